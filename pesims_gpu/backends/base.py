@@ -1,0 +1,255 @@
+"""What the stages may ask of a back end: arrays, FFTs, and the few operations that take the time."""
+
+from __future__ import annotations
+
+import collections
+import itertools
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any, Protocol, Self, TypeVar
+
+import numpy as np
+
+from ..arrays import Array, Shape
+from ..planning.grids import Grids, Shifts
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+#: The spectra of a batch of frames or patterns, two to a complex image, in an engine's own layout.
+Spectra = Any
+
+
+def is_on_gpu(array: object) -> bool:
+    return hasattr(array, "__cuda_array_interface__")
+
+
+class Frames(Protocol):
+    """A stack (frames, y, x) that can be read a run of frames at a time."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> Any: ...
+
+    def __getitem__(self, frames: slice, /) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Window:
+    """How a tile is cut from a frame: weight * (frame[rows, columns] - mean).
+
+    `rows` and `columns` are host arrays; `mean` and `weight` have the tile's shape.
+    """
+
+    rows: np.ndarray
+    columns: np.ndarray
+    mean: Array
+    weight: Array
+
+
+@dataclass(frozen=True)
+class PatternModel:
+    """Part 1c, on the work grid: the detection OTF H, the soft-edge filter S, and the number of FISTA steps."""
+
+    detection_otf: Array
+    soft_edge: Array
+    iterations: int
+
+
+class FilterBank(ABC):
+    """Complex filters with real transfer functions T_k, applied to one real image on the fine grid.
+
+    Images are held in the bank's own layout, which suits any element-wise arithmetic.
+    """
+
+    def to_layout(self, image: Array) -> Array:
+        return image
+
+    def from_layout(self, image: Array) -> Array:
+        return image
+
+    @abstractmethod
+    def energy(self, image: Array) -> Array:
+        """sum_k |T_k image|^2. Keeps the filtered images for `back_project`."""
+
+    @abstractmethod
+    def back_project(self, weight: Array) -> Array:
+        """P Re sum_k T_k (weight T_k image), for the last image and the bank's preconditioner P."""
+
+
+class Engine(ABC):
+    """The hot operations on tiles of one shape. The `prepare` methods change layouts, once."""
+
+    def __init__(self, grids: Grids) -> None:
+        self.grids = grids
+
+    def prepare_window(self, window: Window) -> Any:
+        return window
+
+    def prepare_model(self, model: PatternModel) -> Any:
+        return model
+
+    def prepare_specimen(self, specimen: Array) -> Any:
+        return specimen
+
+    def prepare_filter(self, transfer: Array) -> Any:
+        return transfer
+
+    @abstractmethod
+    def spectra(self, window: Any, frames: Array) -> Spectra:
+        """Fourier coefficients, up to the cutoff, of a tile of each frame."""
+
+    @abstractmethod
+    def estimate_patterns(self, model: Any, specimen: Any, frames: Spectra) -> Spectra:
+        """FISTA from zero on p <- S [p + O H (frame - H O p)]. The specimen O lies within [-1, 1]."""
+
+    @abstractmethod
+    def shifted_covariance(self, frames: Spectra, patterns: Spectra, shifts: Shifts) -> tuple[Array, Array]:
+        """Sums over the batch of sum_s w(s) pattern(r - s) frame(r + s), and of pattern(r)^2, on the fine grid."""
+
+    @abstractmethod
+    def filtered_variance(self, frames: Spectra, transfer: Any) -> Array:
+        """Sum over the batch of the squares of the filtered frames, on the fine grid."""
+
+    @abstractmethod
+    def power(self, spectra: Spectra) -> Array:
+        """Sum of |coefficient|^2 over the packed images, for `power_on_work_grid`."""
+
+    def power_on_work_grid(self, power: Array) -> Array:
+        return power
+
+    def on_work_grid(self, spectra: Spectra) -> Array:
+        """The coefficients as a complex array (pairs, y, x), in FFT order."""
+        return spectra
+
+
+class Tally:
+    """How the time of many tasks divides among their consecutive parts."""
+
+    #: Tasks left unread, so that reading a GPU's clock seldom has to wait for it.
+    BACKLOG = 16
+
+    def __init__(self, backend: Backend, parts: tuple[str, ...]) -> None:
+        self._backend, self._seconds = backend, dict.fromkeys(parts, 0.0)
+        self._unread: collections.deque[list[Any]] = collections.deque()
+
+    def _read(self, keep: int) -> None:
+        while len(self._unread) > keep:
+            for part, marks in zip(self._seconds, itertools.pairwise(self._unread.popleft()), strict=True):
+                self._seconds[part] += self._backend.seconds(*marks)
+
+    def add(self, marks: list[Any]) -> None:
+        self._unread.append(marks)
+        self._read(self.BACKLOG)
+
+    def shares(self) -> dict[str, float]:
+        self._read(0)
+        return {part: seconds / (sum(self._seconds.values()) or 1) for part, seconds in self._seconds.items()}
+
+
+class Backend(ABC):
+    """A device, with the plans, buffers and threads that a job holds on it until `close`."""
+
+    name: str
+    xp: Any
+    real: type[np.floating] = np.float32
+    threads: int = 1
+    #: Where the work runs, in words.
+    device_name: str = "CPU"
+    #: Why this back end is the one in use.
+    reason: str = "as requested"
+    _engine: Engine | None = None
+    _kind: object = None
+
+    @property
+    def complex(self) -> np.dtype:
+        return np.result_type(self.real, np.complex64)
+
+    def upload(self, array: Array) -> Array:
+        """A host array on the device. Floating-point arrays take the working precision."""
+        array = np.asarray(array)
+        return self.xp.asarray(array.astype(self.real, copy=False) if array.dtype.kind == "f" else array)
+
+    def download(self, array: Array) -> np.ndarray:
+        return np.asarray(array.get() if is_on_gpu(array) else array)
+
+    def holds(self, array: object) -> bool:
+        """Whether `array` lives on this back end's own GPU."""
+        return False
+
+    def blocks(self, frames: Frames, start: int, stop: int, size: int) -> Iterator[tuple[int, Array]]:
+        """Frames on the device in their own type, `size` at a time, each block with the index of its first frame."""
+        for first in range(start, stop, size):
+            yield first, self.download(frames[first : min(first + size, stop)])
+
+    def moments(self, frames: Array) -> tuple[Array, Array, Array]:
+        """Each pixel's sum and maximum over the frames, and each frame's sum."""
+        return frames.sum(0, dtype=self.real), frames.max(0).astype(self.real), frames.sum((1, 2), dtype=self.real)
+
+    def map(self, function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
+        """Outcomes in the order of the items, so that sums of them do not depend on the threads."""
+        return map(function, items)
+
+    def mark(self) -> Any:
+        """The moment at which all work queued so far ends."""
+        return time.perf_counter()
+
+    def seconds(self, start: Any, stop: Any) -> float:
+        return float(stop - start)
+
+    def free_device_memory(self) -> int | None:
+        """Bytes that a GPU can still give, or None if the work uses the host's memory."""
+        return None
+
+    def active(self) -> AbstractContextManager[object]:
+        """The context in which this back end's arrays are made and used."""
+        return nullcontext()
+
+    def begin(self, kind: object) -> None:
+        """Start on a stack. What the last one left is kept only if it was of the same `kind`."""
+        if kind != self._kind:
+            self.release()
+        self._kind = kind
+
+    def cached_engine(self, grids: Grids) -> Engine:
+        if self._engine is None or self._engine.grids != grids:
+            self._engine = self.engine(grids)
+        return self._engine
+
+    def is_out_of_memory(self, error: BaseException) -> bool:
+        return isinstance(error, MemoryError)
+
+    @abstractmethod
+    def engine(self, grids: Grids) -> Engine: ...
+
+    @abstractmethod
+    def filter_bank(self, grids: Grids, transfers: Array, preconditioner: Array) -> FilterBank: ...
+
+    @abstractmethod
+    def fft2(self, images: Array, inverse: bool = False) -> Array:
+        """Complex images to their Fourier coefficients (their mean at frequency 0), or back. May overwrite."""
+
+    @abstractmethod
+    def rfft2(self, images: Array) -> Array:
+        """Fourier coefficients of real images, for frequencies x >= 0."""
+
+    @abstractmethod
+    def irfft2(self, spectra: Array, shape: Shape) -> Array: ...
+
+    def release(self) -> None:
+        """Let go of all plans and buffers."""
+        self._engine = None
+
+    def close(self) -> None:
+        self.release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,161 @@
+"""The hot operations as calls of the compiled kernels, one pair of frames at a time.
+
+A pair stays in the core's own caches for all of its FISTA steps. Spectra are `Buffer`s
+of shape (pairs, *band.shape).
+"""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...planning.grids import Grids, Shifts
+from ..base import Backend, Engine, PatternModel, Window
+from ..portable import PortableEngine
+from ..recurrence import shortened
+from .compiler import Kernels
+from .layout import Band, Buffer, GridPlan, Planes, Scratch, in_strips, round_up
+from .strip_fft import radices
+
+#: The largest shift of pixel reassignment, in pixels of the fine grid. No vector is shorter.
+HALO = 4
+ELEMENTS = {np.dtype(np.uint16): "i16", np.dtype(np.float32): "float"}
+
+
+@dataclass(frozen=True)
+class _Window:
+    rows: np.ndarray
+    columns: np.ndarray
+    runs: np.ndarray
+    mean: Buffer
+    weight: Buffer
+
+
+@dataclass(frozen=True)
+class _Model:
+    transfer: Buffer
+    transfer_squared: Buffer
+    soft_edge: Buffer
+    coefficients: np.ndarray
+    steps: int
+
+
+class _Workspace(threading.local):
+    """The buffers of whichever thread is asking."""
+
+    def __init__(self, camera: GridPlan | None, work: GridPlan, fine: GridPlan) -> None:
+        self.camera = camera and Scratch(camera)
+        self.work, self.fine = Scratch(work), Scratch(fine)
+        self.source, self.spare = Buffer(*work.band.shape), Buffer(*work.band.shape)
+        self.frames, self.patterns = Planes(fine, HALO), Planes(fine, HALO)
+
+
+class CpuEngine(Engine):
+    def __init__(self, backend: Backend, grids: Grids, kernels: Kernels) -> None:
+        super().__init__(grids)
+        self.backend, self.kernels, self.lanes = backend, kernels, kernels.lanes
+        self.band = band = Band(grids, self.lanes)
+        self.work, self.fine = GridPlan(grids.work, band), GridPlan(grids.fine, band)
+        # Periodic borders leave the camera's size as it is, and that may be a large prime.
+        self.camera = GridPlan(grids.camera, band) if all(map(radices, grids.camera)) else None
+        self.local = _Workspace(self.camera, self.work, self.fine)
+        self.everything = band.table(np.ones(grids.work))
+        recorded = (2 * abs(band.y[:, None]) < grids.camera[0]) & (2 * abs(band.x) < grids.camera[1])
+        self.recorded = in_strips((band.inside & recorded).T / np.prod(grids.camera), self.lanes)
+
+    def prepare_window(self, window: Window) -> Window | _Window:
+        if self.camera is None:
+            return window
+        columns = np.pad(window.columns, (0, round_up(len(window.columns), self.lanes) - len(window.columns)))
+        runs = (np.diff(columns.reshape(-1, self.lanes)) == 1).all(1)
+        indices = (np.ascontiguousarray(each, np.int64) for each in (window.rows, columns, runs))
+        return _Window(*indices, mean=in_strips(window.mean, self.lanes), weight=in_strips(window.weight, self.lanes))
+
+    def prepare_model(self, model: PatternModel) -> _Model:
+        band, recurrence = self.band, shortened(model.iterations)
+        squared = model.detection_otf.take(band.y, 0, mode="wrap") ** 2 * band.inside[:, :1]
+        return _Model(
+            band.table(model.detection_otf),
+            in_strips(squared[:, self.work.x.frequencies].T, self.lanes),
+            band.table(model.soft_edge),
+            np.array([recurrence.leading, *np.ravel(recurrence.steps)], np.float32),
+            len(recurrence.steps),
+        )
+
+    def prepare_specimen(self, specimen: np.ndarray) -> Buffer:
+        return self.work.real_table(specimen / specimen.size)
+
+    def prepare_filter(self, transfer: np.ndarray) -> Buffer:
+        return self.band.table(transfer)
+
+    def spectra(self, window: Window | _Window, frames: np.ndarray) -> Buffer:
+        if isinstance(window, Window):
+            return self.band.pack(PortableEngine(self.backend, self.grids).spectra(window, frames))
+        if frames.dtype not in ELEMENTS or frames.strides[2] != frames.itemsize:
+            frames = np.ascontiguousarray(frames, np.float32)
+        assert self.local.camera is not None
+        grid, count = self.local.camera.address, len(frames)
+        rows = window.rows * (frames.strides[1] // frames.itemsize)
+        indices = rows.ctypes.data, window.columns.ctypes.data, window.runs.ctypes.data
+        first, stride = frames.ctypes.data, frames.strides[0]
+        transform = self.kernels[f"frames_to_mixed_{ELEMENTS[frames.dtype]}"]
+        out = Buffer((count + 1) // 2, *self.band.shape)
+        for a in range(0, count, 2):
+            b = min(a + 1, count - 1)
+            pair = first + a * stride, first + b * stride, a < b
+            transform(grid, *pair, *indices, window.mean.address, window.weight.address)
+            self.kernels["mixed_to_band"](grid, out.item(a // 2), self.recorded.address)
+        return out
+
+    def estimate_patterns(self, model: _Model, specimen: Buffer, frames: Buffer) -> Buffer:
+        local, out = self.local, Buffer(*frames.array.shape)
+        tables = [each.address for each in (specimen, model.transfer, model.transfer_squared, model.soft_edge)]
+        recurrence = model.coefficients.ctypes.data, model.steps
+        for pair in range(len(out.array)):
+            roles = (out.item(pair), local.spare.address)[:: -1 if model.steps % 2 else 1]
+            self.kernels["estimate_patterns"](
+                local.work.address, frames.item(pair), *tables, local.source.address, *roles, *recurrence
+            )
+        return out
+
+    def _to_planes(self, band: int, table: Buffer, planes: Planes) -> None:
+        grid = self.local.fine.address
+        self.kernels["band_to_mixed"](grid, band, table.address)
+        self.kernels["mixed_to_planes"](grid, planes.address, planes.row_stride, planes.plane_stride, HALO)
+
+    def _sums(self, frames: Buffer | None, patterns: Buffer, table: Buffer, shifts: Shifts) -> np.ndarray:
+        local, (height, width) = self.local, self.grids.fine
+        out = Buffer(2, height, self.fine.padded_width)
+        strides = local.frames.row_stride, local.frames.plane_stride
+        offsets, weights = shifts.offsets[:, 0] * strides[0] + shifts.offsets[:, 1], shifts.weights.astype(np.float32)
+        window = offsets.ctypes.data, weights.ctypes.data, len(weights) if frames else 0
+        images = local.frames.address, local.patterns.address, out.item(0), out.item(1)
+        for pair in range(len(patterns.array)):
+            if frames:
+                self._to_planes(frames.item(pair), table, local.frames)
+            self._to_planes(patterns.item(pair), table, local.patterns)
+            self.kernels["shifted_covariance"](*images, *window, height, self.fine.padded_width, *strides)
+        return out.array[:, :, :width]
+
+    def shifted_covariance(self, frames: Buffer, patterns: Buffer, shifts: Shifts) -> tuple[np.ndarray, np.ndarray]:
+        if shifts.reach > HALO:
+            raise ValueError(f"shifts reach {shifts.reach} pixels, beyond the halo of {HALO}")
+        covariance, variance = self._sums(frames, patterns, self.everything, shifts)
+        return covariance, variance
+
+    def filtered_variance(self, frames: Buffer, transfer: Buffer) -> np.ndarray:
+        return self._sums(None, frames, transfer, Shifts.none())[1]
+
+    def power(self, spectra: Buffer) -> np.ndarray:
+        out = Buffer(self.band.strips, self.band.width, self.lanes)
+        for pair in range(len(spectra.array)):
+            self.kernels["add_power"](spectra.item(pair), out.address, out.array.size)
+        return out.array
+
+    def power_on_work_grid(self, power: np.ndarray) -> np.ndarray:
+        return self.band.unpack(power)
+
+    def on_work_grid(self, spectra: Buffer) -> np.ndarray:
+        return self.band.unpack(spectra.array[..., 0, :] + 1j * spectra.array[..., 1, :])

@@ -1,0 +1,145 @@
+"""The method's hot loops, in the layouts of `plane_fft`. `backends.portable` holds their twins."""
+
+from __future__ import annotations
+
+from . import plane_fft, strip_fft
+from .butterflies import Complex
+from .ir import FLOAT, POINTER, Module
+from .plane_fft import Grid, read_pixels
+from .strip_fft import SCRAMBLED
+
+
+def _write_estimate_patterns(module: Module) -> None:
+    """FISTA on a pair of frames, as the recurrence of `backends.recurrence`:
+
+        source = S O H frames
+        new = a S (current - O H H O current) + b current + c source - previous
+
+    `source`, `current` and `previous` are bands, and the last two swap roles each step, so
+    after an odd number of steps the patterns are in `previous`. `transfer_squared` is stored
+    like `mixed`, with x as analysed. `specimen` carries the normalisation of the transforms.
+    """
+    f = module.function("estimate_patterns", "ppppppppppi")
+    words, frames, specimen, transfer, transfer_squared, soft_edge, source, first, second, steps, count = f.arguments
+    grid = Grid(f, words)
+    zero = Complex(f.splat(0.0), f.splat(0.0))
+
+    f.call("band_to_mixed", words, frames, transfer)
+    f.call("modulate", words, specimen)
+    f.call("mixed_to_band", words, source, soft_edge)
+    leading = f.splat(steps.item(0, FLOAT))
+    with f.loop(0, grid.band_strips) as s:
+        with grid.entries(s) as (index, place):
+            start = Complex.load(source + index * grid.size) * leading
+            start.store(first + index * grid.size)
+            zero.store(second + index * grid.size)
+            start.store(place)
+        grid.synthesise_row(s)
+
+    roles = f.variable(first), f.variable(second)
+    with f.loop(0, count) as step:
+        current, previous = (role.load(POINTER) for role in roles)
+        a, b, c = (f.splat(steps.item(step * 3 + i, FLOAT)) for i in (1, 2, 3))
+        f.call("modulate", words, specimen)
+        with f.loop(0, grid.band_strips) as s:
+            f.call("sandwich", grid.x, grid.row(s), transfer_squared + s * grid.width * f.lanes)
+        f.call("modulate", words, specimen)
+        with f.loop(0, grid.band_strips) as s:
+            f.call("analyse", grid.x, grid.row(s))
+            with grid.entries(s) as (index, place):
+                at = index * grid.size
+                now = Complex.load(current + at)
+                descended = (now - Complex.load(place)) * ((soft_edge + index * f.lanes).load() * a)
+                new = descended + (now * b + (Complex.load(source + at) * c - Complex.load(previous + at)))
+                new.store(previous + at)
+                new.store(place)
+            grid.synthesise_row(s)
+        roles[0].store(previous)
+        roles[1].store(current)
+
+
+def _write_shifted_covariance(module: Module) -> None:
+    """covariance(r) += sum_s weight(s) pattern(r - s) frame(r + s); variance(r) += pattern(r)^2.
+
+    Sums over both planes of a pair. The planes have halos, so a shift is one offset.
+    """
+    f = module.function("shifted_covariance", "ppppppiiiii")
+    frames, patterns, covariance, variance, offsets, weights, shifts, height, width, row_stride, plane = f.arguments
+    with f.loop(0, height) as y, f.loop(0, width, f.lanes) as x:
+        frame, pattern = frames + y * row_stride + x, patterns + y * row_stride + x
+        total = f.variable(f.splat(0.0))
+        with f.loop(0, shifts) as shift:
+            ahead, behind = frame + offsets.item(shift), pattern - offsets.item(shift)
+            product = ahead.load() * behind.load() + (ahead + plane).load() * (behind + plane).load()
+            total.accumulate(product * weights.item(shift, FLOAT))
+        (covariance + y * width + x).accumulate(total.load())
+        a, b = pattern.load(), (pattern + plane).load()
+        (variance + y * width + x).accumulate(a * a + b * b)
+
+
+def _write_filter_bank(module: Module) -> None:
+    """One filter of a bank. `energy` and `weight` are [x / V][y][V], and `filtered` [x / V][y][re, im][V].
+
+    filter_forward   filtered = T band; energy += |filtered|^2
+    filter_back      band = T (weight filtered)
+    """
+    f = module.function("filter_forward", "ppppp")
+    words, band, transfer, filtered, energy = f.arguments
+    grid = Grid(f, words)
+    f.call("band_to_mixed", words, band, transfer)
+    with f.loop(0, grid.width, f.lanes) as x:
+        f.call("fetch_columns", words, x, SCRAMBLED)
+        f.call("synthesise", grid.y, grid.strip)
+        with f.loop(0, grid.height) as y:
+            z, at = Complex.load(grid.strip + y * grid.size), x * grid.height + y * f.lanes
+            z.store(filtered + at * 2)
+            (energy + at).accumulate(z.re * z.re + z.im * z.im)
+
+    f = module.function("filter_back", "ppppp")
+    words, band, transfer, filtered, weight = f.arguments
+    grid = Grid(f, words)
+    with f.loop(0, grid.width, f.lanes) as x:
+        with f.loop(0, grid.height) as y:
+            at = x * grid.height + y * f.lanes
+            (Complex.load(filtered + at * 2) * (weight + at).load()).store(grid.strip + y * grid.size)
+        f.call("analyse", grid.y, grid.strip)
+        f.call("return_columns", words, x, SCRAMBLED)
+    f.call("mixed_to_band", words, band, transfer)
+
+
+def _write_add_power(module: Module) -> None:
+    """power += |band|^2."""
+    f = module.function("add_power", "ppi")
+    band, power, count = f.arguments
+    with f.loop(0, count, f.lanes) as at:
+        z = Complex.load(band + at * 2)
+        (power + at).accumulate(z.re * z.re + z.im * z.im)
+
+
+def _write_moments(module: Module, element: str) -> None:
+    """Per pixel in [start, stop): the sum over frames and the maximum. Per frame: the sum of those pixels."""
+    f = module.function(f"moments_{element}", "piiiippp")
+    frames, count, frame_stride, start, stop, sums, peaks, totals = f.arguments
+    with f.loop(0, count) as index:
+        frame = frames.advance(index * frame_stride, element)
+        total = f.variable(f.splat(0.0))
+        with f.loop(start, stop, f.lanes) as at:
+            pixels = read_pixels(f, frame.advance(at, element), element, vector=True)
+            (sums + at).accumulate(pixels)
+            peak = (peaks + at).load()
+            (peaks + at).store(pixels.compare("ogt", peak).select(pixels, peak))
+            total.accumulate(pixels)
+        (totals + index).store(f.total(total.load()))
+
+
+def write(lanes: int) -> Module:
+    module = Module(lanes)
+    strip_fft.write(module)
+    plane_fft.write(module)
+    _write_estimate_patterns(module)
+    _write_shifted_covariance(module)
+    _write_filter_bank(module)
+    _write_add_power(module)
+    _write_moments(module, "i16")
+    _write_moments(module, FLOAT)
+    return module

@@ -1,0 +1,117 @@
+"""Host-side twins of the layouts in `plane_fft`: aligned buffers, tables and grid descriptions."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...arrays import Shape
+from ...planning.grids import Grids
+from .strip_fft import Axis, by_magnitude
+
+CACHE_LINE = 64
+
+
+class Buffer:
+    """Floats that start on a cache line, with their address at hand for the kernels."""
+
+    __slots__ = ("address", "array")
+
+    def __init__(self, *shape: int) -> None:
+        size = math.prod(shape)
+        raw = np.zeros(size + CACHE_LINE // 4, np.float32)
+        start = raw.__array_interface__["data"][0]
+        skip = -start % CACHE_LINE
+        self.array, self.address = raw[skip // 4 : skip // 4 + size].reshape(shape), start + skip
+
+    def item(self, index: int) -> int:
+        """The address of `array[index]`."""
+        return int(self.address + index * self.array.strides[0])
+
+
+def round_up(n: int, multiple: int) -> int:
+    return -(-n // multiple) * multiple
+
+
+def in_strips(image: np.ndarray, lanes: int) -> Buffer:
+    """An image [y][x] as [x / V][y][V], padded with zeros."""
+    height, width = image.shape
+    full, rest = divmod(width, lanes)
+    out = Buffer(full + bool(rest), height, lanes)
+    out.array[:full] = image[:, : full * lanes].reshape(height, full, lanes).swapaxes(0, 1)
+    out.array[full:, :, :rest] = image[:, full * lanes :]
+    return out
+
+
+class Band:
+    """The frequencies below a tile's cutoff, and how they map to the work grid."""
+
+    def __init__(self, grids: Grids, lanes: int) -> None:
+        self.lanes, self.work = lanes, grids.work
+        height, self.width = (2 * math.ceil(grids.cutoff * n) - 1 for n in grids.camera)
+        self.height = round_up(height, lanes)
+        self.strips = self.height // lanes
+        self.shape = (self.strips, self.width, 2, lanes)
+        self.y, self.x = by_magnitude(self.height), by_magnitude(self.width)
+        self.inside = np.hypot(self.y[:, None] / grids.camera[0], self.x / grids.camera[1]) < grids.cutoff
+        self.live = self.inside[::lanes].sum(1, dtype=np.int64)
+
+    def take(self, array: np.ndarray) -> np.ndarray:
+        """From the work grid to [..., ky, kx]."""
+        return array.take(self.y, -2, mode="wrap").take(self.x, -1, mode="wrap") * self.inside
+
+    def table(self, transfer: np.ndarray) -> Buffer:
+        return in_strips(self.take(transfer).T, self.lanes)
+
+    def pack(self, spectra: np.ndarray) -> Buffer:
+        out = Buffer(len(spectra), *self.shape)
+        entries = self.take(spectra).reshape(len(spectra), self.strips, self.lanes, self.width).swapaxes(2, 3)
+        out.array[..., 0, :], out.array[..., 1, :] = entries.real, entries.imag
+        return out
+
+    def unpack(self, entries: np.ndarray) -> np.ndarray:
+        """From [..., ky / V, kx, V] to the work grid."""
+        rows = entries.swapaxes(-1, -2).reshape(*entries.shape[:-3], self.height, self.width) * self.inside
+        out = np.zeros((*entries.shape[:-3], *self.work), entries.dtype)
+        real = self.inside[:, 0]
+        out[..., self.y[real, None], self.x] = rows[..., real, :]
+        return out
+
+
+class GridPlan:
+    """The transforms between a band and one grid."""
+
+    def __init__(self, shape: Shape, band: Band) -> None:
+        self.shape, self.band = shape, band
+        self.y, self.x = Axis(shape[0], band.height), Axis(shape[1], band.width)
+        self.padded_width = round_up(shape[1], band.lanes)
+        self.live = np.minimum(band.live, shape[1])
+
+    def real_table(self, image: np.ndarray) -> Buffer:
+        """An image for `modulate`. Both of its transforms run forwards, which reverses y."""
+        return in_strips(image[-self.y.frequencies], self.band.lanes)
+
+
+class Scratch:
+    """One thread's buffers for a `GridPlan`. `address` is the kernels' description of the grid."""
+
+    def __init__(self, plan: GridPlan) -> None:
+        band = plan.band
+        self._mixed = Buffer(band.strips, plan.padded_width, 2, band.lanes)
+        self._strip = Buffer(plan.shape[0] + 1, 2, band.lanes)
+        axes = plan.y.words.ctypes.data, plan.x.words.ctypes.data
+        sizes = band.strips, band.width, plan.live.ctypes.data, plan.padded_width
+        self._words = np.array([*axes, *sizes, self._mixed.address, self._strip.address], np.int64)
+        self.address = self._words.ctypes.data
+
+
+class Planes:
+    """A pair of images with a periodic halo of one vector to each side, and `halo` rows."""
+
+    def __init__(self, plan: GridPlan, halo: int) -> None:
+        lanes = plan.band.lanes
+        self.row_stride = plan.padded_width + 2 * lanes
+        self._buffer = Buffer(2, plan.shape[0] + 2 * halo, self.row_stride)
+        self.plane_stride = self._buffer.array[0].size
+        self.address = self._buffer.address + 4 * (halo * self.row_stride + lanes)

@@ -1,0 +1,5 @@
+from ...errors import BackendError
+
+
+def open_cuda(d):
+    raise BackendError("no")

@@ -1,0 +1,139 @@
+"""The `numpy` back end: the definition of every hot operation, in plain array code.
+
+Every operator here is real, so two frames travel as the two parts of one complex image.
+Spectra are arrays (pairs, y, x) of Fourier coefficients on the work grid.
+"""
+
+from __future__ import annotations
+
+import collections
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numpy as np
+import scipy.fft
+
+from ..arrays import Array, Shape
+from ..planning.grids import Grids, Shifts
+from . import fourier
+from .base import Backend, Engine, FilterBank, Item, Outcome, PatternModel, Window
+from .recurrence import momenta
+
+
+class PortableEngine(Engine):
+    def __init__(self, backend: Backend, grids: Grids) -> None:
+        super().__init__(grids)
+        self.backend, self.xp = backend, backend.xp
+        self.band = fourier.radial_frequency(backend, grids.work, grids.camera, half=False) < grids.cutoff
+
+    def spectra(self, window: Window, frames: Array) -> Array:
+        tiles = fourier.take(self.backend, frames, window.rows, window.columns).astype(self.backend.real)
+        tiles = (tiles - window.mean) * window.weight
+        packed = tiles[::2].astype(self.backend.complex)
+        packed.imag[: len(tiles) // 2] = tiles[1::2]
+        whole = self.backend.fft2(packed)
+        return fourier.regrid(self.backend, whole, self.grids.camera, self.grids.work, half=False) * self.band
+
+    def times_specimen(self, specimen: Array, spectra: Array) -> Array:
+        """May overwrite `spectra`."""
+        images = self.backend.fft2(spectra, inverse=True)
+        images *= specimen
+        return self.backend.fft2(images)
+
+    def fista(self, model: PatternModel, specimen: Array, frames: Array) -> Iterator[Array]:
+        """Subroutine 1 of the paper: the patterns after each step."""
+        otf = model.detection_otf
+        patterns = ahead = self.xp.zeros_like(frames)
+        for momentum in momenta(model.iterations):
+            residual = frames - otf * self.times_specimen(specimen, ahead.copy())
+            previous, patterns = patterns, model.soft_edge * (ahead + self.times_specimen(specimen, otf * residual))
+            ahead = patterns + momentum * (patterns - previous)
+            yield patterns
+
+    def estimate_patterns(self, model: PatternModel, specimen: Array, frames: Array) -> Array:
+        return collections.deque(self.fista(model, specimen, frames), maxlen=1).pop()
+
+    def images(self, spectra: Array) -> Array:
+        """Packed images on the fine grid."""
+        padded = fourier.regrid(self.backend, spectra, self.grids.work, self.grids.fine, half=False)
+        return self.backend.fft2(padded, inverse=True)
+
+    def shifted_covariance(self, frames: Array, patterns: Array, shifts: Shifts) -> tuple[Array, Array]:
+        xp = self.xp
+        frames, patterns = self.images(frames).conj(), self.images(patterns)
+        covariance = xp.zeros(self.grids.fine, self.backend.real)
+        for (y, x), weight in zip(shifts.offsets.tolist(), shifts.weights.tolist(), strict=True):
+            products = xp.roll(patterns, (y, x), (1, 2)) * xp.roll(frames, (-y, -x), (1, 2))
+            covariance += weight * products.real.sum(0)
+        return covariance, self.power(patterns)
+
+    def filtered_variance(self, frames: Array, transfer: Array) -> Array:
+        return self.power(self.images(frames * transfer))
+
+    def power(self, spectra: Array) -> Array:
+        return (spectra.real**2 + spectra.imag**2).sum(0)
+
+
+class PortableFilterBank(FilterBank):
+    def __init__(self, backend: Backend, grids: Grids, transfers: Array, preconditioner: Array) -> None:
+        band = fourier.radial_frequency(backend, grids.fine, grids.camera, half=False) < grids.cutoff
+        self.backend, self.transfers, self.preconditioner = backend, transfers * band, preconditioner
+
+    def energy(self, image: Array) -> Array:
+        spectrum = self.backend.fft2(image.astype(self.backend.complex))
+        self.filtered = self.backend.fft2(spectrum * self.transfers, inverse=True)
+        return (self.filtered.real**2 + self.filtered.imag**2).sum(0)
+
+    def back_project(self, weight: Array) -> Array:
+        spectrum = (self.backend.fft2(self.filtered * weight) * self.transfers).sum(0)
+        return self.backend.fft2(spectrum * self.preconditioner, inverse=True).real
+
+
+class NumpyBackend(Backend):
+    name = "numpy"
+    xp = np
+
+    def __init__(self, threads: int = 1, real: type[np.floating] = np.float32) -> None:
+        self.threads, self.real = threads, real
+
+    @functools.cached_property
+    def _pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self.threads, "pesims")
+
+    def map(self, function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
+        if self.threads == 1:
+            yield from map(function, items)
+            return
+        # A bounded queue keeps finished outcomes from piling up behind a slow one.
+        queue: collections.deque[Future[Outcome]] = collections.deque()
+        try:
+            for item in items:
+                queue.append(self._pool.submit(function, item))
+                if len(queue) > 2 * self.threads:
+                    yield queue.popleft().result()
+            while queue:
+                yield queue.popleft().result()
+        finally:
+            for future in queue:
+                future.cancel()
+
+    def engine(self, grids: Grids) -> Engine:
+        return PortableEngine(self, grids)
+
+    def filter_bank(self, grids: Grids, transfers: Array, preconditioner: Array) -> FilterBank:
+        return PortableFilterBank(self, grids, transfers, preconditioner)
+
+    def fft2(self, images: Array, inverse: bool = False) -> Array:
+        return (scipy.fft.ifft2 if inverse else scipy.fft.fft2)(images, norm="forward", overwrite_x=True)
+
+    def rfft2(self, images: Array) -> Array:
+        return scipy.fft.rfft2(images, norm="forward")
+
+    def irfft2(self, spectra: Array, shape: Shape) -> Array:
+        return scipy.fft.irfft2(spectra, shape, norm="forward")
+
+    def close(self) -> None:
+        super().close()
+        if pool := vars(self).pop("_pool", None):
+            pool.shutdown(cancel_futures=True)

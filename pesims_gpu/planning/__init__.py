@@ -1,0 +1,1 @@
+"""What is decided before any pixel is read: grids, tiles and memory."""

@@ -1,0 +1,96 @@
+"""The sampling grids of one tile. All cover the same area and share their first sample.
+
+Frames and patterns are band-limited, so each stage runs on the coarsest grid that keeps
+its products free of aliasing, however finely the camera sampled.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Shape
+from ..optics import Optics
+
+#: The transfer functions all but vanish at their cutoffs, so aliasing between the outermost
+#: few per cent of two bands is harmless, and a grid may fall short by this factor.
+SLACK = 0.95
+SMALLEST = 16
+
+#: Pixel reassignment weighs the shifts with a Gaussian of this width, in units of wavelength / 2NA,
+SHIFT_WIDTH = 0.2
+#: and ends at this many widths.
+SHIFT_REACH = 2.3
+
+
+def fast_length(least: float) -> int:
+    """The first even length from `least` on that has no prime factor above 7."""
+    start = max(math.ceil(least / 2) * 2, SMALLEST)
+    return next(n for n in itertools.count(start, 2) if pow(210, 32, n) == 0)
+
+
+def upsampling(optics: Optics) -> int:
+    """Output pixels to a camera pixel: enough for the sum of the two bandwidths."""
+    return math.ceil(2 * (optics.detection_cutoff + optics.illumination_cutoff) - 1e-9)
+
+
+@dataclass(frozen=True)
+class Grids:
+    """
+    Attributes:
+        camera: the tile in camera pixels.
+        work: where patterns are estimated; about 3 samples to the finest period that is detected.
+        fine: where frames and patterns are multiplied; about 4 samples to that period.
+        cutoff: the highest frequency of frames and patterns, in cycles per camera pixel.
+    """
+
+    camera: Shape
+    work: Shape
+    fine: Shape
+    cutoff: float
+
+    @staticmethod
+    def plan(camera: Shape, optics: Optics) -> Grids:
+        detection, illumination = optics.detection_cutoff, optics.illumination_cutoff
+        cutoff = max(detection, illumination)
+
+        def sampled(rate: float) -> Shape:
+            height, width = (fast_length(max(SLACK * rate * n, 2 * cutoff * n + 2)) for n in camera)
+            return height, width
+
+        return Grids(camera, sampled(2 * detection + illumination), sampled(2 * (detection + illumination)), cutoff)
+
+    def widest(self) -> Grids:
+        """The fine grid with all the frequencies that it can hold in every direction."""
+        cutoff = min((fine - 1) / (2 * camera) for fine, camera in zip(self.fine, self.camera, strict=True))
+        return Grids(self.camera, self.fine, self.fine, cutoff)
+
+
+@dataclass(frozen=True)
+class Shifts:
+    """The window of pixel reassignment: whole pixels (y, x) of the fine grid, and weights that sum to 1."""
+
+    offsets: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def reach(self) -> int:
+        return int(abs(self.offsets).max())
+
+    @staticmethod
+    def none() -> Shifts:
+        return Shifts(np.zeros((1, 2), np.int64), np.ones(1))
+
+    @staticmethod
+    def plan(grids: Grids, optics: Optics) -> Shifts:
+        """A window that is the same at the sample on any grid, so that tiles of any size agree."""
+        width = SHIFT_WIDTH * 2 / (optics.detection_cutoff + optics.illumination_cutoff)
+        pitch = np.divide(grids.camera, grids.fine) / width
+        offsets = np.indices((9, 9)).reshape(2, -1).T - 4
+        distance = np.hypot(*(offsets * pitch).T)
+        inside = distance < SHIFT_REACH
+        weights = np.exp(-(distance[inside] ** 2) / 2) - math.exp(-(SHIFT_REACH**2) / 2)
+        return Shifts(offsets[inside], weights / weights.sum())

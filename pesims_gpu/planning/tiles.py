@@ -1,0 +1,141 @@
+"""The canvas, which makes the field periodic, and the overlapping tiles that cover it.
+
+The canvas is the field plus a margin in which the frames are mirrored and faded out, so a
+specimen that touches one border neither ends in a step nor wraps round to the other.
+A canvas too large for one transform is cut into tiles of one shape. Each has a halo that
+fades out likewise, and neighbouring cores are cross-faded.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Shape
+from ..optics import Optics
+from .grids import fast_length, upsampling
+
+# Lengths in units of wavelength / 2NA.
+MARGIN = 2.0
+HALO = 8.0
+HALO_FADE = 3.0
+BLEND = 2.0
+#: The longest tile. Its work grid is about three times this, which still suits a processor's caches.
+LONGEST_TILE = 150.0
+SHORTEST_TILE = 4 * HALO
+
+
+def _rise(position: np.ndarray) -> np.ndarray:
+    """A smooth step from 0 to 1 over [0, 1], with rise(x) + rise(1 - x) = 1."""
+    return np.sin(np.pi / 2 * position.clip(0, 1)) ** 2
+
+
+@dataclass(frozen=True)
+class Span:
+    """A tile along one axis, in camera pixels of the canvas. Its methods take samples per pixel."""
+
+    canvas: int
+    start: int
+    length: int
+    core: tuple[int, int]  # relative to `start`
+    unit: float
+
+    @property
+    def whole(self) -> bool:
+        return self.core == (0, self.canvas)
+
+    def indices(self, samples: int = 1) -> np.ndarray:
+        return (self.start * samples + np.arange(self.length * samples)) % (self.canvas * samples)
+
+    def fade(self, samples: int = 1) -> np.ndarray:
+        position = np.arange(self.length * samples) / samples
+        inside = np.minimum(position, self.length - position)
+        return np.ones_like(position) if self.whole else _rise(inside / (HALO_FADE * self.unit))
+
+    def share(self, samples: int = 1) -> np.ndarray:
+        """This tile's weight in the stitched canvas. The weights of all tiles sum to 1."""
+        position = np.arange(self.length * samples) / samples
+        first, last = (_rise((position - edge) / (BLEND * self.unit) + 0.5) for edge in self.core)
+        return np.ones_like(position) if self.whole else first - last
+
+
+Tile = tuple[Span, Span]
+
+
+@dataclass(frozen=True)
+class CanvasAxis:
+    """One axis of the canvas: `field` camera pixels, starting at `before`, of `length` in all."""
+
+    field: int
+    before: int
+    length: int
+
+    def sources(self) -> np.ndarray:
+        """The camera pixel that each canvas pixel shows."""
+        return np.pad(np.arange(self.field), (self.before, self.length - self.field - self.before), "symmetric")
+
+    def fade(self) -> np.ndarray:
+        if self.length == self.field:
+            return np.ones(self.length)
+        position = np.arange(self.length) - self.before
+        outside = np.maximum(-position, position - self.field + 1)
+        return _rise(1 - outside / (self.before + 1))
+
+    def depth(self, position: np.ndarray) -> np.ndarray:
+        """How far positions on the canvas lie inside the field, in camera pixels. Negative outside it."""
+        if self.length == self.field:
+            return np.full(position.shape, np.inf)
+        position = position % self.length - self.before + 0.5
+        return np.minimum(position, self.field - position)
+
+    def spans(self, longest: float, unit: float) -> list[Span]:
+        halo = math.ceil(HALO * unit)
+        count = math.ceil(self.length / (longest * unit - 2 * halo))
+        length = fast_length(math.ceil(self.length / count) + 2 * halo)
+        if self.length <= max(longest * unit, length):
+            return [Span(self.length, 0, self.length, (0, self.length), unit)]
+        edges = [round(i * self.length / count) for i in range(count + 1)]
+        return [Span(self.length, a - halo, length, (halo, halo + b - a), unit) for a, b in itertools.pairwise(edges)]
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """
+    Attributes:
+        axes: y, then x.
+        upsampling: output pixels to a camera pixel.
+        unit: camera pixels to wavelength / 2NA.
+    """
+
+    axes: tuple[CanvasAxis, CanvasAxis]
+    upsampling: int
+    unit: float
+
+    @staticmethod
+    def plan(field: Shape, optics: Optics, periodic: bool = False) -> Canvas:
+        unit = 1 / optics.detection_cutoff
+
+        def axis(size: int) -> CanvasAxis:
+            margin = 0 if periodic else max(math.ceil(MARGIN * unit), 4)
+            return CanvasAxis(size, margin, size if periodic else fast_length(size + 2 * margin))
+
+        return Canvas((axis(field[0]), axis(field[1])), upsampling(optics), unit)
+
+    @property
+    def shape(self) -> Shape:
+        return self.axes[0].length, self.axes[1].length
+
+    @property
+    def output_shape(self) -> Shape:
+        return self.axes[0].length * self.upsampling, self.axes[1].length * self.upsampling
+
+    def field(self, samples: int | None = None) -> tuple[slice, ...]:
+        """Where the field lies, on the output grid or at `samples` per camera pixel."""
+        samples = samples or self.upsampling
+        return tuple(slice(axis.before * samples, (axis.before + axis.field) * samples) for axis in self.axes)
+
+    def tiles(self, longest: float = LONGEST_TILE) -> list[Tile]:
+        return list(itertools.product(self.axes[0].spans(longest, self.unit), self.axes[1].spans(longest, self.unit)))
