@@ -1,0 +1,1 @@
+"""Whether to trust an image: checks on the data, resolution, and the report."""

@@ -1,0 +1,111 @@
+"""Regularizers chosen from the stack. Each is computed on the device, and only the number comes down.
+
+Every rule is a ratio, so the scale of the counts does not matter, and is continuous in the
+data, so that back ends agree. Values are rounded to what is printed: passing them back
+gives the same image.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..arrays import Array
+from ..backends import fourier
+from .blocks import block_size, reduce_blocks
+from .job import Job
+from .noise import Noise, brightest_patch, hann
+from .shading import TINY, correct_shading
+from .survey import Survey
+from .transfer import detection_otf
+
+#: A large field is judged by a patch of at most this many camera pixels a side.
+PATCH = 256
+#: Rings of a radial spectrum, per widefield cutoff.
+RINGS = 20
+EPSILONS = (0.01, 0.03, 0.1, 0.3, 1.0)
+
+
+def rounded(value: Array) -> float:
+    return float(f"{float(value):.3g}")
+
+
+def _soft_minimum(job: Job, log_values: Array, costs: Array, softness: float) -> Array:
+    """The value of least cost, blended with those whose cost is within about `softness` of it."""
+    weights = job.xp.exp((costs.min() - costs) / softness)
+    return job.xp.exp((weights * log_values).sum() / weights.sum())
+
+
+def beta(job: Job, survey: Survey, frames: int) -> float:
+    """Wiener's choice: the mean's noise power over the specimen's power in the outer half of the band."""
+    xp, backend = job.xp, job.backend
+    patch = survey.signal[brightest_patch(job, survey.signal, PATCH)]
+    unit, window = abs(patch).max() + TINY, hann(job, patch.shape)
+    power = abs(backend.rfft2((patch - patch.mean()) * (window / unit))) ** 2 * patch.size
+    noise = (survey.noise.variance(xp, patch) * (window / unit) ** 2).mean() / frames
+    otf = detection_otf(backend, job.optics, patch.shape, patch.shape)
+    outer = ((otf > 0.1) & (otf < 0.4)).astype(backend.real)
+    specimen = xp.maximum(((power - noise) * outer).sum(), 0) / ((otf * otf * outer).sum() + TINY)
+    # The floor allows for what the mirrored borders and an imperfect PSF add to the noise.
+    return rounded(xp.minimum(4e-4 + 3 * noise / (specimen + 1e-20), 0.1))
+
+
+def crowding_and_noise(job: Job, noise: Noise, image: Array, gain: Array) -> tuple[Array, Array]:
+    """Two means over the levelled widefield image, weighted by its light.
+
+    The first is its brightness, from 0.1 for isolated points to 1 for a sheet. The second is one
+    frame's noise amplitude over an area of (wavelength / 2NA)^2.
+    """
+    xp, canvas = job.xp, job.plan.canvas
+    step = max(round(canvas.unit * canvas.upsampling / 2), 1)
+    image, gain = (each[canvas.field()][::step, ::step] for each in (image, gain))
+    light = xp.maximum(image * gain, 0)
+    variance = noise.variance(xp, image) * gain * gain
+    total = light.sum() + TINY
+    return (light * light).sum() / total, xp.sqrt((light * variance).sum() / total) / canvas.unit
+
+
+def delta(crowding: Array, noise: Array) -> float:
+    """Delta competes with the square of the specimen's brightness, and must grow with the noise."""
+    return rounded((4e-4 + 1.4 * crowding**2 * noise).clip(4e-4, 0.03))
+
+
+def xi(job: Job, spectrum: Array, transfer: Array) -> float:
+    """H^2 where the deconvolved spectrum stops falling.
+
+    A specimen's power falls with frequency, while errors of any origin rise once they are divided
+    by H. Where the sum turns, the two are comparable, and there the filter should be half closed.
+    """
+    xp, backend, canvas, optics = job.xp, job.backend, job.plan.canvas, job.optics
+    middle = (optics.detection_cutoff + optics.illumination_cutoff) / 2
+    first, last = round(0.8 * RINGS), round(1.65 * RINGS)
+    small = job.plan.grids.fine if len(job.plan.tiles) == 1 else canvas.output_shape
+    spectrum, transfer = (fourier.regrid(backend, each, canvas.output_shape, small) for each in (spectrum, transfer))
+    rings = fourier.radial_frequency(backend, small, canvas.shape) * (RINGS / middle)
+    power = (spectrum.real**2 + spectrum.imag**2) / (spectrum[0, 0].real ** 2 + TINY)
+    power, passed = (fourier.ring_means(backend, each, rings, last + 1)[first - 1 :] for each in (power, transfer**2))
+    # Rings that a small field leaves empty must not win.
+    apparent = xp.log((power + 1e-20) / (passed + 1e-20)) + backend.upload(0.4 * np.log(np.arange(first - 1, last + 1)))
+    smooth = (apparent[:-2] + 2 * apparent[1:-1] + apparent[2:]) / 4
+    return rounded(_soft_minimum(job, xp.log(passed[1:-1].clip(1e-7, 0.1)), smooth, 0.1))
+
+
+def epsilon(job: Job, image: Array, shading: Array, widefield: Array) -> float:
+    """The strength of shading correction that best agrees with the widefield image, at scales that both resolve."""
+    xp, canvas = job.xp, job.plan.canvas
+    size, field = block_size(job, canvas.upsampling), canvas.field()
+    step = max(size // 4, 1)
+    image, shading, widefield = (each[field][::step, ::step].copy() for each in (image, shading, widefield))
+
+    def coarse(picture: Array) -> Array:
+        blocks = reduce_blocks(job, picture, size // step, "sum")
+        blocks = blocks / (abs(blocks).max() + TINY)
+        return blocks / (xp.sqrt((blocks * blocks).sum()) + TINY)
+
+    reference = coarse(widefield)
+    misfits = xp.stack([((coarse(correct_shading(image, shading, e)) - reference) ** 2).sum() for e in EPSILONS])
+    # A mild pull towards the middle decides where the widefield image cannot.
+    logs = job.backend.upload(np.log(EPSILONS))
+    costs = xp.log(misfits + 1e-12) + 0.02 * (logs - math.log(0.1)) ** 2
+    return rounded(_soft_minimum(job, logs, costs, 0.15))

@@ -1,0 +1,115 @@
+"""The camera's noise, from the power that lies beyond the optical cutoff, where no light can be."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..backends import fourier
+from .blocks import reduce_blocks
+from .job import Job
+from .stack import Stack
+
+SAMPLE_FRAMES = 6
+SAMPLE_SIDE = 128
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A bright patch of the first few frames.
+
+    Attributes:
+        signal: counts above the offset, (frames, y, x).
+        widefield: the same for the mean of all frames.
+        window: fades the patch out towards its edges.
+        spectra: of window * (frame - mean), scaled so that white noise has its variance as its power.
+        frequency: of each coefficient, in cycles per pixel.
+    """
+
+    signal: Array
+    widefield: Array
+    window: Array
+    spectra: Array
+    frequency: Array
+
+
+@dataclass(frozen=True)
+class Noise:
+    """variance = gain * signal + dark. All are scalars on the device.
+
+    Attributes:
+        dark: negative if the offset was set too low.
+        dark_error: its standard error.
+        level: the mean variance over the sample.
+    """
+
+    gain: Array
+    dark: Array
+    dark_error: Array
+    level: Array
+
+    def variance(self, xp: Array, signal: Array) -> Array:
+        return xp.maximum(self.gain * xp.maximum(signal, 0) + self.dark, 0)
+
+
+def brightest_patch(job: Job, image: Array, side: int) -> tuple[slice, slice]:
+    """A square of at most `side` pixels around the brightest part of the field."""
+    size = side // 2
+    # The square root keeps one outlier from deciding.
+    light = reduce_blocks(job, job.xp.sqrt(job.xp.maximum(image[::4, ::4], 0)), size // 4, "sum")
+    block = divmod(int(light.argmax()), light.shape[1])
+    starts = [max(min(index * size - size // 2, n - side), 0) for index, n in zip(block, image.shape, strict=True)]
+    return slice(starts[0], starts[0] + side), slice(starts[1], starts[1] + side)
+
+
+def hann(job: Job, shape: tuple[int, ...]) -> Array:
+    return fourier.outer(job.backend, *(np.hanning(n + 2)[1:-1] for n in shape))
+
+
+def take_sample(job: Job, stack: Stack, mean: Array, offset: Array) -> Sample:
+    backend, signal = job.backend, mean - offset
+    patch = brightest_patch(job, signal, SAMPLE_SIDE)
+    batches = stack.batches(min(job.plan.survey_batch, SAMPLE_FRAMES), 0, SAMPLE_FRAMES)
+    changes = (
+        job.xp.concatenate([batch[:, patch[0], patch[1]].astype(backend.real) for _, batch in batches]) - mean[patch]
+    )
+    shape = changes.shape[1:]
+    window = hann(job, shape)
+    scale = window.size / job.xp.sqrt((window * window).sum() * (1 - 1 / stack.count))
+    spectra = backend.rfft2(changes * window) * scale
+    return Sample(
+        changes + signal[patch], signal[patch].copy(), window, spectra, fourier.radial_frequency(backend, shape, shape)
+    )
+
+
+def measure_noise(job: Job, sample: Sample) -> Noise:
+    """Regress the square of the high-passed frames on their own brightness."""
+    xp, backend, shape = job.xp, job.backend, sample.window.shape
+    # Stay well clear of the cutoff in case it was understated. A coarse camera leaves only the corners.
+    beyond = (sample.frequency > min(max(1.1 * job.optics.detection_cutoff, 0.4), 0.55)).astype(backend.real)
+    # Units of the brightest count keep the products below within the range of float32.
+    unit = abs(sample.signal).max() + 1e-30
+    signal, weight = sample.signal / unit, sample.window**2 / (sample.window**2).mean()
+    # The high-pass filter spreads each pixel's variance by the square of its kernel.
+    spread = backend.rfft2(backend.irfft2(beyond, shape) ** 2).real
+    share = spread[0, 0] / weight.size
+    squares = backend.irfft2(sample.spectra * (beyond / unit), shape) ** 2 / spread[0, 0]
+    brightness = fourier.filtered(backend, weight * signal, spread / spread[0, 0])
+
+    # Dim pixels are the quiet ones and count most. The widefield image around them says which they
+    # are, so that these frames' own noise does not bias the slope.
+    around = sum(xp.roll(sample.widefield, shift, axis) for shift in (-1, 1) for axis in (0, 1)) / (4 * unit)
+    around = around - around.min()
+    trust = 1 / (around + around.mean() + 1e-6) ** 2
+    trust = trust / (trust * weight).mean()
+    contrast = trust * (around - (trust * weight * around).mean())
+    leverage, level = (contrast * brightness).mean() + 1e-12, (trust * squares).mean()
+    # Without contrast the slope cannot be told, and all of the noise counts as dark noise.
+    gain = xp.maximum((contrast * squares).mean() / leverage, 0) * (leverage > level / 200)
+    centre = (trust * brightness).mean()
+    dark = level - gain * centre
+    influence = (squares - gain * brightness - dark * weight) * (trust - contrast * (centre / leverage))
+    error = xp.sqrt((influence * influence).mean() / (squares.size * share))
+    return Noise(gain * unit, dark * unit**2, error * unit**2, squares.mean() * unit**2)

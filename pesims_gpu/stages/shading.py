@@ -1,0 +1,38 @@
+"""Part 2d: image * a / (a^2 + epsilon), for the patterns' variance a. Then the scale in counts."""
+
+from __future__ import annotations
+
+from ..arrays import Array
+from ..errors import InputError
+from .blocks import block_size, reduce_blocks, robust_peak
+from .job import Job
+
+#: Below the smallest normal float32, so that it only keeps 0 / 0 from happening.
+TINY = 1e-37
+
+
+def shading_map(job: Job, pattern_variance: Array) -> Array:
+    """The variance over one robust level for the whole field."""
+    canvas = job.plan.canvas
+    maxima = reduce_blocks(job, pattern_variance[canvas.field()], block_size(job, canvas.upsampling), "max")
+    return job.xp.maximum(pattern_variance, 0) / (robust_peak(job, maxima, headroom=2) + TINY)
+
+
+def correct_shading(image: Array, shading: Array, epsilon: Array) -> Array:
+    return image * shading / (shading * shading + epsilon)
+
+
+def in_counts(job: Job, image: Array, signal: Array) -> Array:
+    """The field of a canvas image, scaled to hold as much light as the widefield image `signal`.
+
+    Estimated patterns fall short of the true ones by a factor that cannot be known, so the
+    covariance alone does not fix the scale.
+    """
+    image = image[job.plan.canvas.field()]
+    light = job.xp.maximum(reduce_blocks(job, signal, block_size(job, 1), "sum"), 0).sum() / signal.size
+    level = image.mean()
+    if not bool(job.xp.isfinite(level) & (level > 0) & (light > 0)):
+        raise InputError(
+            "the frames give a blank image; check the offset, and that the illumination changed between them"
+        )
+    return image * (light / level)

@@ -1,0 +1,55 @@
+"""Cutting tiles from the canvas, and stitching them back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..arrays import Array
+from ..backends import fourier
+from ..backends.base import Window
+from ..planning.tiles import Span, Tile
+from .job import Job
+
+
+def cut(job: Job, image: Array, tile: Tile, samples: int) -> Array:
+    """A tile of a canvas image that has `samples` to a camera pixel, faded out in its halo."""
+    if all(span.whole for span in tile):
+        return image
+    part = fourier.take(job.backend, image, *(span.indices(samples) for span in tile))
+    return part * fourier.outer(job.backend, *(span.fade(samples) for span in tile))
+
+
+def window(job: Job, tile: Tile, mean: Array, weight: Array) -> Window:
+    """`mean` is a camera image, and `weight` a canvas image on the camera's grid."""
+    rows, columns = (axis.sources()[span.indices()] for axis, span in zip(job.plan.canvas.axes, tile, strict=True))
+    return Window(rows, columns, fourier.take(job.backend, mean, rows, columns), cut(job, weight, tile, 1))
+
+
+def _runs(span: Span, samples: int) -> list[tuple[slice, slice]]:
+    """The part of a tile that counts, as slices of the tile and of the canvas, split where it wraps round."""
+    (counted,) = np.nonzero(span.share(samples))
+    places = span.indices(samples)
+    runs = np.split(counted, np.nonzero(np.diff(places[counted]) < 0)[0] + 1)
+    return [(slice(int(r[0]), int(r[-1]) + 1), slice(int(places[r[0]]), int(places[r[-1]]) + 1)) for r in runs]
+
+
+def add_tile(job: Job, canvas_images: Array, tile: Tile, images: Array, samples: int) -> None:
+    """Add a tile's share of periodic images on any grid to canvas images with `samples` to a camera pixel."""
+    images = fourier.resample(job.backend, images, (tile[0].length * samples, tile[1].length * samples))
+    images = images * fourier.outer(job.backend, *(span.share(samples) for span in tile))
+    for rows, canvas_rows in _runs(tile[0], samples):
+        for columns, canvas_columns in _runs(tile[1], samples):
+            canvas_images[..., canvas_rows, canvas_columns] += images[..., rows, columns]
+
+
+def stitch(job: Job, images: Iterable[Array]) -> Array:
+    """One image of the canvas on the output grid, from one image of each tile."""
+    canvas, tiles = job.plan.canvas, job.plan.tiles
+    if len(tiles) == 1:
+        return fourier.resample(job.backend, next(iter(images)), canvas.output_shape)
+    out = job.xp.zeros(canvas.output_shape, job.backend.real)
+    for tile, image in zip(tiles, images, strict=True):
+        add_tile(job, out, tile, image, canvas.upsampling)
+    return out

@@ -1,0 +1,89 @@
+"""Transfer functions. Each is real, even, and 1 at zero frequency.
+
+The ideal OTF is that of a circular pupil, (2 / pi) (acos r - r sqrt(1 - r^2)), where r is the
+frequency over the cutoff. A measured PSF contributes the even part of its transform.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..arrays import Array, Shape
+from ..backends import fourier
+from ..backends.base import Backend
+from ..errors import SettingsError
+from ..optics import MeasuredPsf, Optics
+from ..planning.grids import Grids, Shifts
+
+#: The pattern covariance's spectrum is the illumination OTF to this power.
+COVARIANCE_EXPONENTS = {"incoherent": 2, "coherent": 1}
+
+
+def pupil_otf(xp: Array, relative_frequency: Array) -> Array:
+    r = xp.minimum(relative_frequency, 1)
+    return 2 / math.pi * (xp.arccos(r) - r * xp.sqrt(1 - r * r))
+
+
+def _measured_otf(psf: MeasuredPsf, pitch: float, y: np.ndarray, x: np.ndarray, cutoff: float) -> np.ndarray:
+    """The PSF's Fourier sum about its centroid, at any frequencies. `pitch` is its pixel, in camera pixels."""
+    image = psf.image
+    rim = np.concatenate([image[0], image[-1], image[:, 0], image[:, -1]])
+    image = image - np.median(rim)
+    core = (image - image.max() / 2).clip(0)
+    rows, columns = (np.arange(n) - np.average(np.arange(n), weights=core.sum(1 - i)) for i, n in enumerate(core.shape))
+    # Far from the bead, the image holds more noise than light.
+    image = image * (np.hypot(rows[:, None], columns) * pitch * cutoff < 6)
+    if image.sum() <= 0:
+        raise SettingsError("the PSF image has no light above its rim; crop it around one bead, with a dark margin")
+    transform = (
+        np.exp(-2j * np.pi * pitch * np.outer(y, rows)) @ image @ np.exp(-2j * np.pi * pitch * np.outer(columns, x))
+    )
+    recorded = (np.hypot(y[:, None], x) < cutoff) & (np.maximum(abs(y[:, None]), abs(x)) * pitch <= 0.5)
+    return (transform.real / image.sum()).clip(0, 1) * recorded
+
+
+def _otf(
+    backend: Backend, optics: Optics, psf: MeasuredPsf | None, cutoff: float, shape: Shape, extent: Shape, half: bool
+) -> Array:
+    if psf is None:
+        return pupil_otf(backend.xp, fourier.radial_frequency(backend, shape, extent, half) / cutoff)
+    pitch = (psf.pixel_size_nm or optics.pixel_size_nm) / optics.pixel_size_nm
+    y, x = fourier.frequencies(shape, extent, half)
+    return backend.upload(_measured_otf(psf, pitch, y, x, cutoff))
+
+
+def detection_otf(backend: Backend, optics: Optics, shape: Shape, extent: Shape, half: bool = True) -> Array:
+    """On a grid of `shape` samples that covers `extent` camera pixels."""
+    return _otf(backend, optics, optics.psf, optics.detection_cutoff, shape, extent, half)
+
+
+def illumination_otf(backend: Backend, optics: Optics, shape: Shape, extent: Shape, half: bool = True) -> Array:
+    return _otf(backend, optics, optics.illumination_psf, optics.illumination_cutoff, shape, extent, half)
+
+
+def covariance_psf(backend: Backend, optics: Optics, grids: Grids, shifts: Shifts, pattern_spectrum: Array) -> Array:
+    """sum_s w(s) G(r - s) h(r + s) on the fine grid: the PSF of this very window of shifts."""
+    roll = backend.xp.roll
+    detection = backend.irfft2(detection_otf(backend, optics, grids.fine, grids.camera), grids.fine)
+    covariance = backend.irfft2(pattern_spectrum, grids.fine)
+    pairs = zip(shifts.offsets.tolist(), shifts.weights.tolist(), strict=True)
+    return sum(w * roll(covariance, (y, x), (0, 1)) * roll(detection, (-y, -x), (0, 1)) for (y, x), w in pairs)
+
+
+def on_canvas(backend: Backend, psf: Array, tile_shape: Shape, canvas_shape: Shape) -> Array:
+    """The transfer function, on the canvas's output grid, of a PSF that was sampled over one tile."""
+    if tile_shape == canvas_shape:
+        transfer = fourier.regrid(backend, backend.rfft2(psf), psf.shape, canvas_shape).real
+    else:  # padding a PSF about its origin is what `regrid` does to a spectrum
+        padded = fourier.regrid(
+            backend, fourier.resample(backend, psf, tile_shape), tile_shape, canvas_shape, half=False
+        )
+        transfer = backend.rfft2(padded).real
+    return transfer / transfer[0, 0]
+
+
+def tikhonov(transfer: Array, regularizer: float) -> Array:
+    """The deconvolution filter T / (T^2 + regularizer)."""
+    return transfer / (transfer * transfer + regularizer)
