@@ -1,5 +1,5 @@
-from ...errors import BackendError
+"""The `cuda` back end: CuPy, cuFFT and the kernels of `kernels/`. CuPy is imported only when it is opened."""
 
+from .probe import open_cuda
 
-def open_cuda(d):
-    raise BackendError("no")
+__all__ = ["open_cuda"]

@@ -1,0 +1,127 @@
+"""The hot operations on a GPU, each for a whole batch at once.
+
+Spectra are complex64 arrays (pairs, y, x) on the work grid, as in `backends.portable`. Every
+transform is complex, in place and unnormalised; the scale is folded into the tables.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...arrays import Array, Shape
+from ...planning.grids import Grids, Shifts
+from .. import fourier
+from ..base import Engine, PatternModel, Window
+from ..recurrence import shortened
+
+if TYPE_CHECKING:
+    from .backend import CudaBackend
+
+#: As in covariance.cu.
+TILE_X, TILE_Y, HALO = 32, 8, 4
+#: The covariance kernel splits the pairs into groups until it has about this many blocks.
+BLOCKS_TO_FILL = 1024
+
+
+def _sources(old: Shape, new: Shape) -> np.ndarray:
+    """For each frequency of the new grid, its index in the old one, or -1."""
+    y, x = (np.fft.fftfreq(n, 1 / n).round().astype(np.int32) for n in new)
+    shared = (2 * abs(y[:, None]) < min(old[0], new[0])) & (2 * abs(x) < min(old[1], new[1]))
+    return np.where(shared, y[:, None] % old[0] * old[1] + x % old[1], -1).astype(np.int32)
+
+
+class CudaEngine(Engine):
+    def __init__(self, backend: CudaBackend, grids: Grids) -> None:
+        super().__init__(grids)
+        self.backend, self.xp, self.kernels = backend, backend.xp, backend.kernels
+        band = fourier.radial_frequency(backend, grids.work, grids.camera, half=False) < grids.cutoff
+        self.band = band.astype(np.float32)
+        self.from_camera = backend.upload(_sources(grids.camera, grids.work)), self.band / math.prod(grids.camera)
+        self.to_fine = backend.upload(_sources(grids.work, grids.fine))
+        self.unfiltered = self.prepare_filter(self.xp.ones_like(self.band))
+        self._shifts: tuple[Shifts, Array, Array] | None = None
+
+    def prepare_window(self, window: Window) -> Window:
+        rows, columns = (self.backend.upload(each.astype(np.int32)) for each in (window.rows, window.columns))
+        return Window(rows, columns, *map(self.xp.ascontiguousarray, (window.mean, window.weight)))
+
+    def prepare_model(self, model: PatternModel) -> tuple[PatternModel, Array]:
+        otf, soft_edge = (self.xp.ascontiguousarray(each * self.band) for each in (model.detection_otf, model.soft_edge))
+        return dataclasses.replace(model, detection_otf=otf, soft_edge=soft_edge), otf * otf
+
+    def prepare_specimen(self, specimen: Array) -> Array:
+        return self.xp.ascontiguousarray(specimen / specimen.size)
+
+    def prepare_filter(self, transfer: Array) -> Array:
+        return fourier.regrid(self.backend, transfer * self.band, self.grids.work, self.grids.fine, half=False)
+
+    def _regrid(self, spectra: Array, sources: Array, factor: Array) -> Array:
+        out = self.xp.empty((len(spectra), *sources.shape), np.complex64)
+        size, pairs = sources.size, len(spectra)
+        self.kernels.for_each_pixel("regrid", size, pairs, spectra, spectra.size // pairs, sources, factor, size, pairs, out)
+        return out
+
+    def spectra(self, window: Window, frames: Array) -> Array:
+        frames = self.xp.ascontiguousarray(frames, np.uint16 if frames.dtype == np.uint16 else np.float32)
+        pairs, size = (len(frames) + 1) // 2, math.prod(self.grids.camera)
+        tiles = self.xp.empty((pairs, *self.grids.camera), np.complex64)
+        cut = window.rows, window.columns, window.mean, window.weight, self.grids.camera[1], size, tiles
+        self.kernels.for_each_pixel(f"cut_pairs_{frames.dtype.name}", size, pairs, frames, *frames.shape, *cut)
+        return self._regrid(self.backend.transform(tiles), *self.from_camera)
+
+    def estimate_patterns(self, model: tuple[PatternModel, Array], specimen: Array, frames: Array) -> Array:
+        tables, otf_squared = model
+        recurrence, transform = shortened(tables.iterations), self.backend.transform
+        extent = specimen.size, len(frames)
+        work = frames.copy()
+        source, current, previous = (self.xp.empty_like(work) for _ in range(3))
+
+        def launch(name: str, *arguments: object) -> None:
+            self.kernels.for_each_pixel(name, *extent, work, *arguments, *extent)
+
+        def times_specimen() -> None:
+            transform(work, inverse=True)
+            launch("multiply", specimen)
+            transform(work)
+
+        launch("multiply", tables.detection_otf)
+        times_specimen()
+        launch("fista_start", tables.soft_edge, recurrence.leading, source, current, previous)
+        for coefficients in recurrence.steps:
+            times_specimen()
+            launch("multiply", otf_squared)
+            times_specimen()
+            launch("fista_update", tables.soft_edge, *coefficients, source, current, previous)
+            current, previous = previous, current
+        return current
+
+    def _images(self, spectra: Array, transfer: Array) -> Array:
+        return self.backend.transform(self._regrid(spectra, self.to_fine, transfer), inverse=True)
+
+    def shifted_covariance(self, frames: Array, patterns: Array, shifts: Shifts) -> tuple[Array, Array]:
+        if shifts.reach > HALO:
+            raise ValueError(f"shifts reach {shifts.reach} pixels, beyond the halo of {HALO}")
+        if self._shifts is None or self._shifts[0] is not shifts:
+            self._shifts = shifts, *map(self.backend.upload, (shifts.offsets.astype(np.int32), shifts.weights))
+        (height, width), pairs = self.grids.fine, len(frames)
+        across, down = -(-width // TILE_X), -(-height // TILE_Y)
+        groups = min(pairs, -(-BLOCKS_TO_FILL // (across * down)))
+        covariance, variance = (self.xp.empty((groups, height, width), np.float32) for _ in range(2))
+        images = self._images(frames, self.unfiltered), self._images(patterns, self.unfiltered)
+        window = *self._shifts[1:], len(shifts.weights), shifts.reach
+        launch = "shifted_covariance", (across, down, groups), (TILE_X, TILE_Y)
+        self.kernels.launch(*launch, *images, *window, height, width, pairs, covariance, variance)
+        del images
+        return covariance.sum(0), variance.sum(0)
+
+    def filtered_variance(self, frames: Array, transfer: Array) -> Array:
+        return self.power(self._images(frames, transfer))
+
+    def power(self, spectra: Array) -> Array:
+        out = self.xp.empty(spectra.shape[1:], np.float32)
+        self.kernels.for_each_pixel("sum_power", out.size, 1, spectra, out.size, len(spectra), out)
+        return out

@@ -1,0 +1,79 @@
+"""Finding out whether CUDA works here, and which part is missing if it does not."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ... import cache
+from ...errors import BackendError
+
+if TYPE_CHECKING:
+    from .backend import CudaBackend
+
+INSTALL = "pip install 'pesims-gpu[cuda12]', or [cuda13] if nvidia-smi shows CUDA 13"
+_NO_DEVICE = 100  # cudaErrorNoDevice
+
+
+def _cause(error: BaseException) -> str:
+    return next((line.strip() for line in str(error).splitlines() if any(map(str.isalpha, line))), type(error).__name__)
+
+
+def import_cupy() -> Any:
+    if "cupy" not in sys.modules:
+        if importlib.util.find_spec("cupy") is None:
+            raise BackendError(f"CuPy is not installed; for a GPU, {INSTALL}")
+        # CuPy's own cache is in the home folder, which a container or a cluster may not let it write.
+        if not os.access(Path("~").expanduser() if "HOME" in os.environ else "", os.W_OK) and (home := cache.folder()):
+            os.environ.setdefault("CUPY_CACHE_DIR", str(home / "cupy"))
+    try:
+        return importlib.import_module("cupy")
+    except Exception as error:
+        if sys.modules.get("cupy", ...) is None:
+            raise BackendError(f"CuPy is not installed; for a GPU, {INSTALL}") from None
+        raise BackendError(f"CuPy is installed but does not load ({_cause(error)}); {INSTALL}") from error
+
+
+def device_count() -> int:
+    runtime = import_cupy().cuda.runtime
+    try:
+        count = int(runtime.getDeviceCount())
+    except runtime.CUDARuntimeError as error:
+        if error.status == _NO_DEVICE:
+            count = 0
+        elif (driver := runtime.driverGetVersion()) == 0:
+            raise BackendError(
+                "no NVIDIA driver was found; install it, or in a container pass the GPU in (docker run --gpus all)"
+            ) from error
+        else:
+            raise BackendError(
+                f"the NVIDIA driver, for CUDA {driver // 1000}.{driver % 1000 // 10}, cannot run this CuPy "
+                f"({_cause(error)}); update the driver or install pesims-gpu[cuda12]"
+            ) from error
+    except (ImportError, OSError, RuntimeError) as error:
+        raise BackendError(f"a CUDA library is missing ({_cause(error)}); {INSTALL}") from error
+    if count == 0:
+        raise BackendError("the NVIDIA driver sees no GPU; check nvidia-smi and CUDA_VISIBLE_DEVICES")
+    return count
+
+
+def open_cuda(device: int) -> CudaBackend:
+    from .backend import CudaBackend
+
+    if device >= (count := device_count()):
+        raise BackendError(f"there is no GPU {device}; this process sees {count}, numbered from 0")
+    cupy = import_cupy()
+    try:
+        backend = CudaBackend(cupy, device)
+        backend.load_libraries()
+    except (MemoryError, cupy.cuda.runtime.CUDARuntimeError) as error:
+        raise BackendError(f"GPU {device} cannot be used ({_cause(error)}); check nvidia-smi for other jobs on it") from error
+    except (ImportError, OSError, RuntimeError) as error:
+        raise BackendError(f"a CUDA library is missing ({_cause(error)}); {INSTALL}") from error
+    except cupy.cuda.compiler.CompileException as error:
+        raise BackendError(f"the CUDA kernels do not compile for GPU {device} ({_cause(error)}); {INSTALL}") from error
+    return backend
