@@ -9,6 +9,10 @@ class InputError(PesimsError, ValueError):
     """The frames, or the file that holds them, cannot be reconstructed."""
 
 
+class NoSignalError(InputError):
+    """The frames are well formed, but hold no modulated light."""
+
+
 class SettingsError(PesimsError, ValueError):
     """An optical parameter or an option is missing or out of range."""
 

@@ -54,7 +54,7 @@ class Statistics:
     lattice: np.ndarray | None
 
 
-def _even(job: Job, power: Array) -> Array:
+def even_power(job: Job, power: Array) -> Array:
     """The power of packed pairs is that of the frames once opposite frequencies are averaged."""
     return (power + job.xp.roll(power[::-1, ::-1], (1, 1), (0, 1))) / 2
 
@@ -128,7 +128,7 @@ def correlate(
     while totals:
         (index, tile), total = totals.popitem()
         means[index].insert(0, total / stack.count)
-    frame_power, pattern_power = (_even(job, engine.power_on_work_grid(means[i][0])) / len(tiles) for i in (0, 1))
+    frame_power, pattern_power = (even_power(job, engine.power_on_work_grid(means[i][0])) / len(tiles) for i in (0, 1))
     covariance, variance = (tiling.stitch(job, means.pop(index)) for index in (2, 3))
     if patterns is not None:
         patterns = patterns[(slice(None), *plan.canvas.field(1))]

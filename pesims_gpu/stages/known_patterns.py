@@ -26,7 +26,7 @@ class _Decimated:
         return np.asarray(self.patterns[frames])[:, :: self.step, :: self.step]
 
 
-def pattern_stack(job: Job, frames: Stack) -> Stack:
+def on_camera_grid(job: Job, frames: Stack) -> Frames:
     patterns = checked(job.settings.known_patterns, "the stack of known patterns")
     step = max(patterns.shape[1] // frames.shape[0], 1)
     if tuple(patterns.shape) != (frames.count, frames.shape[0] * step, frames.shape[1] * step):
@@ -34,12 +34,12 @@ def pattern_stack(job: Job, frames: Stack) -> Stack:
             f"the known patterns have shape {tuple(patterns.shape)} but the frames have {(frames.count, *frames.shape)}; "
             "give one pattern per frame, over the same field"
         )
-    return Stack(job.backend, patterns if step == 1 else _Decimated(patterns, step), job.plan.resident)
+    return patterns if step == 1 else _Decimated(patterns, step)
 
 
 def prepare(job: Job, frames: Stack) -> tuple[Stack, list[Window]]:
     """The patterns, and each tile's window on them. Their offset and scale do not matter."""
-    stack = pattern_stack(job, frames)
+    stack = Stack(job.backend, on_camera_grid(job, frames), job.plan.resident)
     moments = measure_moments(job, stack)
     swing = (moments.peak - moments.mean).mean()
     if not bool(swing > 1e-5 * abs(moments.peak).max()):

@@ -52,7 +52,7 @@ def harmonics(lattice: np.ndarray, lowest: float, highest: float) -> np.ndarray:
     reach = int(2 * highest / step)
     points = (np.indices((2 * reach + 1,) * 2).reshape(2, -1).T - reach) @ lattice
     frequency = np.hypot(*points.T)
-    return np.asarray(points[(frequency > lowest) & (frequency < highest) & (points[:, 1] > -step / 3)])
+    return np.asarray(points[(frequency > lowest) & (frequency < highest) & (points[:, 1] > -2 * NOTCH * step)])
 
 
 def remove_scan_grid(job: Job, image: Array, extent: Shape, lattice: np.ndarray | None) -> Array:
@@ -76,8 +76,8 @@ def remove_scan_grid(job: Job, image: Array, extent: Shape, lattice: np.ndarray 
     power = abs(spectrum / spectrum[0, 0].real) ** 2
     narrow, wide = bells(points, 2 * width), bells(points, 5 * width)
     energy = [((power.T @ y) * x).sum(0) for y, x in (narrow, wide)]
-    area = [y.sum(0) * x.sum(0) for y, x in (narrow, wide)]
-    prominence = energy[0] / area[0] / ((energy[1] - energy[0]) / (area[1] - area[0]) + 1e-30)
+    area = [y.sum(0) * x.sum(0) + 1e-6 for y, x in (narrow, wide)]
+    prominence = energy[0] / area[0] / ((energy[1] - energy[0]) / (area[1] - area[0] + 1e-6) + 1e-30)
     chosen = (prominence / 2 - 1.25).clip(0, 1)
     if not bool(chosen.max() > 0):
         return image

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..arrays import Array
-from ..errors import InputError
+from ..errors import NoSignalError
 from .blocks import block_size, reduce_blocks, robust_peak
 from .job import Job
 
@@ -32,7 +32,7 @@ def in_counts(job: Job, image: Array, signal: Array) -> Array:
     light = job.xp.maximum(reduce_blocks(job, signal, block_size(job, 1), "sum"), 0).sum() / signal.size
     level = image.mean()
     if not bool(job.xp.isfinite(level) & (level > 0) & (light > 0)):
-        raise InputError(
+        raise NoSignalError(
             "the frames give a blank image; check the offset, and that the illumination changed between them"
         )
     return image * (light / level)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, SettingsError
+from ..errors import InputError, NoSignalError, SettingsError
 from . import camera
 from .job import Job
 from .noise import Noise, Sample, measure_noise, take_sample
@@ -104,11 +104,11 @@ def _require_signal(job: Job, moments: Moments, offset: Array) -> None:
     ]
     variation, largest, average, brightest, raw = job.backend.download(xp.stack(figures)).tolist()
     if variation <= 1e-5 * largest:
-        raise InputError(
-            "the frames do not vary, so they hold no patterns; check that the illumination changed between them"
+        raise NoSignalError(
+            "the frames do not vary, so they are not a stack of patterns; check that the illumination changed between them"
         )
     if brightest <= 0 or (average <= 0 and brightest < -20 * average):
-        raise InputError(
+        raise NoSignalError(
             f"the offset ({raw - average:.4g}) lies above the signal (the frames average {raw:.4g}); "
             "give the camera's dark level in counts"
         )

@@ -1,0 +1,74 @@
+"""Blind SIM (Mudry et al., Nature Photonics 6, 312, 2012): the specimen and all patterns in one fit.
+
+    minimise sum_l |frame_l - h * (o p_l)|^2   over o >= 0, p_l >= 0, with the p_l averaging to 1 everywhere
+
+The authors used conjugate gradients on square roots of the unknowns. This uses accelerated
+projected gradients under the same constraints, for `settings.iterations` steps, with the residual
+weighted by 1 / (H^2 + xi) so that fine detail converges in tens of steps instead of thousands.
+Unlike the other methods, it holds every pattern of a tile at once.
+"""
+
+from __future__ import annotations
+
+from ..arrays import Array
+from ..backends import fourier
+from ..backends.recurrence import momenta
+from ..planning.tiles import Tile
+from ..stages import automatic, tiling
+from ..stages.job import Job
+from ..stages.patterns import frame_weight
+from ..stages.stack import Stack
+from ..stages.refinement import filter_regularizer
+from ..stages.survey import Survey
+from ..stages.transfer import detection_otf
+from ..stages.widefield import Widefield
+
+
+#: The problem has many solutions. Short steps for the patterns lead to one that explains detail by the specimen.
+SPECIMEN_STEP, PATTERN_STEP = 0.9, 0.025
+
+
+def _feasible(xp: Array, patterns: Array) -> Array:
+    """Patterns that are not negative and average to 1. They are changed in place."""
+    patterns -= patterns.mean(0) - 1
+    xp.maximum(patterns, 0, out=patterns)
+    patterns /= patterns.mean(0)
+    return patterns
+
+
+def _blurred_frames(job: Job, stack: Stack, survey: Survey, weight: Array, tile: Tile, transfer: Array) -> Array:
+    """The filtered frames on the fine grid."""
+    backend, grids = job.backend, job.plan.grids
+    window = tiling.window(job, tile, job.xp.zeros_like(survey.signal) + survey.offset, weight)
+    out = job.xp.empty((stack.count, *grids.fine), backend.real)
+    for first, batch in stack.batches(job.plan.batch):
+        cut = (fourier.take(backend, batch, window.rows, window.columns).astype(backend.real) - window.mean) * window.weight
+        spectra = fourier.regrid(backend, backend.rfft2(cut), grids.camera, grids.fine)
+        out[first : first + len(batch)] = backend.irfft2(spectra * transfer, grids.fine)
+    return out
+
+
+def blind_sim(job: Job, stack: Stack, survey: Survey, widefield: Widefield) -> tuple[Array, float]:
+    xp, backend, plan = job.xp, job.backend, job.plan
+    otf = detection_otf(backend, job.optics, plan.grids.fine, plan.grids.camera)
+    weight, steps = frame_weight(job, survey, widefield.gain), job.settings.iterations
+
+    xi = job.settings.regularizers.xi or automatic.rounded(1e-3 + filter_regularizer(job, survey))
+    whitened = (1 + xi) * otf / (otf * otf + xi)
+
+    def fit(index: int, tile: Tile) -> Array:
+        data = _blurred_frames(job, stack, survey, weight, tile, whitened)
+        specimen = specimen_ahead = xp.maximum(data.mean(0), 0)
+        patterns = patterns_ahead = xp.ones_like(data)
+        for step, momentum in enumerate(momenta(steps)):
+            descent = data - fourier.filtered(backend, specimen_ahead * patterns_ahead, otf * whitened)
+            move = SPECIMEN_STEP * (patterns_ahead * descent).sum(0) / (patterns_ahead * patterns_ahead).sum(0)
+            descent *= specimen_ahead * (PATTERN_STEP / xp.maximum(specimen_ahead.max(), 1) ** 2)
+            specimen, last_specimen = xp.maximum(specimen_ahead + move, 0), specimen
+            patterns, last_patterns = _feasible(xp, patterns_ahead + descent), patterns
+            specimen_ahead = specimen + momentum * (specimen - last_specimen)
+            patterns_ahead = patterns + momentum * (patterns - last_patterns)
+            job.progress((index + (step + 1) / steps) / len(plan.tiles))
+        return specimen
+
+    return xp.maximum(tiling.stitch(job, (fit(index, tile) for index, tile in enumerate(plan.tiles))), 0), xi

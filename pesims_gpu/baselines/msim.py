@@ -1,0 +1,104 @@
+"""Multi-spot SIM (York et al., Nature Methods 9, 749, 2012): digital pinholes, reassignment, deconvolution.
+
+Around each spot at c, the frame at c + d passes a Gaussian pinhole and is moved to c + d / 2.
+With s = d / 2, and a train of points at the spots, that is sum_s w(s) points(r - s) frame(r + s):
+the same sum as pixel reassignment, with the pinhole as its window.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.ndimage
+
+from ..arrays import Array, Shape
+from ..backends import fourier
+from ..errors import InputError, SettingsError
+from ..planning.grids import Shifts
+from ..settings import Lattice
+from ..stages import automatic, deconvolution
+from ..stages.job import Job
+from ..stages.known_patterns import on_camera_grid
+from ..stages.scan_grid import remove_scan_grid
+from ..stages.stack import Stack
+from ..stages.survey import Survey
+from ..stages.transfer import covariance_psf, illumination_otf
+from ..stages.widefield import Widefield
+from .sums import sum_products
+
+#: A point is drawn as a Gaussian of this many pixels, which the deconvolution takes out again.
+POINT_SIGMA = 0.6
+
+
+def lattice_spots(lattice: Lattice, shape: Shape, frame: int) -> np.ndarray:
+    """The positions (y, x) of one frame's spots."""
+    angle = math.radians(lattice.angle_deg)
+    axes = np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
+    step = np.divide(lattice.pitch_px, lattice.steps) if lattice.step_px is None else lattice.step_px
+    origin = lattice.origin_px + np.multiply(divmod(frame, lattice.steps[1]), step) @ axes
+    nearest = np.rint((np.divide(shape, 2) - origin) @ axes.T / lattice.pitch_px)
+    reach = math.ceil(math.hypot(*shape) / 2 / lattice.pitch_px) + 1
+    cells = np.indices((2 * reach + 1,) * 2).reshape(2, -1).T - reach + nearest
+    return np.asarray(origin + lattice.pitch_px * cells @ axes)
+
+
+def find_spots(calibration: np.ndarray, unit: float) -> np.ndarray:
+    """The positions (y, x) of the spots in the image of a uniform sample, to a fraction of a pixel."""
+    smooth = scipy.ndimage.gaussian_filter(calibration.astype(np.float32), 0.3 * unit)
+    size = 2 * math.ceil(0.7 * unit) + 1
+    dark, bright = np.percentile(smooth, (10, 99.5))
+    peaks = (smooth == scipy.ndimage.maximum_filter(smooth, size)) & (smooth > dark + 0.35 * (bright - dark))
+    y, x = (each + 1 for each in np.nonzero(peaks[1:-1, 1:-1]))
+    if len(y) == 0:
+        raise InputError("no spots were found in the known patterns; msim needs the scan of a uniform sample")
+
+    def vertex(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        return np.asarray((after - before) / (2 * (2 * smooth[y, x] - before - after) + 1e-20))
+
+    return np.stack([y + vertex(smooth[y - 1, x], smooth[y + 1, x]), x + vertex(smooth[y, x - 1], smooth[y, x + 1])], 1)
+
+
+class _Points:
+    """A stack with a point at each spot, drawn as it is read."""
+
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, shape: tuple[int, ...], spots: Callable[[int], np.ndarray]) -> None:
+        self.shape, self._spots = shape, spots
+
+    def __getitem__(self, frames: slice) -> np.ndarray:
+        indices = range(self.shape[0])[frames]
+        out = np.zeros((len(indices), *self.shape[1:]), np.float32)
+        for image, index in zip(out, indices, strict=True):
+            centres = self._spots(index)[:, :, None]
+            pixels = np.rint(centres).astype(int) + np.arange(-3, 4)
+            limits = np.array(image.shape)[:, None]
+            profile = np.exp(-(((pixels - centres) / POINT_SIGMA) ** 2) / 2) * (pixels >= 0) * (pixels < limits)
+            y, x = pixels.clip(0, limits - 1).swapaxes(0, 1)
+            np.add.at(image, (y[:, :, None], x[:, None]), profile[:, 0, :, None] * profile[:, 1, None])
+        return out
+
+
+def _spot_finder(job: Job, stack: Stack) -> Callable[[int], np.ndarray]:
+    if (lattice := job.settings.lattice) is None:
+        calibration = on_camera_grid(job, stack)
+        return lambda i: find_spots(job.backend.download(calibration[i : i + 1])[0], job.plan.canvas.unit)
+    if math.prod(lattice.steps) != stack.count:
+        raise SettingsError(f"the lattice has {lattice.steps} steps but the stack has {stack.count} frames; they must agree")
+    return lambda i: lattice_spots(lattice, stack.shape, i)
+
+
+def msim(job: Job, stack: Stack, survey: Survey, widefield: Widefield) -> tuple[Array, float]:
+    backend, grids = job.backend, job.plan.grids
+    points = Stack(backend, _Points((stack.count, *stack.shape), _spot_finder(job, stack)), resident=False)
+    offset = job.xp.zeros_like(survey.signal) + survey.offset
+    image, lattice = sum_products(job, stack, survey, widefield, offset, points)
+
+    point = job.xp.exp(-2 * (math.pi * POINT_SIGMA * fourier.radial_frequency(backend, grids.fine, grids.camera)) ** 2)
+    spot = illumination_otf(backend, job.optics, grids.fine, grids.camera) * point
+    psf = covariance_psf(backend, job.optics, grids, Shifts.plan(grids, job.optics), spot)
+    blurred = deconvolution.blurred(job, remove_scan_grid(job, image, job.plan.canvas.shape, lattice), psf)
+    xi = job.settings.regularizers.xi or automatic.xi(job, blurred.spectrum, blurred.transfer)
+    return deconvolution.deconvolve(job, blurred, xi), xi

@@ -1,0 +1,111 @@
+"""frame = camera( h * (specimen pattern) )."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..arrays import Shape
+from ..choices import ILLUMINATIONS
+from ..errors import SettingsError
+from ..optics import Optics, positive
+from ..settings import Lattice, one_of, whole_number
+from ..stages.transfer import pupil_otf
+from . import illumination as light
+from . import specimens
+from .stage import Stage
+
+#: The paper's microscope: 6.5 micrometre pixels behind 120x.
+PAPER_OPTICS = Optics(na=0.8, wavelength_nm=605, pixel_size_nm=6500 / 120)
+#: The brightest pixel of a noise-free stack, in counts.
+NOISE_FREE_COUNTS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """
+    Attributes:
+        frames: (frames, y, x) counts with the offset; uint16 if they fit, float32 if noise-free.
+        truth: the specimen in counts, on the grid that a reconstruction has.
+        patterns: the illumination on the camera's grid, with a mean near 1.
+        lattice: the undistorted scan, if the illumination is spots.
+    """
+
+    frames: np.ndarray = field(repr=False)
+    truth: np.ndarray = field(repr=False)
+    patterns: np.ndarray = field(repr=False)
+    optics: Optics
+    offset: float
+    lattice: Lattice | None
+
+    @property
+    def truth_pixel_size_nm(self) -> float:
+        return float(self.optics.pixel_size_nm * self.frames.shape[1] / self.truth.shape[0])
+
+
+def simulate(
+    optics: Optics = PAPER_OPTICS,
+    *,
+    specimen: str | np.ndarray = "filaments",
+    illumination: str = "spots",
+    frames: int = 36,
+    shape: Shape = (200, 200),
+    photons: float | None = 1000,
+    read_noise: float = 1.5,
+    offset: float = 100,
+    fill: float = 0.1,
+    distortion_nm: float = 0,
+    defocus_waves: float = 0,
+    astigmatism_waves: float = 0,
+    periodic: bool = False,
+    seed: int = 0,
+) -> Simulation:
+    """Simulate a stack. The same arguments give the same stack.
+
+    Args:
+        specimen: "star", "beads", "filaments", "uniform", or a picture, which is stretched over the field.
+        illumination: "dmd" (a shifted random pattern), "speckle" (coherent) or "spots" (a multi-spot scan).
+        frames: a square number, unless the illumination is speckle.
+        photons: expected in the brightest pixel, at one count each; None for no noise at all.
+        read_noise: in counts.
+        fill: the share of the DMD's mirrors that are on.
+        distortion_nm: root-mean-square displacement of the patterns.
+        defocus_waves, astigmatism_waves: aberrations of the illumination, at the edge of its pupil.
+        periodic: wrap the light round the field, instead of letting it enter from outside.
+    """
+    one_of("illumination", illumination, ILLUMINATIONS)
+    frames, seed = whole_number("frames", frames, 1), whole_number("seed", seed, 0)
+    height, width = (whole_number("the size", n, 8, 20_000) for n in shape)
+    if photons is not None and positive("photons", photons) > 1e12 or not 0 < fill < 1:
+        raise SettingsError(f"photons is {photons} and fill is {fill}; give at most 1e12, and a share between 0 and 1")
+    if min(read_noise, offset, distortion_nm) < 0 or not math.isfinite(read_noise + offset + distortion_nm + defocus_waves + astigmatism_waves):
+        raise SettingsError("read noise, offset and distortion must be finite and 0 or more, and aberrations finite")
+
+    # Separate streams, so that changing one thing leaves the others as they were.
+    for_specimen, for_light, for_distortion, for_noise = np.random.default_rng(seed).spawn(4)
+    stage = Stage.around((height, width), optics, periodic)
+    truth = specimens.draw(stage, specimen, for_specimen)
+    otf, lattice = light.illumination_otf(stage, defocus_waves, astigmatism_waves), None
+    if illumination == "spots":
+        source, side = light.spots(stage, frames, otf), light.scan_side(frames)
+        lattice = Lattice(max(side * light.STEP / optics.detection_cutoff, 2), (side, side))
+    else:
+        source = light.dmd(stage, frames, otf, fill, for_light) if illumination == "dmd" else light.speckle(stage, frames, for_light)
+
+    detection = pupil_otf(np, np.hypot(*stage.frequencies()) * stage.unit)
+    images, patterns = np.empty((2, frames, height, width), np.float32)
+    for index, pattern in enumerate(map(light.distortion(stage, distortion_nm, for_distortion), source)):
+        patterns[index] = stage.crop(pattern, stage.samples)
+        images[index] = stage.crop(stage.filtered(truth * pattern, detection), stage.samples)
+
+    scale = (photons or NOISE_FREE_COUNTS) / max(float(images.max()), 1e-30)
+    for image in images:
+        image *= scale
+        if photons is not None:
+            image[:] = np.rint(for_noise.poisson(image.clip(0)) + for_noise.normal(0, read_noise, image.shape))
+        image += offset
+    fits = photons is not None and images.min() >= 0 and images.max() < 65535 and float(offset).is_integer()
+    truth = (stage.crop(truth) * scale).astype(np.float32)
+    return Simulation(images.astype(np.uint16) if fits else images, truth, patterns, optics, offset, lattice)
