@@ -1,0 +1,132 @@
+"""One self-contained HTML page that says whether to trust a reconstruction."""
+
+from __future__ import annotations
+
+import base64
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import scipy.fft
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle, Rectangle
+
+from .. import __version__
+from ..reconstructor import Reconstructor
+from ..result import Result
+from . import figures
+from .convergence import watch_fista
+from .resolution import decorrelation_resolution
+
+#: Spectra and resolutions are taken from a square of at most this many pixels.
+ANALYSED_SIDE = 1024
+ZOOM_WIDTHS = 16  # in units of wavelength / 2NA
+
+
+def _embedded(title: str, caption: str, figure: Figure) -> dict[str, str]:
+    return {"title": title, "caption": caption, "png": base64.b64encode(figures.png(figure)).decode()}
+
+
+def _comparison(images: dict[str, np.ndarray], result: Result) -> Figure:
+    side = min(
+        round(ZOOM_WIDTHS * result.optics.resolution_nm / result.pixel_size_nm), min(images["Widefield"].shape) // 2
+    )
+    zoom = figures.busiest(images["Result"], side)
+    figure, axes = figures.grid(2, 2, 4.6)
+    for (title, image), (whole, close) in zip(images.items(), axes.T, strict=True):
+        figures.show(whole, title, image, result.pixel_size_nm)
+        whole.add_patch(Rectangle((zoom[1].start, zoom[0].start), side, side, fill=False, color="gold"))
+        figures.show(close, f"{title}, zoomed", image[zoom], result.pixel_size_nm)
+    return figure
+
+
+def _spectra(images: dict[str, np.ndarray], result: Result, limits: list[float]) -> Figure:
+    figure, axes = figures.grid(1, 2, 4.6)
+    nyquist = 500 / result.pixel_size_nm
+    for (title, image), each in zip(images.items(), axes[0], strict=True):
+        amplitude = abs(scipy.fft.fftshift(scipy.fft.fft2(image * np.outer(*map(np.hanning, image.shape)))))
+        level = np.log10(amplitude / (amplitude.max() or 1) + 1e-9)
+        each.imshow(level, cmap="magma", vmin=-5.5, vmax=-0.5, extent=(-nyquist, nyquist, nyquist, -nyquist))
+        for period, style in zip(limits, ("-", "--"), strict=True):
+            each.add_patch(Circle((0, 0), 1000 / period, fill=False, color="cyan", linestyle=style, linewidth=0.9))
+        each.set(title=title, xlabel="cycles per µm")
+    return figure
+
+
+def _pattern_figures(reconstructor: Reconstructor, frames: Any, result: Result) -> list[dict[str, str]]:
+    settings = dataclasses.replace(result.settings, keep_patterns=False)
+    seen = reconstructor.run(watch_fista, frames, result.optics, settings)
+    panels = [(f"Frame {index}", pattern) for index, pattern in enumerate(seen.patterns)]
+    figure = Figure((6, 2.8), layout="constrained")
+    axes = figure.subplots()
+    axes.semilogy(np.arange(1, len(seen.residuals) + 1), seen.residuals)
+    axes.set(xlabel="FISTA step", ylabel="relative residual")
+    return [
+        _embedded(
+            "Estimated patterns",
+            "Less their mean. They can be seen only where the specimen is bright.",
+            figures.sheet(panels, len(panels), inches=2.3),
+        ),
+        _embedded("Convergence", "The misfit of those frames. It should level off, at the noise.", figure),
+    ]
+
+
+def _settings(result: Result) -> dict[str, Any]:
+    def shown(value: Any) -> Any:
+        return f"{value:g}" if isinstance(value, float) else value if isinstance(value, str | int) else "given"
+
+    entries = (
+        vars(result.optics) | vars(result.settings.regularizers) | vars(result.settings) | {"processor": result.device}
+    )
+    del entries["regularizers"], entries["keep_patterns"]
+    return {
+        name.replace("_nm", " (nm)").replace("_", " "): shown(value)
+        for name, value in entries.items()
+        if value is not None
+    }
+
+
+def section(reconstructor: Reconstructor, frames: Any, result: Result, title: str) -> dict[str, Any]:
+    """The report on one plane."""
+    download, optics = reconstructor.backend(result.settings).download, result.optics
+    images = {"Widefield": download(result.widefield), "Result": download(result.image)}
+    square = figures.busiest(images["Result"], ANALYSED_SIDE)
+    parts = {name: image[square] for name, image in images.items()}
+    limits = [optics.resolution_nm, optics.pixel_size_nm / (optics.detection_cutoff + optics.illumination_cutoff)]
+    pictures = [
+        _embedded("Images", "Each is scaled to its own brightness.", _comparison(images, result)),
+        _embedded(
+            "Spectra",
+            "Solid: the widefield cutoff. Dashed: the most that structured light can reach. Isolated spots are stripes or a grid.",
+            _spectra(parts, result, limits),
+        ),
+    ]
+    if result.shading is not None:
+        if result.settings.known_patterns is None:
+            pictures += _pattern_figures(reconstructor, frames, result)
+        shading = figures.sheet([("Pattern variance", download(result.shading))], 1, result.pixel_size_nm, 4.6)
+        pictures.append(
+            _embedded("Shading map", "Where it is dark, the patterns were not seen and the result is dimmed.", shading)
+        )
+    return {
+        "title": title,
+        "warnings": result.warnings,
+        "resolution": [
+            {"image": name, "measured": decorrelation_resolution(part, result.pixel_size_nm), "limit": limit}
+            for (name, part), limit in zip(parts.items(), limits, strict=True)
+        ],
+        "pictures": pictures,
+        "settings": _settings(result),
+        "timings": result.timings,
+    }
+
+
+def page(name: str, metadata: Mapping[str, str], sections: list[dict[str, Any]]) -> str:
+    template = Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    return environment.from_string(template).render(
+        name=name, metadata=metadata, sections=sections, version=__version__
+    )
