@@ -90,35 +90,38 @@ def _reconstruct(job: Job, stack: Stack, on_device: bool) -> Result:
     return _package(job, image, used, survey, widefield, None, None, on_device)
 
 
+def _request(settings: Settings) -> tuple[str, int | None, int | None, str]:
+    return settings.backend, settings.device, settings.threads, settings.precision
+
+
+def _on_their_gpu(frames: Any, settings: Settings) -> Settings:
+    """Frames that are on a GPU are reconstructed there, unless the settings say otherwise."""
+    free_choice = settings.backend in ("auto", "cuda") and settings.device is None and settings.precision == "float32"
+    if free_choice and is_on_gpu(frames) and hasattr(getattr(frames, "device", None), "id"):
+        return dataclasses.replace(settings, backend="cuda", device=frames.device.id)
+    return settings
+
+
 class Reconstructor:
-    """Holds a back end open, so that its threads, plans and buffers serve stack after stack."""
+    """Holds a back end open, so that its threads, plans and buffers serve stack after stack.
 
-    def __init__(self) -> None:
-        self._backend: Backend | None = None
-        self._request: object = None
+    Given `trusted`, it runs everything on that back end, with no self-check.
+    """
 
-    def use(self, backend: Backend, settings: Settings) -> None:
-        """Run jobs with these settings on a back end that is already open."""
-        self.close()
-        self._backend, self._request = backend, self._wanted(settings)
-
-    @staticmethod
-    def _wanted(settings: Settings) -> tuple[str, int | None, int | None, str]:
-        return settings.backend, settings.device, settings.threads, settings.precision
+    def __init__(self, trusted: Backend | None = None) -> None:
+        self._backend, self._trusted = trusted, trusted is not None
+        self._serves: set[object] = set()
 
     def backend(self, settings: Settings) -> Backend:
-        if self._backend is None or self._request != self._wanted(settings):
+        if self._backend is None or not (self._trusted or _request(settings) in self._serves):
             self.close()
-            self.use(open_backend(*self._wanted(settings)), settings)
-            assert self._backend is not None
-            if self._backend.name == "cuda":
+            backend = open_backend(*_request(settings))
+            if backend.name == "cuda":
                 from .selfcheck import require_agreement
 
-                try:
-                    require_agreement(self._backend)
-                except BaseException:
-                    self.close()
-                    raise
+                require_agreement(backend)
+            self._backend = backend
+            self._serves = {_request(settings), (backend.name, settings.device, backend.threads, settings.precision)}
         return self._backend
 
     def run(
@@ -128,14 +131,13 @@ class Reconstructor:
         optics: Optics,
         settings: Settings,
         progress: Progress | None = None,
+        least_upsampling: int = 1,
     ) -> Outcome:
         """Run `task` under the best plan that fits. If memory runs out all the same, halve the batch and go on."""
         if not isinstance(optics, Optics):
             raise SettingsError("the optics are missing; give Optics(na=..., wavelength_nm=..., pixel_size_nm=...)")
         frames = checked(frames)
-        if is_on_gpu(frames) and settings.backend in ("auto", "cuda") and settings.device is None:
-            if settings.precision == "float32" and hasattr(getattr(frames, "device", None), "id"):
-                settings = dataclasses.replace(settings, backend="cuda", device=frames.device.id)  # type: ignore[attr-defined]
+        settings = _on_their_gpu(frames, settings)
         backend = self.backend(settings)
         settings = dataclasses.replace(settings, backend=backend.name, threads=backend.threads)
         shape, itemsize = tuple(frames.shape), np.dtype(frames.dtype).itemsize
@@ -143,12 +145,8 @@ class Reconstructor:
         with backend.active(), _blas().limit(limits=1, user_api="blas"):
             backend.begin((shape, itemsize, optics.detection_cutoff, optics.illumination_cutoff, settings.method))
             free = backend.free_device_memory()
-            workload = Workload(
-                shape, itemsize, optics, settings, free is not None, backend.threads, backend.holds(frames)
-            )
-            plans = plans_that_fit(workload, free)
-            while plans:
-                plan = plans[0]
+            workload = Workload(shape, itemsize, optics, settings, free is not None, backend.holds(frames), least_upsampling)
+            for plan in plans_that_fit(workload, free):
                 job = Job(backend, optics, settings, plan, Stopwatch(backend), progress or (lambda _: None))
                 try:
                     return task(job, Stack(backend, frames, plan.resident))
@@ -156,20 +154,19 @@ class Reconstructor:
                     if not backend.is_out_of_memory(error):
                         raise
                 backend.release()
-                plans = [
-                    each for each in plans if each.bytes < plan.bytes and each.batch <= max(plan.batch // 2 + 1, 2)
-                ]
-                log.info("Out of memory with batches of %d frames.", plan.batch)
+                log.info("Memory ran out with batches of %d frames; going on with less.", plan.batch)
         raise BackendError(
-            f"{backend.device_name} ran out of memory even with the smallest batches; close other programs that use it, "
-            "or reconstruct a part of the field (--roi)"
+            f"{backend.device_name} ran out of memory even with the smallest batches; close other programs that use "
+            "it, or reconstruct a part of the field (--roi)"
         )
 
-    def reconstruct(self, frames: Any, optics: Optics, settings: Settings, progress: Progress | None = None) -> Result:
+    def reconstruct(
+        self, frames: Any, optics: Optics, settings: Settings, progress: Progress | None = None, least_upsampling: int = 1
+    ) -> Result:
         def task(job: Job, stack: Stack) -> Result:
             return _reconstruct(job, stack, on_device=job.backend.name == "cuda" and is_on_gpu(frames))
 
-        return self.run(task, frames, optics, settings, progress)
+        return self.run(task, frames, optics, settings, progress, least_upsampling)
 
     def close(self) -> None:
         if self._backend is not None:

@@ -29,10 +29,8 @@ def difference_from_numpy(backend: Backend) -> float:
     fixed = Regularizers(beta=1e-3, delta=3e-3, xi=1e-3, epsilon=0.1)
     expected = reconstruct(frames, optics, offset=100, regularizers=fixed, backend="numpy", threads=1).image
     settings = Settings(offset=100, regularizers=fixed, backend=backend.name)
-    borrowed = Reconstructor()  # not closed, because the back end is the caller's
-    borrowed.use(backend, settings)
-    try:
-        image = borrowed.reconstruct(frames, optics, settings).image
+    try:  # the back end is the caller's, so it is released but not closed
+        image = Reconstructor(trusted=backend).reconstruct(frames, optics, settings).image
     except InputError:  # good frames came out blank
         return float("inf")
     finally:

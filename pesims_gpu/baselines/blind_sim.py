@@ -42,7 +42,9 @@ def _blurred_frames(job: Job, stack: Stack, survey: Survey, weight: Array, tile:
     window = tiling.window(job, tile, job.xp.zeros_like(survey.signal) + survey.offset, weight)
     out = job.xp.empty((stack.count, *grids.fine), backend.real)
     for first, batch in stack.batches(job.plan.batch):
-        cut = (fourier.take(backend, batch, window.rows, window.columns).astype(backend.real) - window.mean) * window.weight
+        cut = (
+            fourier.take(backend, batch, window.rows, window.columns).astype(backend.real) - window.mean
+        ) * window.weight
         spectra = fourier.regrid(backend, backend.rfft2(cut), grids.camera, grids.fine)
         out[first : first + len(batch)] = backend.irfft2(spectra * transfer, grids.fine)
     return out

@@ -86,7 +86,9 @@ def _spot_finder(job: Job, stack: Stack) -> Callable[[int], np.ndarray]:
         calibration = on_camera_grid(job, stack)
         return lambda i: find_spots(job.backend.download(calibration[i : i + 1])[0], job.plan.canvas.unit)
     if math.prod(lattice.steps) != stack.count:
-        raise SettingsError(f"the lattice has {lattice.steps} steps but the stack has {stack.count} frames; they must agree")
+        raise SettingsError(
+            f"the lattice has {lattice.steps} steps but the stack has {stack.count} frames; they must agree"
+        )
     return lambda i: lattice_spots(lattice, stack.shape, i)
 
 

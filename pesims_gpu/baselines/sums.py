@@ -33,7 +33,9 @@ def sum_products(
     masks: Iterator[Array] = itertools.repeat(None)
     if pinholes is not None:
         shifts, masks = Shifts.plan(plan.grids, job.optics), (batch for _, batch in pinholes.batches(plan.batch))
-        pinhole_windows = [engine.prepare_window(tiling.window(job, tile, nothing, canvas_fade(job))) for tile in plan.tiles]
+        pinhole_windows = [
+            engine.prepare_window(tiling.window(job, tile, nothing, canvas_fade(job))) for tile in plan.tiles
+        ]
 
     def process(task: tuple[int, Array, Array, int]) -> tuple[int, int, Array, Array]:
         first, batch, mask, tile = task

@@ -22,7 +22,9 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         # NumPy reports a short write with no error number.
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None):
-            raise OutputError(f"{path} cannot be written: the disk is full or its quota is used up; free some space") from error
+            raise OutputError(
+                f"{path} cannot be written: the disk is full or its quota is used up; free some space"
+            ) from error
         raise OutputError(f"{path} cannot be written ({error.strerror}); choose a folder that you can write") from error
 
 

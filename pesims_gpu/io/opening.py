@@ -50,13 +50,19 @@ def _open_path(path: Path, part: str | None, resources: ExitStack) -> Dataset:
         found = matches(str(path))
         if not found:
             raise InputError(f"{path} does not exist; check the path")
-        return _open_path(found[0], part, resources) if len(found) == 1 else frame_files.read(str(path), found, part, resources)
+        return (
+            _open_path(found[0], part, resources)
+            if len(found) == 1
+            else frame_files.read(str(path), found, part, resources)
+        )
     if not path.is_file() or path.stat().st_size == 0:
         raise InputError(f"{path} is empty; check that the acquisition or the copy finished")
     if path.suffix.lower() in frame_files.PICTURE_SUFFIXES:
         return frame_files.read_picture(path, part, resources)
     if (reader := READERS.get(path.suffix.lower())) is None:
-        raise InputError(f"{path} is not a stack of patterns in a known format; give a folder, or one of {' '.join(READERS)} .zarr")
+        raise InputError(
+            f"{path} is not a stack of patterns in a known format; give a folder, or one of {' '.join(READERS)} .zarr"
+        )
     return reader(path, part, resources)
 
 

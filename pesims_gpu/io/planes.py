@@ -26,15 +26,22 @@ def parse_range(name: str, text: str, length: int) -> range:
         raise SettingsError(f"{name} {text!r} is not a range; write START:STOP, counting from 0")
     chosen = range(int(match[1] or 0), int(match[2] or length), int(match[3] or 1))
     if not chosen or chosen.stop > length:
-        raise SettingsError(f"{name} {text!r} is empty or reaches past the {length} that there are; stay within 0:{length}")
+        raise SettingsError(
+            f"{name} {text!r} is empty or reaches past the {length} that there are; stay within 0:{length}"
+        )
     return chosen
 
 
 def parse_roi(text: str | None, height: int, width: int) -> tuple[slice, slice]:
     parts = (text or ":,:").split(",")
     if len(parts) != 2 or any(part.count(":") != 1 for part in parts):
-        raise SettingsError(f"the region {text!r} is not understood; write Y0:Y1,X0:X1 in pixels, such as 0:256,100:356")
-    y, x = (parse_range(f"the region's {what}", part, n) for what, part, n in zip(("rows", "columns"), parts, (height, width), strict=True))
+        raise SettingsError(
+            f"the region {text!r} is not understood; write Y0:Y1,X0:X1 in pixels, such as 0:256,100:356"
+        )
+    y, x = (
+        parse_range(f"the region's {what}", part, n)
+        for what, part, n in zip(("rows", "columns"), parts, (height, width), strict=True)
+    )
     return slice(y.start, y.stop), slice(x.start, x.stop)
 
 
@@ -43,10 +50,14 @@ def describe(sizes: dict[str, int]) -> str:
 
 
 def _named_axes(dataset: Dataset, wanted: str) -> str:
-    words = {name: letter for letter, name in AXIS_NAMES.items()} | {str(i): each for i, each in enumerate(dataset.axes)}
+    words = {name: letter for letter, name in AXIS_NAMES.items()} | {
+        str(i): each for i, each in enumerate(dataset.axes)
+    }
     letters = words.get(wanted.strip().lower(), wanted.strip().upper())
     if not letters or len(set(letters)) < len(letters) or not set(letters) <= set(dataset.axes) - set("YX"):
-        raise SettingsError(f"the pattern axis {wanted!r} is not one of {dataset.name} ({describe(dataset.sizes)}); give its letter")
+        raise SettingsError(
+            f"the pattern axis {wanted!r} is not one of {dataset.name} ({describe(dataset.sizes)}); give its letter"
+        )
     return "".join(axis for axis in dataset.axes if axis in letters)
 
 
@@ -62,7 +73,9 @@ def find_pattern_axes(dataset: Dataset, wanted: str | None = None, flat: bool = 
     for kinds in (UNNAMED, "TZ", "C" * (len(sizes) == 1)):
         found = [axis for axis in long if axis in kinds]
         if len(found) > 1:
-            raise InputError(f"the pattern axis of {dataset.name} ({describe(sizes)}) is ambiguous; give --pattern-axis {' or '.join(found)}")
+            raise InputError(
+                f"the pattern axis of {dataset.name} ({describe(sizes)}) is ambiguous; give --pattern-axis {' or '.join(found)}"
+            )
         if found == ["Z"] and not flat and dataset.format in ("ND2", "DV") and dataset.metadata.z_step_nm:
             raise InputError(
                 f"{dataset.name} is a focal series ({describe(sizes)}), not a stack of patterns; if its sections do "
@@ -71,7 +84,9 @@ def find_pattern_axes(dataset: Dataset, wanted: str | None = None, flat: bool = 
         if found:
             return found[0]
     what = f"has too few frames along any axis ({describe(sizes)})" if sizes else "is a single picture"
-    raise InputError(f"{dataset.name} {what}, so it is not a stack of patterns; the method needs at least {FEWEST_FRAMES} frames")
+    raise InputError(
+        f"{dataset.name} {what}, so it is not a stack of patterns; the method needs at least {FEWEST_FRAMES} frames"
+    )
 
 
 class PlaneFrames:
@@ -90,8 +105,12 @@ class PlaneFrames:
         block = block.transpose([kept.index(axis) for axis in order])
         if block.ndim == 3:
             return block
-        if not all(np.array_equal(block[..., 0], block[..., i], equal_nan=True) for i in range(1, min(block.shape[3], 3))):
-            raise InputError(f"{dataset.name} holds colour pictures, not a stack of patterns; save the camera's grey frames")
+        if not all(
+            np.array_equal(block[..., 0], block[..., i], equal_nan=True) for i in range(1, min(block.shape[3], 3))
+        ):
+            raise InputError(
+                f"{dataset.name} holds colour pictures, not a stack of patterns; save the camera's grey frames"
+            )
         return block[..., 0]
 
     def __getitem__(self, key: slice) -> np.ndarray:
@@ -131,7 +150,9 @@ class Planes:
         chosen = parse_range("the frames", frames or ":", math.prod(sizes[axis] for axis in axes))
         windows = [chosen]
         if patterns_per_image is not None:
-            count = whole_number("patterns per image", patterns_per_image, FEWEST_FRAMES, max(len(chosen), FEWEST_FRAMES))
+            count = whole_number(
+                "patterns per image", patterns_per_image, FEWEST_FRAMES, max(len(chosen), FEWEST_FRAMES)
+            )
             if window_step is None and len(chosen) % count:
                 raise SettingsError(
                     f"{len(chosen)} frames do not divide into images of {count} patterns; check the number, or drop the "

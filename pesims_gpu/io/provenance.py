@@ -50,5 +50,7 @@ def read_provenance(path: str | os.PathLike[str]) -> dict[str, Any]:
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise ForeignFileError(f"{path} holds no provenance; give a result that pesims-gpu wrote")
     if record.get("version") != VERSION:
-        raise ForeignFileError(f"{path} has provenance of version {record.get('version')}; upgrade pesims-gpu to read it")
+        raise ForeignFileError(
+            f"{path} has provenance of version {record.get('version')}; upgrade pesims-gpu to read it"
+        )
     return record

@@ -73,7 +73,9 @@ def _ome_xml(layers: tuple[Layer, ...], calibration: Calibration, provenance: di
     add(instrument, "Objective", ID="Objective:0", LensNA=calibration.na)
     page = 0
     for index, (layer, position) in enumerate((layer, p) for layer in layers for p in range(layer.shape[0])):
-        image = add(root, "Image", ID=f"Image:{index}", Name=f"{layer.name} {position}" if layer.shape[0] > 1 else layer.name)
+        image = add(
+            root, "Image", ID=f"Image:{index}", Name=f"{layer.name} {position}" if layer.shape[0] > 1 else layer.name
+        )
         if index == 0 and provenance is not None:
             add(image, "Description").text = json.dumps(provenance)
         add(image, "InstrumentRef", ID="Instrument:0")
@@ -83,10 +85,29 @@ def _ome_xml(layers: tuple[Layer, ...], calibration: Calibration, provenance: di
         scale = {f"PhysicalSize{axis}": f"{nm / 1000:.10g}" for axis, nm in lengths.items() if nm}
         scale |= {f"{key}Unit": "µm" for key in scale}
         interval = calibration.time_step_s if layer.shape[1] == layers[0].shape[1] else None
-        pixels = add(image, "Pixels", ID=f"Pixels:{index}", DimensionOrder="XYZCT", Type=_OME_TYPES[layer.dtype], BigEndian="false", TimeIncrement=interval, **sizes, **scale)
-        for c, (emission, excitation) in enumerate(zip(calibration.wavelength_nm, calibration.excitation_nm, strict=True)):
+        pixels = add(
+            image,
+            "Pixels",
+            ID=f"Pixels:{index}",
+            DimensionOrder="XYZCT",
+            Type=_OME_TYPES[layer.dtype],
+            BigEndian="false",
+            TimeIncrement=interval,
+            **sizes,
+            **scale,
+        )
+        for c, (emission, excitation) in enumerate(
+            zip(calibration.wavelength_nm, calibration.excitation_nm, strict=True)
+        ):
             colours = {"EmissionWavelength": emission, "ExcitationWavelength": excitation}
-            channel = add(pixels, "Channel", ID=f"Channel:{index}:{c}", Name=calibration.channel_name(c), SamplesPerPixel=1, **colours)
+            channel = add(
+                pixels,
+                "Channel",
+                ID=f"Channel:{index}:{c}",
+                Name=calibration.channel_name(c),
+                SamplesPerPixel=1,
+                **colours,
+            )
             if calibration.offset is not None:
                 add(channel, "DetectorSettings", ID="Detector:0", Offset=calibration.offset)
         add(pixels, "TiffData", IFD=page, PlaneCount=math.prod(layer.shape[1:4]))
@@ -96,7 +117,7 @@ def _ome_xml(layers: tuple[Layer, ...], calibration: Calibration, provenance: di
 
 @dataclass(frozen=True)
 class Output:
-    """An output in the making, at `partial` until `finish` moves it to `path`."""
+    """An output in the making, at `partial` until `commit` moves it to `path`."""
 
     path: Path
     partial: Path
@@ -108,11 +129,16 @@ class Output:
     @staticmethod
     def create(path: Path, layers: tuple[Layer, ...], calibration: Calibration, scratch: Path | None = None) -> Output:
         kind = output_kind(path)
-        output, size = kind(path, atomic.partial_name(path, scratch), layers, calibration), sum(each.nbytes for each in layers)
+        output, size = (
+            kind(path, atomic.partial_name(path, scratch), layers, calibration),
+            sum(each.nbytes for each in layers),
+        )
         try:
             with atomic.writing(path):
                 if size > (free := shutil.disk_usage(output.partial.parent).free):
-                    raise OutputError(f"{path} needs {size / 1e6:,.1f} MB but the disk is full ({free / 1e6:,.1f} MB left); free some space")
+                    raise OutputError(
+                        f"{path} needs {size / 1e6:,.1f} MB but the disk is full ({free / 1e6:,.1f} MB left); free some space"
+                    )
                 return output._lay_out()
         except BaseException:
             output.abandon()
@@ -125,9 +151,11 @@ class Output:
         with atomic.writing(self.path):
             self._write(index, [(plane[0], plane[1] * len(images) + i, *plane[2:]) for i in range(len(images))], images)
 
-    def finish(self, provenance: dict[str, Any] | None, overwrite: bool) -> None:
+    def describe(self, provenance: dict[str, Any] | None) -> None:
         with atomic.writing(self.path):
             self._describe(provenance)
+
+    def commit(self, overwrite: bool) -> None:
         atomic.commit(self.partial, self.path, overwrite)
 
     def abandon(self) -> None:
@@ -168,7 +196,9 @@ class TiffOutput(Output):
     def _write(self, layer: int, places: list[tuple[int, ...]], images: np.ndarray) -> None:
         with self.partial.open("r+b") as file:
             for place, image in zip(places, images, strict=True):
-                file.seek(self.offsets[layer] + image.nbytes * int(np.ravel_multi_index(place, self.layers[layer].shape[:4])))
+                file.seek(
+                    self.offsets[layer] + image.nbytes * int(np.ravel_multi_index(place, self.layers[layer].shape[:4]))
+                )
                 file.write(np.ascontiguousarray(image, image.dtype.newbyteorder("<")).data)
 
     def _describe(self, provenance: dict[str, Any] | None) -> None:
@@ -195,8 +225,13 @@ class ZarrOutput(Output):
             steps = [calibration.time_step_s if layer.shape[1] == self.layers[0].shape[1] else None, None]
             steps += [nm and nm / 1000 for nm in (calibration.z_step_nm, layer.pixel_size_nm, layer.pixel_size_nm)]
             kinds, kept = [("time", "second"), ("channel", None), *[("space", "micrometer")] * 3], self._axes(layer)
-            axes = [{"name": "tczyx"[i], "type": kinds[i][0]} | ({"unit": kinds[i][1]} if steps[i] else {}) for i in kept]
-            level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": [steps[i] or 1.0 for i in kept]}]}
+            axes = [
+                {"name": "tczyx"[i], "type": kinds[i][0]} | ({"unit": kinds[i][1]} if steps[i] else {}) for i in kept
+            ]
+            level = {
+                "path": "0",
+                "coordinateTransformations": [{"type": "scale", "scale": [steps[i] or 1.0 for i in kept]}],
+            }
             for position in range(layer.shape[0]):
                 group = zarr.open_group(str(self._group(index, position)), mode="a", zarr_format=2)
                 group.attrs["multiscales"] = [{"version": "0.4", "name": layer.name, "axes": axes, "datasets": [level]}]
@@ -212,13 +247,17 @@ class ZarrOutput(Output):
     def _write(self, layer: int, places: list[tuple[int, ...]], images: np.ndarray) -> None:
         if not self.partial.exists():  # Zarr would make the folders again
             raise OutputError(f"{self.path} was abandoned while it was being written")
-        array = library("zarr", "zarr", "writing OME-Zarr").open_array(str(self._group(layer, places[0][0]) / "0"), mode="r+")
+        array = library("zarr", "zarr", "writing OME-Zarr").open_array(
+            str(self._group(layer, places[0][0]) / "0"), mode="r+"
+        )
         for place, image in zip(places, images, strict=True):
             array[tuple(place[1 + i] for i in self._axes(self.layers[layer])[:-2])] = image
 
     def _describe(self, provenance: dict[str, Any] | None) -> None:
         if provenance is not None:
-            library("zarr", "zarr", "writing OME-Zarr").open_group(str(self.partial), mode="r+").attrs[PROVENANCE_KEY] = provenance
+            library("zarr", "zarr", "writing OME-Zarr").open_group(str(self.partial), mode="r+").attrs[
+                PROVENANCE_KEY
+            ] = provenance
 
 
 def output_kind(path: Path) -> type[Output]:

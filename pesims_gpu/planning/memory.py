@@ -54,9 +54,9 @@ class Workload:
     optics: Optics
     settings: Settings
     gpu: bool
-    threads: int
     #: Whether the frames are on the GPU already.
     uploaded: bool = False
+    least_upsampling: int = 1
 
     def _peak(self, canvas: Canvas, tiles: int, grids: Grids, batch: int, survey_batch: int, resident: bool) -> int:
         settings, frames, field = self.settings, self.shape[0], self.shape[1] * self.shape[2]
@@ -81,10 +81,11 @@ class Workload:
             raw = 0 if self.uploaded else (frames if resident else 2 * batch) * frame
             raw = sources * raw + batch * corrected * (settings.hot_pixels or settings.equalize != "none")
             return raw + real * (held + plans + max(second, finishing))
-        tasks = 2 * self.threads + 1
+        threads = settings.threads or 1
+        tasks = 2 * threads + 1
         compiled = settings.backend == "cpu"
         each_thread = 3 * camera + 8 * work + 6 * fine if compiled else batch * (5 * camera + 9 * work + 6 * fine)
-        second = per_tile + 2 * output + self.threads * each_thread + tasks * (3 * fine + 2 * batch * work)
+        second = per_tile + 2 * output + threads * each_thread + tasks * (3 * fine + 2 * batch * work)
         second += tasks * batch * 3 * camera * settings.keep_patterns
         reading = sources * (math.ceil(tasks / tiles) + 2) * batch * max(frame, corrected)
         surveying = 2 * survey_batch * max(frame, corrected) + 8 * field * real
@@ -107,7 +108,7 @@ class Workload:
     def plans(self) -> Iterator[Plan]:
         """Every way to run the job, in order of preference."""
         field = self.shape[1], self.shape[2]
-        canvas = Canvas.plan(field, self.optics, self.settings.borders == "periodic")
+        canvas = Canvas.plan(field, self.optics, self.settings.borders == "periodic", self.least_upsampling)
         longest, previous = LONGEST_TILE, None
         while longest >= SHORTEST_TILE:
             tiles = canvas.tiles(longest)
@@ -120,8 +121,8 @@ class Workload:
             longest, previous = longest / 1.45, grids
 
 
-def plans_that_fit(workload: Workload, free_device_memory: int | None) -> list[Plan]:
-    """The plans within the memory limit and the device's free memory, best first."""
+def plans_that_fit(workload: Workload, free_device_memory: int | None) -> Iterator[Plan]:
+    """The best plan within the memory limit and the free memory. Each later one has half the batch, or smaller tiles."""
     limit = workload.settings.memory_limit
     budget = FREE_SHARE * (host.free_memory() if free_device_memory is None else free_device_memory)
     source = "that is free" if free_device_memory is None else "that is free on the GPU"
@@ -129,13 +130,15 @@ def plans_that_fit(workload: Workload, free_device_memory: int | None) -> list[P
         allowed = limit - (0 if workload.gpu else min(BASELINE, limit / 4))
         if allowed < budget or not workload.gpu:
             budget, source = allowed, "that the memory limit leaves"
-    plans = list(workload.plans())
-    if fitting := [plan for plan in plans if plan.bytes <= budget]:
-        return fitting
-    least = min(plan.bytes for plan in plans)
-    fewer = "do not keep the patterns, " if workload.settings.keep_patterns else ""
-    raise BackendError(
-        f"a field of {workload.shape[1]} x {workload.shape[2]} pixels needs {least / 1e6:,.0f} MB, more than the "
-        f"{budget / 1e6:,.0f} MB {source}; {fewer}allow {1.1 * (least + min(BASELINE, least / 3)) / 1e6:,.0f} MB, or "
-        "reconstruct a part of the field (--roi)"
-    )
+    least, last = math.inf, None
+    for plan in workload.plans():
+        least = min(least, plan.bytes)
+        if plan.bytes <= budget and (last is None or (plan.bytes < last.bytes and plan.batch <= last.batch // 2 + 2)):
+            yield (last := plan)
+    if last is None:
+        fewer = "do not keep the patterns, " if workload.settings.keep_patterns else ""
+        raise BackendError(
+            f"a field of {workload.shape[1]} x {workload.shape[2]} pixels needs {least / 1e6:,.0f} MB, more than the "
+            f"{budget / 1e6:,.0f} MB {source}; {fewer}allow {1.1 * (least + min(BASELINE, least / 3)) / 1e6:,.0f} MB, "
+            "or reconstruct a part of the field (--roi)"
+        )

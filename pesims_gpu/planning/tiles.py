@@ -115,14 +115,14 @@ class Canvas:
     unit: float
 
     @staticmethod
-    def plan(field: Shape, optics: Optics, periodic: bool = False) -> Canvas:
+    def plan(field: Shape, optics: Optics, periodic: bool = False, least_upsampling: int = 1) -> Canvas:
         unit = 1 / optics.detection_cutoff
 
         def axis(size: int) -> CanvasAxis:
             margin = 0 if periodic else max(math.ceil(MARGIN * unit), 4)
             return CanvasAxis(size, margin, size if periodic else fast_length(size + 2 * margin))
 
-        return Canvas((axis(field[0]), axis(field[1])), upsampling(optics), unit)
+        return Canvas((axis(field[0]), axis(field[1])), max(upsampling(optics), least_upsampling), unit)
 
     @property
     def shape(self) -> Shape:

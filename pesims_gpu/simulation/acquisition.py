@@ -80,7 +80,9 @@ def simulate(
     height, width = (whole_number("the size", n, 8, 20_000) for n in shape)
     if photons is not None and positive("photons", photons) > 1e12 or not 0 < fill < 1:
         raise SettingsError(f"photons is {photons} and fill is {fill}; give at most 1e12, and a share between 0 and 1")
-    if min(read_noise, offset, distortion_nm) < 0 or not math.isfinite(read_noise + offset + distortion_nm + defocus_waves + astigmatism_waves):
+    if min(read_noise, offset, distortion_nm) < 0 or not math.isfinite(
+        read_noise + offset + distortion_nm + defocus_waves + astigmatism_waves
+    ):
         raise SettingsError("read noise, offset and distortion must be finite and 0 or more, and aberrations finite")
 
     # Separate streams, so that changing one thing leaves the others as they were.
@@ -92,7 +94,11 @@ def simulate(
         source, side = light.spots(stage, frames, otf), light.scan_side(frames)
         lattice = Lattice(max(side * light.STEP / optics.detection_cutoff, 2), (side, side))
     else:
-        source = light.dmd(stage, frames, otf, fill, for_light) if illumination == "dmd" else light.speckle(stage, frames, for_light)
+        source = (
+            light.dmd(stage, frames, otf, fill, for_light)
+            if illumination == "dmd"
+            else light.speckle(stage, frames, for_light)
+        )
 
     detection = pupil_otf(np, np.hypot(*stage.frequencies()) * stage.unit)
     images, patterns = np.empty((2, frames, height, width), np.float32)

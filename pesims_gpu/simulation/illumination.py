@@ -66,7 +66,9 @@ def spots(stage: Stage, frames: int, otf: Otf) -> Iterator[np.ndarray]:
     orders = np.arange(-reach, reach + 1) / pitch
     amplitudes = otf(orders[:, None], orders)
     for shift in _scan(stage, frames):
-        down, across = (np.exp(2j * np.pi * np.outer(p - s, orders)) for p, s in zip(stage.positions(), shift, strict=True))
+        down, across = (
+            np.exp(2j * np.pi * np.outer(p - s, orders)) for p, s in zip(stage.positions(), shift, strict=True)
+        )
         yield (down @ amplitudes @ across.T).real
 
 

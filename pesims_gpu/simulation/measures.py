@@ -26,7 +26,9 @@ def contrast_curve(image: np.ndarray, pixel_size_nm: float) -> tuple[np.ndarray,
     radii = np.arange(0.38 * min(image.shape), 4, -0.05)
     angles = np.arange(16 * SPOKES) * (2 * np.pi / (16 * SPOKES))
     centre = np.array(image.shape)[:, None, None] // 2
-    rings = scipy.ndimage.map_coordinates(image, centre + radii[:, None] * np.array([[np.sin(angles)], [np.cos(angles)]]), order=5)
+    rings = scipy.ndimage.map_coordinates(
+        image, centre + radii[:, None] * np.array([[np.sin(angles)], [np.cos(angles)]]), order=5
+    )
     contrast = 2 * rings @ np.cos(SPOKES * angles) / np.maximum(rings.sum(1), 1e-30)
     return 2 * np.pi * radii / SPOKES * pixel_size_nm, contrast
 

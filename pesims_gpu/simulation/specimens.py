@@ -53,7 +53,9 @@ def filaments(stage: Stage, rng: np.random.Generator) -> np.ndarray:
         brightness = rng.uniform(0.3, 1)
         for i, j in np.ndindex(2, 2):
             share = (dy if i else 1 - dy) * (dx if j else 1 - dx)
-            np.add.at(image, ((y.astype(int) + i) % stage.shape[0], (x.astype(int) + j) % stage.shape[1]), brightness * share)
+            np.add.at(
+                image, ((y.astype(int) + i) % stage.shape[0], (x.astype(int) + j) % stage.shape[1]), brightness * share
+            )
     return np.asarray(scipy.ndimage.gaussian_filter(image, stage.unit / 14, mode="wrap"))
 
 

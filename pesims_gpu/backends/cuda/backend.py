@@ -78,7 +78,11 @@ class CudaBackend(Backend):
     def free_device_memory(self) -> int:
         pool = self.xp.get_default_memory_pool()
         # What the plans of the last stack hold is about to be used again.
-        free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes() + sum(8 * math.prod(shape) for shape in self._plans)
+        free = (
+            self.xp.cuda.runtime.memGetInfo()[0]
+            + pool.free_bytes()
+            + sum(8 * math.prod(shape) for shape in self._plans)
+        )
         return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
 
     def is_out_of_memory(self, error: BaseException) -> bool:

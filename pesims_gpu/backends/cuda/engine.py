@@ -50,7 +50,9 @@ class CudaEngine(Engine):
         return Window(rows, columns, *map(self.xp.ascontiguousarray, (window.mean, window.weight)))
 
     def prepare_model(self, model: PatternModel) -> tuple[PatternModel, Array]:
-        otf, soft_edge = (self.xp.ascontiguousarray(each * self.band) for each in (model.detection_otf, model.soft_edge))
+        otf, soft_edge = (
+            self.xp.ascontiguousarray(each * self.band) for each in (model.detection_otf, model.soft_edge)
+        )
         return dataclasses.replace(model, detection_otf=otf, soft_edge=soft_edge), otf * otf
 
     def prepare_specimen(self, specimen: Array) -> Array:
@@ -62,7 +64,9 @@ class CudaEngine(Engine):
     def _regrid(self, spectra: Array, sources: Array, factor: Array) -> Array:
         out = self.xp.empty((len(spectra), *sources.shape), np.complex64)
         size, pairs = sources.size, len(spectra)
-        self.kernels.for_each_pixel("regrid", size, pairs, spectra, spectra.size // pairs, sources, factor, size, pairs, out)
+        self.kernels.for_each_pixel(
+            "regrid", size, pairs, spectra, spectra.size // pairs, sources, factor, size, pairs, out
+        )
         return out
 
     def spectra(self, window: Window, frames: Array) -> Array:

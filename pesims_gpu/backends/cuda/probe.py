@@ -71,7 +71,9 @@ def open_cuda(device: int) -> CudaBackend:
         backend = CudaBackend(cupy, device)
         backend.load_libraries()
     except (MemoryError, cupy.cuda.runtime.CUDARuntimeError) as error:
-        raise BackendError(f"GPU {device} cannot be used ({_cause(error)}); check nvidia-smi for other jobs on it") from error
+        raise BackendError(
+            f"GPU {device} cannot be used ({_cause(error)}); check nvidia-smi for other jobs on it"
+        ) from error
     except (ImportError, OSError, RuntimeError) as error:
         raise BackendError(f"a CUDA library is missing ({_cause(error)}); {INSTALL}") from error
     except cupy.cuda.compiler.CompileException as error:

@@ -57,7 +57,9 @@ def _require_unbroken(name: str, numbers: Sequence[int], example: Path) -> None:
     regular = step > 0 and 2 * steps.count(step) >= len(steps)  # time stamps are not
     for number, gap in zip(numbers, steps, strict=False):
         if regular and gap >= 2 * step:
-            raise InputError(f"frame {number + step} is missing from the files like {example.name} in {name}; restore it")
+            raise InputError(
+                f"frame {number + step} is missing from the files like {example.name} in {name}; restore it"
+            )
 
 
 def _leading_axes(name: str, files: list[Path]) -> dict[str, int]:
@@ -89,7 +91,9 @@ def read(name: str, candidates: Iterable[Path], part: str | None, resources: Exi
     with reading(files[0]):
         first = read_picture(files[0], part, resources)
     if len(groups) > 1 and 2 * len(groups[1]) > len(files):
-        raise InputError(f"{name} holds several series, such as {files[0].name} and {groups[1][0].name}; choose one with a glob")
+        raise InputError(
+            f"{name} holds several series, such as {files[0].name} and {groups[1][0].name}; choose one with a glob"
+        )
     if first.axes not in ("YX", "YXS"):
         if len(files) == 1 or set(files) <= set(tiff.companions(files[0])):
             return first
@@ -108,4 +112,6 @@ def read(name: str, candidates: Iterable[Path], part: str | None, resources: Exi
     leading = _leading_axes(name, files)
     array = Pages(tuple(leading.values()), first.shape, first.dtype, frame)
     metadata = dataclasses.replace(first.metadata, origin=f"{first.metadata.origin} of {files[0].name}")
-    return Dataset(name, f"{len(files)} {first.format} files", "".join(leading) + first.axes, array, metadata, resources)
+    return Dataset(
+        name, f"{len(files)} {first.format} files", "".join(leading) + first.axes, array, metadata, resources
+    )

@@ -40,7 +40,9 @@ def _image(group: Any) -> tuple[Any, str, Metadata]:
     level = scales["datasets"][0]
     axes = [each if isinstance(each, dict) else {"name": each} for each in scales.get("axes", "tczyx")]
     letters = "".join(
-        each["name"].upper() if each["name"].upper() in tuple("TCZYX") else _LETTERS.get(each.get("type") or each["name"], "?")
+        each["name"].upper()
+        if each["name"].upper() in tuple("TCZYX")
+        else _LETTERS.get(each.get("type") or each["name"], "?")
         for each in axes
     )
     transforms = level.get("coordinateTransformations", []) + scales.get("coordinateTransformations", [])
@@ -49,7 +51,9 @@ def _image(group: Any) -> tuple[Any, str, Metadata]:
     width, height, depth = (nanometres(*steps.get(letter, (None, None))) for letter in "XYZ")
     names = tuple(str(each.get("label", "")) for each in attributes.get("omero", {}).get("channels", ()))
     interval = seconds(*steps.get("T", (None, None)))
-    metadata = Metadata("the OME-Zarr metadata", width, height, channel_names=names, z_step_nm=depth, time_step_s=interval)
+    metadata = Metadata(
+        "the OME-Zarr metadata", width, height, channel_names=names, z_step_nm=depth, time_step_s=interval
+    )
     return group[level["path"]], letters, metadata
 
 
@@ -66,5 +70,7 @@ def read(path: Path, part: str | None, resources: ExitStack) -> Dataset:
         return Dataset(str(path), "OME-Zarr", axes, array, metadata)
     images = [_image(node[key]) for key in sorted(filter(str.isdigit, node.group_keys()), key=int)]
     if len({(array.shape, axes) for array, axes, _ in images}) != 1:
-        raise InputError(f"{path} is not one image or a set of like positions ({', '.join(node)}); choose one with --dataset")
+        raise InputError(
+            f"{path} is not one image or a set of like positions ({', '.join(node)}); choose one with --dataset"
+        )
     return Dataset(str(path), "OME-Zarr", "P" + images[0][1], _Positions([each[0] for each in images]), images[0][2])

@@ -20,7 +20,9 @@ from ..dataset import Dataset, Pages, require_plausible
 from . import choose_array
 from .tiff_metadata import read_metadata
 
-_DAMAGE = re.compile(r"invalid (page )?offset|corrupt|missing|failed to read|truncat|does not match|cannot read|no pages", re.I)
+_DAMAGE = re.compile(
+    r"invalid (page )?offset|corrupt|missing|failed to read|truncat|does not match|cannot read|no pages", re.I
+)
 _FORMATS = {"ome": "OME-TIFF", "imagej": "ImageJ TIFF", "mmstack": "Micro-Manager stack", "ndtiff": "NDTiff"}
 
 
@@ -40,7 +42,9 @@ def _strict(path: Path) -> Iterator[None]:
     finally:
         logger.removeFilter(intercept)
     if complaints:
-        raise InputError(f"{path} is truncated or incomplete ({complaints[0][:160]}); copy it again, with all of its files")
+        raise InputError(
+            f"{path} is truncated or incomplete ({complaints[0][:160]}); copy it again, with all of its files"
+        )
 
 
 def _require_plausible_header(path: Path, tiff: tifffile.TiffFile) -> None:
@@ -69,7 +73,9 @@ def _page_reader(path: Path, series: Any, page_shape: tuple[int, ...]) -> Callab
     def paged(index: int) -> np.ndarray:
         with handle.lock:
             if (page := series[index]) is None:
-                raise InputError(f"frame {index} of {path} is missing; copy the acquisition again, with all of its files")
+                raise InputError(
+                    f"frame {index} of {path} is missing; copy the acquisition again, with all of its files"
+                )
             own = page.parent.filehandle
             with ExitStack() as opened:
                 if own.closed:
@@ -92,9 +98,13 @@ def _chosen_series(path: Path, tiff: tifffile.TiffFile, part: str | None) -> lis
         return series
     if part is None and not tiff.is_ome:
         sizes = ", ".join(dict.fromkeys(f"{each.keyframe.shape} {each.dtype}" for each in series))
-        raise InputError(f"the frames of {path} differ in size or type ({sizes}); choose a series with --dataset 0, 1, ...")
+        raise InputError(
+            f"the frames of {path} differ in size or type ({sizes}); choose a series with --dataset 0, 1, ..."
+        )
     names = {each.name: str(index) for index, each in enumerate(series)}
-    return [series[int(choose_array(path, {str(i): each.shape for i, each in enumerate(series)}, names.get(part, part)))]]
+    return [
+        series[int(choose_array(path, {str(i): each.shape for i, each in enumerate(series)}, names.get(part, part)))]
+    ]
 
 
 def read(path: Path, part: str | None, resources: ExitStack) -> Dataset:
@@ -122,7 +132,9 @@ def read(path: Path, part: str | None, resources: ExitStack) -> Dataset:
 def companions(path: Path) -> list[Path]:
     """All files of the acquisition that `path` belongs to, from its header alone."""
     if match := re.match(r"(.*_MMStack|.*_?NDTiffStack)", path.name):
-        return sorted(each for each in path.parent.iterdir() if each.name.startswith(match[1]) and each.suffix == ".tif")
+        return sorted(
+            each for each in path.parent.iterdir() if each.name.startswith(match[1]) and each.suffix == ".tif"
+        )
     try:
         with _strict(path), tifffile.TiffFile(path) as tiff:
             header = tiff.ome_metadata or ""
@@ -130,4 +142,8 @@ def companions(path: Path) -> list[Path]:
         return [path]
     names = {html.unescape(name) for name in re.findall(r'(?:FileName|MetadataFile)="([^"]+)"', header)}
     # A file that was renamed still carries its old name.
-    return sorted({path} | {other for name in names if (other := path.parent / name).is_file()}) if len(names) > 1 else [path]
+    return (
+        sorted({path} | {other for name in names if (other := path.parent / name).is_file()})
+        if len(names) > 1
+        else [path]
+    )

@@ -1,0 +1,128 @@
+"""Running a batch's items on one device. The next input is read, and the last one written, meanwhile."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import PesimsError
+from ..planning.host import free_memory
+from ..reconstructor import Reconstructor
+from .files import Work
+from .plan import Item
+from .task import Task
+
+#: An input is read ahead whole if it is smaller than this, and than a tenth of the memory at hand.
+READ_AHEAD_BYTES = 512e6
+
+
+class Stopped(BaseException):
+    """The batch was asked to stop."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of one item: its provenance, or the reason why there is none."""
+
+    item: Item
+    record: dict[str, Any] | None
+    error: str | None
+    seconds: float
+
+
+def explain(error: BaseException) -> str:
+    text = " ".join(str(error).split())
+    return text if isinstance(error, PesimsError) else f"unexpected {type(error).__name__}: {text}"
+
+
+def begin(item: Item, scratch: Path) -> Work:
+    task = Task(item.source, item.options)
+    try:
+        return Work(task, task.create_output(item.output, scratch))
+    except BaseException:
+        task.close()
+        raise
+
+
+def discard(work: Work) -> None:
+    work.output.abandon()
+    work.task.close()
+
+
+class LocalRunner:
+    def __init__(self) -> None:
+        self._reconstructor = Reconstructor()
+
+    def close(self) -> None:
+        self._reconstructor.close()
+
+    def run(self, items: list[Item], scratch: Path, stop: threading.Event) -> Iterator[Outcome]:
+        def read(item: Item) -> Work:
+            work = begin(item, scratch)
+            limit = work.task.settings.memory_limit
+            # Whatever goes wrong here will go wrong again when the frames are needed, and is reported then.
+            with contextlib.suppress(Exception):
+                work.task.preload(min(READ_AHEAD_BYTES, (limit / 25 if isinstance(limit, int) else free_memory() / 10)))
+            return work
+
+        def check_stop(_: float) -> None:
+            if stop.is_set():
+                raise Stopped
+
+        def conclude(
+            item: Item, opened: Future[Work], writes: collections.deque[Future[None]], error: str | None, started: float
+        ) -> Outcome:
+            record = None
+            try:
+                for write in writes:
+                    write.result()
+                record = None if error else opened.result().finish(overwrite=True)
+            except Exception as failure:
+                error = error or explain(failure)
+            finally:
+                if opened.exception() is None:
+                    discard(opened.result())
+            return Outcome(item, record, error, time.perf_counter() - started)
+
+        with ThreadPoolExecutor(1, "pesims-read") as reader, ThreadPoolExecutor(1, "pesims-write") as writer:
+            ahead = reader.submit(read, items[0]) if items else None
+            concluding: collections.deque[Future[Outcome]] = collections.deque()
+            for index, item in enumerate(items):
+                assert ahead is not None
+                opened, ahead = ahead, reader.submit(read, items[index + 1]) if index + 1 < len(items) else None
+                writes: collections.deque[Future[None]] = collections.deque()
+                started, error = time.perf_counter(), None
+                try:
+                    check_stop(0)
+                    work = opened.result()
+                    work.write, work.progress = _queued(writer, writes), check_stop
+                    work.choose_settings(self._reconstructor)
+                    work.reconstruct(self._reconstructor, work.remaining())
+                except Exception as failure:
+                    error = explain(failure)
+                except Stopped:
+                    for each in filter(None, (opened, ahead)):
+                        writer.submit(conclude, item, each, writes, "stopped", started)
+                    break
+                concluding.append(writer.submit(conclude, item, opened, writes, error, started))
+                while concluding and (len(concluding) > 1 or concluding[0].done()):
+                    yield concluding.popleft().result()
+            yield from (each.result() for each in concluding)
+
+
+def _queued(
+    writer: ThreadPoolExecutor, writes: collections.deque[Future[None]]
+) -> Callable[[Callable[[], None]], None]:
+    def write(action: Callable[[], None]) -> None:
+        while len(writes) > 1:  # a slow disk must not let results pile up
+            writes.popleft().result()
+        writes.append(writer.submit(action))
+
+    return write
