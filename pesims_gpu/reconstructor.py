@@ -145,7 +145,9 @@ class Reconstructor:
         with backend.active(), _blas().limit(limits=1, user_api="blas"):
             backend.begin((shape, itemsize, optics.detection_cutoff, optics.illumination_cutoff, settings.method))
             free = backend.free_device_memory()
-            workload = Workload(shape, itemsize, optics, settings, free is not None, backend.holds(frames), least_upsampling)
+            workload = Workload(
+                shape, itemsize, optics, settings, free is not None, backend.holds(frames), least_upsampling
+            )
             for plan in plans_that_fit(workload, free):
                 job = Job(backend, optics, settings, plan, Stopwatch(backend), progress or (lambda _: None))
                 try:
@@ -161,7 +163,12 @@ class Reconstructor:
         )
 
     def reconstruct(
-        self, frames: Any, optics: Optics, settings: Settings, progress: Progress | None = None, least_upsampling: int = 1
+        self,
+        frames: Any,
+        optics: Optics,
+        settings: Settings,
+        progress: Progress | None = None,
+        least_upsampling: int = 1,
     ) -> Result:
         def task(job: Job, stack: Stack) -> Result:
             return _reconstruct(job, stack, on_device=job.backend.name == "cuda" and is_on_gpu(frames))

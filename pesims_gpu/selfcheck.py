@@ -27,7 +27,7 @@ def difference_from_numpy(backend: Backend) -> float:
     optics = Optics(1.2, 520, 70, excitation_nm=488)
     frames = simulate(optics, illumination="speckle", frames=9, shape=(37, 45), seed=1).frames
     fixed = Regularizers(beta=1e-3, delta=3e-3, xi=1e-3, epsilon=0.1)
-    expected = reconstruct(frames, optics, offset=100, regularizers=fixed, backend="numpy", threads=1).image
+    expected = reconstruct(frames, optics, offset=100, regularizers=fixed, precision="float64", threads=1).image
     settings = Settings(offset=100, regularizers=fixed, backend=backend.name)
     try:  # the back end is the caller's, so it is released but not closed
         image = Reconstructor(trusted=backend).reconstruct(frames, optics, settings).image

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -17,7 +18,10 @@ from ..planning.host import free_memory
 from ..reconstructor import Reconstructor
 from .files import Work
 from .plan import Item
+from .request import Options, plain_settings
 from .task import Task
+
+log = logging.getLogger(__name__)
 
 #: An input is read ahead whole if it is smaller than this, and than a tenth of the memory at hand.
 READ_AHEAD_BYTES = 512e6
@@ -57,8 +61,11 @@ def discard(work: Work) -> None:
 
 
 class LocalRunner:
-    def __init__(self) -> None:
+    def __init__(self, options: Options) -> None:
+        """Opens the back end of `options` at once, because one that cannot run would fail every input."""
         self._reconstructor = Reconstructor()
+        backend = self._reconstructor.backend(plain_settings(options))
+        log.info("Back end: %s on %s (%s)", backend.name, backend.device_name, backend.reason)
 
     def close(self) -> None:
         self._reconstructor.close()

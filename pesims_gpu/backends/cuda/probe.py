@@ -61,6 +61,14 @@ def device_count() -> int:
     return count
 
 
+def gpu_is_present() -> bool:
+    """Whether CuPy sees a GPU, so that failing to open it is a fault and not merely an absence."""
+    try:
+        return device_count() > 0
+    except BackendError:
+        return False
+
+
 def open_cuda(device: int) -> CudaBackend:
     from .backend import CudaBackend
 

@@ -1,0 +1,129 @@
+"""`pesims tune` and `pesims compare`: one plane, several ways, in one picture."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ..errors import OutputError, SettingsError
+from ..jobs.options import OUTPUT
+from . import console
+from .flags import Overwrite, Picture, Source, with_options
+
+if TYPE_CHECKING:
+    from ..analysis.figures import Panel
+    from ..jobs.task import Task
+    from ..reconstructor import Reconstructor
+
+Channel = Annotated[int, typer.Option(min=0, help="The channel to show, counting from 0.")]
+#: A larger field is shown by its busiest square of this many pixels.
+SHOWN_SIDE = 384
+
+
+@contextmanager
+def _one_plane(
+    source: str, output: Path, overwrite: bool, channel: int, options: dict[str, Any]
+) -> Iterator[tuple[Reconstructor, Task, Any]]:
+    from ..io import atomic
+    from ..jobs import request
+    from ..jobs.task import Task
+    from ..reconstructor import Reconstructor
+
+    options = request.checked(options)
+    if output.suffix.lower() != ".png":
+        raise OutputError(f"the output {output} is a picture; end its name with .png")
+    atomic.require_writable(output, overwrite)
+    with Task(source, options) as task, Reconstructor() as reconstructor:
+        task.require_not_an_input(output)
+        if channel >= len(task.optics):
+            raise SettingsError(f"there is no channel {channel}; {source} has {len(task.optics)}, counted from 0")
+        yield reconstructor, task, task.frames(task.representative(channel))
+
+
+def _write_sheet(panels: list[Panel], columns: int, task: Task, output: Path, overwrite: bool) -> None:
+    from ..analysis import figures
+    from ..io import atomic
+
+    part, last = figures.busiest(panels[-1][1], SHOWN_SIDE), panels[-1][1]
+    pixel_size_nm = task.optics[0].pixel_size_nm * task.stack_shape[1] / last.shape[0]
+    sheet = figures.sheet([(title, image[part]) for title, image in panels], columns, pixel_size_nm, 3.6)
+    atomic.write_bytes(output, figures.png(sheet), overwrite)
+    console.say(f"Wrote {output}")
+
+
+@with_options(without=(OUTPUT,))
+def tune(
+    source: Source,
+    output: Picture,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME[=LOW:HIGH:COUNT]", help="A regularizer to vary; once or twice. By default xi."),
+    ] = None,
+    channel: Channel = 0,
+    overwrite: Overwrite = False,
+    **options: Any,
+) -> None:
+    """Draw a contact sheet over a range of one or two regularizers."""
+    from ..analysis.sweep import parse_sweep, sweep
+
+    ranges = dict(map(parse_sweep, vary or ["xi"]))
+    if len(ranges) > 2 or len(ranges) < len(vary or ()):
+        raise SettingsError("a sheet has two directions; give --vary for one regularizer, or for two different ones")
+    with _one_plane(source, output, overwrite, channel, options) as (reconstructor, task, frames):
+        images = sweep(reconstructor, frames, task.optics[channel], task.settings, ranges)
+    for used, _ in images:
+        console.say(str(used))
+    panels = [
+        (", ".join(f"{name} {getattr(used, name):g}" for name in ranges if getattr(used, name)), image)
+        for used, image in images
+    ]
+    columns = len([*ranges.values()][-1]) if len(ranges) == 2 else math.ceil(len(panels) / math.ceil(len(panels) / 4))
+    _write_sheet(panels, columns, task, output, overwrite)
+
+
+@with_options(without=(OUTPUT, "method"))
+def compare(
+    source: Source,
+    output: Picture,
+    methods: Annotated[
+        str,
+        typer.Option(
+            metavar="NAMES",
+            help="With commas. msim needs --known-patterns or --lattice; with both, PE-SIMS uses the patterns.",
+        ),
+    ] = "widefield,widefield-deconvolved,s-sofi,pe-sims,pe-sims-pr,refined",
+    channel: Channel = 0,
+    overwrite: Overwrite = False,
+    **options: Any,
+) -> None:
+    """Put several methods side by side on one stack."""
+    from ..choices import PE_SIMS_METHODS
+
+    names = [name.strip() for name in methods.split(",")]
+    panels, rows, warnings = [], [], {}
+    with _one_plane(source, output, overwrite, channel, options) as (reconstructor, task, frames):
+        # A calibration stack that is there for msim must not take the blindness out of PE-SIMS.
+        given_to = ("msim",) if "msim" in names and task.settings.lattice is None else PE_SIMS_METHODS
+        known = task.settings.known_patterns
+        wanted = [
+            dataclasses.replace(task.settings, method=name, known_patterns=known if name in given_to else None)
+            for name in names
+        ]
+        with console.progress_bar("Comparing") as progress:
+            for index, settings in enumerate(wanted):
+                result = reconstructor.reconstruct(frames, task.optics[channel], settings)
+                known_note = " (known patterns)" * (settings.known_patterns is not None and settings.method != "msim")
+                panels.append((settings.method + known_note, result.image))
+                rows.append((panels[-1][0], f"{sum(result.timings.values()):.2f}", str(result.settings.regularizers)))
+                warnings |= {warning.code: warning for warning in result.warnings}
+                progress((index + 1) / len(wanted))
+    console.table(("method", "seconds", "regularizers"), rows)
+    for warning in warnings.values():
+        console.complain("warning", str(warning))
+    _write_sheet(panels, math.ceil(len(panels) / math.ceil(len(panels) / 4)), task, output, overwrite)

@@ -1,0 +1,172 @@
+"""`pesims demo`, `pesims simulate` and `pesims reproduce`: the commands that make their own data."""
+
+from __future__ import annotations
+
+import json
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ..choices import EXPERIMENTS, ILLUMINATIONS, SPECIMENS
+from ..errors import SettingsError
+from . import console
+from .flags import Folder, Overwrite, with_options
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from ..optics import Optics
+
+
+def _save(
+    path: Path, images: np.ndarray, pixel_size_nm: float, optics: Optics, overwrite: bool, offset: float | None = None
+) -> None:
+    """An image, or a stack along time, with its calibration."""
+    from ..io.writers import Calibration, Layer, Output
+
+    shape = (1, len(images) if images.ndim == 3 else 1, 1, 1, *images.shape[-2:])
+    layer = Layer("simulation", shape, pixel_size_nm, "uint16" if images.dtype == "uint16" else "float32")
+    output = Output.create(
+        path, (layer,), Calibration(optics.na, (optics.wavelength_nm,), (optics.excitation_nm,), offset=offset)
+    )
+    try:
+        output.write(layer.name, (0, 0, 0, 0), images)
+        output.describe(None)
+        output.commit(overwrite)
+    finally:
+        output.abandon()
+
+
+def _prepare(paths: list[Path], overwrite: bool) -> None:
+    from ..io import atomic
+
+    for path in paths:
+        atomic.make_folder(path.parent)
+        atomic.require_writable(path, overwrite)
+
+
+@with_options(only=("backend", "device", "threads"))
+def demo(output: Folder = Path("pesims-demo"), overwrite: Overwrite = False, **options: Any) -> None:
+    """Simulate a small stack, reconstruct it, and draw it before and after."""
+    from ..analysis import figures
+    from ..io import atomic, open_dataset
+    from ..optics import Optics
+    from ..simulation import simulate
+    from .reconstruct import reconstruct
+
+    raw, result, picture = paths = [output / name for name in ("raw.ome.tif", "result.ome.tif", "before-after.png")]
+    _prepare(paths, overwrite)
+    scene = simulate(Optics(1.2, 520, 35), shape=(256, 256), photons=2000, distortion_nm=60)
+    _save(raw, scene.frames, scene.optics.pixel_size_nm, scene.optics, overwrite, scene.offset)
+    reconstruct(str(raw), result, overwrite, **options)
+    with open_dataset(result) as written:
+        frames = scene.frames - float(scene.offset)
+        panels = [
+            (f"One of {len(frames)} raw frames", frames[0]),
+            ("Before: widefield", frames.mean(0)),
+            ("After: PE-SIMS-PR", written[...]),
+        ]
+    atomic.write_bytes(picture, figures.png(figures.sheet(panels, 3, scene.optics.pixel_size_nm)), overwrite)
+    console.say(f"Wrote {picture}")
+
+
+def simulate(
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.ome.tif", help="The truth goes beside it.")],
+    specimen: Annotated[str, typer.Option(help=f"{', '.join(SPECIMENS)}, or a picture file.")] = "filaments",
+    illumination: Annotated[str, typer.Option(help=f"{', '.join(ILLUMINATIONS)}.")] = "spots",
+    frames: Annotated[int, typer.Option(help="A square number, except for speckle.")] = 36,
+    size: Annotated[str, typer.Option(metavar="N|HxW", help="In camera pixels.")] = "200",
+    na: float = 0.8,
+    wavelength: Annotated[float, typer.Option(metavar="NM")] = 605,
+    pixel_size: Annotated[float, typer.Option(metavar="NM")] = 54.2,
+    excitation: Annotated[float | None, typer.Option(metavar="NM")] = None,
+    photons: Annotated[float, typer.Option(help="In the brightest pixel; 0 for no noise.")] = 1000,
+    read_noise: Annotated[float, typer.Option(help="In counts.")] = 1.5,
+    offset: Annotated[float, typer.Option(help="In counts.")] = 100,
+    fill: Annotated[float, typer.Option(help="The share of DMD mirrors that are on.")] = 0.1,
+    distortion: Annotated[float, typer.Option(metavar="NM", help="Displacement of the patterns, rms.")] = 0,
+    defocus: Annotated[float, typer.Option(metavar="WAVES", help="Of the illumination.")] = 0,
+    astigmatism: Annotated[float, typer.Option(metavar="WAVES", help="Of the illumination.")] = 0,
+    seed: int = 0,
+    save_patterns: Annotated[bool, typer.Option("--save-patterns", help="Write the true patterns too.")] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a calibrated stack, which `reconstruct` reads with no flags, and its truth."""
+    from .. import simulation
+    from ..io import atomic, open_dataset
+    from ..jobs.files import stem
+    from ..optics import Optics
+
+    if not (match := re.fullmatch(r"(\d+)(?:x(\d+))?", size.lower())):
+        raise SettingsError(f"the size is {size!r}; give pixels as 200, or as height and width, 200x300")
+    if output.suffix.lower() not in (".tif", ".tiff"):
+        raise SettingsError(f"a simulation is written as OME-TIFF; end {output} with .ome.tif")
+    truth, patterns = (output.with_name(f"{stem(output)}-{kind}.ome.tif") for kind in ("truth", "patterns"))
+    for path in (output, truth, patterns)[: 2 + save_patterns]:
+        atomic.require_writable(path, overwrite)
+    drawn: Any = specimen
+    if specimen not in SPECIMENS and Path(specimen).suffix:
+        with open_dataset(specimen) as picture:
+            drawn = picture[...]
+    optics = Optics(na, wavelength, pixel_size, excitation_nm=excitation)
+    scene = simulation.simulate(
+        optics, specimen=drawn, illumination=illumination, frames=frames, shape=(int(match[1]), int(match[2] or match[1])),
+        photons=photons or None, read_noise=read_noise, offset=offset, fill=fill, distortion_nm=distortion,
+        defocus_waves=defocus, astigmatism_waves=astigmatism, seed=seed,
+    )  # fmt: skip
+    _save(truth, scene.truth, scene.truth_pixel_size_nm, optics, overwrite)
+    if save_patterns:
+        _save(patterns, scene.patterns, pixel_size, optics, overwrite)
+    _save(output, scene.frames, pixel_size, optics, overwrite, offset)
+    console.say(f"Wrote {output}, {truth}" + f", {patterns}" * save_patterns)
+    if scene.lattice is not None:
+        console.say(
+            f"For msim: --lattice pitch={scene.lattice.pitch_px:.6g},steps={'x'.join(map(str, scene.lattice.steps))}"
+        )
+
+
+@with_options(only=("backend",))
+def reproduce(
+    name: Annotated[str, typer.Argument(help=f"{', '.join(EXPERIMENTS)}.")],
+    output: Folder,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="A smaller version, which does not give the paper's figures.")
+    ] = False,
+    overwrite: Overwrite = False,
+    **options: Any,
+) -> None:
+    """Run one of the paper's simulations, and write its figure, images and results.json."""
+    from .. import reproduction
+    from ..analysis import figures
+    from ..io import atomic
+    from ..io.provenance import versions
+    from ..reconstructor import Reconstructor
+    from ..settings import one_of
+    from ..simulation import PAPER_OPTICS
+
+    one_of("the experiment", name, EXPERIMENTS)
+    record, picture = output / "results.json", output / f"{name}.png"
+    _prepare([record, picture], overwrite)
+    with Reconstructor() as reconstructor:
+        findings = reproduction.EXPERIMENTS[name](
+            reproduction.Lab(reconstructor, options.get("backend") or "auto", quick)
+        )
+    images = {output / "images" / f"{title}.ome.tif": image for title, image in findings.images.items()}
+    _prepare(list(images), overwrite)
+    for path, image in images.items():
+        _save(path, image, PAPER_OPTICS.pixel_size_nm, PAPER_OPTICS, overwrite)
+    atomic.write_bytes(picture, figures.png(findings.figure), overwrite)
+    header = {
+        "format": "pesims-gpu reproduction",
+        "version": 1,
+        "experiment": name,
+        "quick": quick,
+        "software": versions(),
+    }
+    atomic.write_bytes(record, json.dumps(header | findings.results, indent=1).encode(), overwrite)
+    for key, value in findings.results.items():
+        if key != "contrast_curves":
+            console.say(f"{key}: {json.dumps(value)}")
+    console.say(f"Wrote {picture}, {record} and {output / 'images'}")
