@@ -116,7 +116,7 @@ def point_likeness(job: Job, data: Evidence) -> Findings:
         yield DataWarning(
             "pattern-covariance",
             f"the pattern covariance is not point-like: it keeps {lobe:.0%} of its peak beyond the PSF's width, as "
-            "sinusoids and coarse patterns do, so detail will be echoed or blurred",
+            "with sinusoids, coarse patterns, or a series that is not a stack of patterns, so detail is not to be trusted",
             "use speckle or sparse spots, or reconstruct sinusoidal data with a classical SIM program",
         )
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib.metadata
 import json
 import platform
 import statistics
@@ -42,6 +41,8 @@ def _every_backend(threads: int | None = None) -> Iterator[tuple[str, Backend | 
 
 
 def _installed(package: str) -> str | None:
+    import importlib.metadata
+
     try:
         return importlib.metadata.version(package)
     except importlib.metadata.PackageNotFoundError:

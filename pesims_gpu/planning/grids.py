@@ -21,7 +21,7 @@ SLACK = 0.95
 SMALLEST = 16
 
 #: Pixel reassignment weighs the shifts with a Gaussian of this width, in units of wavelength / 2NA,
-SHIFT_WIDTH = 0.2
+SHIFT_WIDTH = 0.25
 #: and ends at this many widths.
 SHIFT_REACH = 2.3
 

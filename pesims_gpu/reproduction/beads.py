@@ -56,9 +56,10 @@ def beads(lab: Lab) -> Findings:
         "fidelity": {name: score(image, scene) for name, image in images.items()},
     }
     figure = Figure((13, 6), layout="constrained")
-    curves = figure.add_subplot(2, 1, 2, xlabel=f"nm across a pair {SEPARATION_NM} nm apart")
+    cells = figure.add_gridspec(2, len(images))
+    curves = figure.add_subplot(cells[1, :], xlabel=f"nm across a pair {SEPARATION_NM} nm apart")
     for index, (name, image) in enumerate(images.items()):
-        figures.show(figure.add_subplot(2, len(images), index + 1), name, image[8:82, 8:82])
+        figures.show(figure.add_subplot(cells[0, index]), name, image[8:82, 8:82])
         curves.plot(ALONG_NM, cuts[name], label=name)
     curves.legend()
     return Findings(results, images, figure)

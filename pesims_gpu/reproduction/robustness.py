@@ -53,7 +53,8 @@ def robustness(lab: Lab) -> Findings:
     }
 
     figure = Figure((12, 7.5), layout="constrained")
-    left, right = (figure.add_subplot(2, 2, i) for i in (1, 2))
+    cells = figure.add_gridspec(2, 4)
+    left, right = figure.add_subplot(cells[0, :2]), figure.add_subplot(cells[0, 2:])
     for axes, along, curves in ((left, shifts, by_distortion), (right, factors, by_factor)):
         for name, values in curves.items():
             axes.plot(along, values, "o-", label=name)
@@ -61,7 +62,7 @@ def robustness(lab: Lab) -> Findings:
     left.set(xlabel="distortion of the patterns, nm rms", ylabel="fidelity")
     right.set(xlabel="factor on the automatic value", xscale="log")
     for index, name in enumerate(f"{kind}-{shift}nm" for shift in (0, shifts[-1]) for kind in by_distortion):
-        figures.show(figure.add_subplot(2, 4, 5 + index), name, images[name])
+        figures.show(figure.add_subplot(cells[1, index]), name, images[name])
     results = {
         "distortion": {"rms_nm": shifts, "fidelity": by_distortion},
         "regularizers": {"automatic": vars(automatic), "factors": factors, "fidelity": by_factor},

@@ -55,7 +55,7 @@ def _figure(images: dict[str, np.ndarray], scene: Simulation, enhancement: dict[
         periods, contrast = contrast_curve(image, scene.truth_pixel_size_nm)
         curves.plot(periods / scene.optics.resolution_nm, contrast, label=name)
     curves.axhline(THRESHOLD, color="k", linewidth=0.6, linestyle=":")
-    curves.set(xlim=(0.35, 1.6), ylim=(-0.05, 1.3), xlabel="period, in wavelength / 2NA", ylabel="contrast")
+    curves.set(xlim=(0.35, 1.6), ylim=(-0.05, 1.7), xlabel="period, in wavelength / 2NA", ylabel="contrast")
     curves.legend(ncols=2, loc="upper left", fontsize=8)
     return figure
 

@@ -101,6 +101,7 @@ def epsilon(job: Job, image: Array, shading: Array, widefield: Array) -> float:
     def coarse(picture: Array) -> Array:
         blocks = reduce_blocks(job, picture, size // step, "sum")
         blocks = blocks / (abs(blocks).max() + TINY)
+        blocks = blocks - blocks.mean()  # haze adds to the widefield image alone
         return blocks / (xp.sqrt((blocks * blocks).sum()) + TINY)
 
     reference = coarse(widefield)
