@@ -22,9 +22,7 @@ Picture = Annotated[Path, typer.Option("--output", "-o", metavar="FILE.png", hel
 
 def _parameter(option: Option) -> inspect.Parameter:
     flag = f"{option.flag}/--no-{option.flag[2:]}" if option.kind is bool else option.flag
-    declared = typer.Option(
-        flag, help=option.help, metavar=option.metavar, show_default=False
-    )
+    declared = typer.Option(flag, help=option.help, metavar=option.metavar, show_default=False)
     return inspect.Parameter(
         option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[option.kind | None, declared]
     )

@@ -11,6 +11,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..errors import BackendError
 from ..optics import Optics
 from ..settings import Settings
@@ -24,6 +26,10 @@ BASELINE = 200e6
 FREE_SHARE = 0.85
 #: The first pass reads about this many bytes at a time on the CPU.
 SURVEY_BYTES = 16 << 20
+#: Tables, indices and the rounding of allocations.
+SMALL_ARRAYS = 150_000
+#: cuFFT counts the samples of a batch in 32 bits.
+MOST_GPU_SAMPLES = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -59,37 +65,49 @@ class Workload:
     least_upsampling: int = 1
 
     def _peak(self, canvas: Canvas, tiles: int, grids: Grids, batch: int, survey_batch: int, resident: bool) -> int:
+        """Counts are in floats. A complex image of two frames is one float per frame and pixel."""
         settings, frames, field = self.settings, self.shape[0], self.shape[1] * self.shape[2]
         camera, work, fine = (math.prod(each) for each in (grids.camera, grids.work, grids.fine))
         output, refined = math.prod(canvas.output_shape), settings.method == "refined"
         real = 8 if settings.precision == "float64" else 4
         sources = 1 if settings.known_patterns is None else 2
-        frame = field * self.itemsize
+        frame, sample = field * self.itemsize, min(self.shape[1], 128) * min(self.shape[2], 128)
 
-        # In floats: what is held throughout, then what each phase adds.
-        held = 6 * field + 3 * output + 36 * min(field, 128 * 128) // 2
-        held += frames * math.prod(canvas.shape) * 2 * settings.keep_patterns
-        per_tile = tiles * (2 * sources * camera + work + (2 + refined) * fine)
-        finishing = 13 * output + refined * (4 * tiles * fine + 60 * fine)
+        maps = 4 + (np.ndim(settings.offset) > 0) + (settings.flat_field is not None)
+        kept = frames * math.prod(canvas.shape) * settings.keep_patterns
+        held = maps * field + 3 * output + 15 * sample + kept
+        per_tile = tiles * (2 * sources * camera + work + (2 + refined) * fine) + 9 * work + 2 * fine
+        finishing = max(11 * output, refined * (11 * output + 5 * tiles * fine + 64 * fine), 9 * output + kept)
+        # Blind SIM holds all the patterns of a tile, several times over.
+        whole_tile = (14 if self.gpu else 10) * frames * fine * (settings.method == "blind-sim")
         corrected = field * real if settings.equalize != "none" else frame
+
         if self.gpu:
-            # Each transform's plan has a work area as large as its data, and the plans stay.
             even = batch + batch % 2
-            plans = (even + (frames % batch + 1) // 2 * 2) * (camera + work + fine) + 6 * output + 4 * fine
-            second = per_tile + even * max(camera + work, 5 * work, 2 * work + 2 * fine)
-            second += even * 3 * camera * settings.keep_patterns
+            # Each FFT plan has a work area as large as its data, and the plans stay.
+            shapes = sum(map(math.prod, {grids.camera, grids.work, grids.fine}))
+            tile_output = camera * canvas.upsampling**2
+            singles = 2 * (output + (tiles > 1) * tile_output + shapes + 7 * sample + min(field, 256**2))
+            plans = (even + (frames % batch + 1) // 2 * 2) * shapes + singles + 12 * fine * refined
+            partial_sums = 2 * fine * min(even // 2, math.ceil(1024 * 256 / fine))
+            steps = (camera + work, 5 * work, 2 * work + 2 * camera * settings.keep_patterns)
+            second = per_tile + max(even * max(steps), even * (2 * work + 2 * fine) + partial_sums) + whole_tile
+            second += even * camera * settings.keep_patterns * (tiles > 1 or batch < frames)
             raw = 0 if self.uploaded else (frames if resident else 2 * batch) * frame
-            raw = sources * raw + batch * corrected * (settings.hot_pixels or settings.equalize != "none")
-            return raw + real * (held + plans + max(second, finishing))
+            # Room for a corrected copy of the batch, which hot pixels need.
+            copies = batch * corrected * (settings.hot_pixels or settings.equalize != "none")
+            return sources * raw + real * (held + plans) + max(real * second + copies, real * finishing) + SMALL_ARRAYS
+
         threads = settings.threads or 1
         tasks = 2 * threads + 1
-        compiled = settings.backend == "cpu"
-        each_thread = 3 * camera + 8 * work + 6 * fine if compiled else batch * (5 * camera + 9 * work + 6 * fine)
-        second = per_tile + 2 * output + threads * each_thread + tasks * (3 * fine + 2 * batch * work)
+        each_thread = 3 * camera + 8 * work + 6 * fine
+        if settings.backend != "cpu":
+            each_thread = batch * (5 * camera + 9 * work + 6 * fine)
+        second = per_tile + 2 * output + threads * each_thread + tasks * (3 * fine + 2 * batch * work) + whole_tile
         second += tasks * batch * 3 * camera * settings.keep_patterns
         reading = sources * (math.ceil(tasks / tiles) + 2) * batch * max(frame, corrected)
         surveying = 2 * survey_batch * max(frame, corrected) + 8 * field * real
-        return real * held + max(real * second + reading, real * finishing, surveying)
+        return real * held + max(real * second + reading, real * (finishing + 2 * output), surveying) + SMALL_ARRAYS
 
     def _batches(self) -> Iterator[tuple[int, bool]]:
         """Batch sizes, and whether the stack is resident, from the fastest to the most frugal."""
@@ -114,6 +132,8 @@ class Workload:
             tiles = canvas.tiles(longest)
             grids = Grids.plan((tiles[0][0].length, tiles[0][1].length), self.optics)
             for batch, resident in self._batches() if grids != previous else ():
+                if self.gpu and batch * max(math.prod(grids.camera), math.prod(grids.fine)) > MOST_GPU_SAMPLES:
+                    continue
                 by_size = max(SURVEY_BYTES * batch // 8 // (math.prod(field) * self.itemsize), 1)
                 survey_batch = batch if self.gpu else min(by_size, 16 * batch)
                 peak = self._peak(canvas, len(tiles), grids, batch, survey_batch, resident)

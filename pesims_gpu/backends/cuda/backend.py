@@ -27,7 +27,7 @@ class CudaBackend(Backend):
 
     def __init__(self, cupy: Any, device: int) -> None:
         self.xp, self.index = cupy, device
-        self._cufft = importlib.import_module("cupy.cuda.cufft")
+        self._cufft = cupy.cuda.cufft  # unlike an import, the attribute finds a cuFFT that pip installed
         self._make_plan = importlib.import_module("cupyx.scipy.fft").get_fft_plan
         # CuPy's own plan cache has no limit in bytes, so the plans are held here instead.
         self._plans: dict[tuple[int, ...], Any] = {}
