@@ -41,13 +41,16 @@ def estimate(job: Job, stack: Stack) -> Estimate:
 
     with job.timed("automatic settings"):
         crowding, noise = automatic.crowding_and_noise(job, survey.noise, widefield.image, widefield.gain)
+        halves = bool(crowding > automatic.SHEET)
         blind = settings.known_patterns is None
         delta = (settings.regularizers.delta or automatic.delta(crowding, noise)) if blind else None
-        variance_filter = refinement.filter_regularizer(job, survey) if settings.method == "refined" else None
+        variance_filter = None
+        if settings.method == "refined":
+            variance_filter = refinement.filter_regularizer(job, survey) + 2 * float(automatic.sheet_floor(crowding))
 
     with job.timed(covariance.PASS):
         transfer = None if variance_filter is None else refinement.variance_filter(job, variance_filter)
-        statistics = covariance.correlate(job, stack, survey, widefield, delta, transfer)
+        statistics = covariance.correlate(job, stack, survey, widefield, delta, transfer, halves)
 
     with job.timed("deconvolution"):
         blurred = deconvolution.blurred_covariance(job, statistics)
@@ -61,7 +64,7 @@ def finish(job: Job, found: Estimate, fixed: Regularizers) -> tuple[Array, Regul
     widefield = found.widefield
 
     with job.timed("automatic settings"):
-        xi = fixed.xi or automatic.xi(job, found.blurred.spectrum, found.blurred.transfer)
+        xi = fixed.xi or automatic.xi(job, found.blurred.spectrum, found.blurred.transfer, found.statistics.error_power)
     with job.timed("deconvolution"):
         image = deconvolution.deconvolve(job, found.blurred, xi)
 

@@ -14,6 +14,7 @@ import threadpoolctl
 from . import pipeline
 from .analysis import checks, evidence
 from .arrays import Array
+from .backends import fourier
 from .backends.base import Backend, is_on_gpu
 from .backends.selection import open_backend
 from .choices import PE_SIMS_METHODS
@@ -59,7 +60,7 @@ def _package(
             "image": delivered(image),
             "widefield": delivered(widefield.image[field]),
             "widefield_deconvolved": delivered(widefield.deconvolved[field]),
-            "covariance": None if statistics is None else delivered(statistics.covariance[field] / gain),
+            "covariance": None if statistics is None else delivered(fourier.resample(backend, statistics.covariance, canvas.output_shape)[field] / gain),
             "shading": None if shading is None else delivered(shading[field]),
             "patterns": None if statistics is None or statistics.patterns is None else delivered(statistics.patterns),
         }

@@ -92,7 +92,8 @@ class Settings:
         hot_pixels: whether to find hot pixels and replace them from their neighbours.
         equalize: "bleaching" divides out a steady fade, and "flicker" each frame's own total.
         known_patterns: measured patterns (frames, y, x), used in place of estimated ones.
-        lattice: the scan of a multi-spot stack, for "msim" without `known_patterns`.
+        lattice: the scan of a multi-spot stack, for "msim". With neither this nor `known_patterns`,
+            it is measured from the frames.
         keep_patterns: whether the result holds the estimated patterns.
         backend: "auto", "cuda", "cpu" or "numpy".
         device: the GPU's index.
@@ -137,10 +138,6 @@ class Settings:
             raise SettingsError("a device is a GPU, but these settings run on the CPU; leave the device out")
         if self.known_patterns is not None and self.method not in ("pe-sims", "pe-sims-pr", "refined", "msim"):
             raise SettingsError(f"{self.method} makes no use of known patterns; leave them out or use pe-sims-pr")
-        if self.method == "msim" and self.known_patterns is None and self.lattice is None:
-            raise SettingsError(
-                "msim must know where the spots are; give known patterns (a calibration stack) or a lattice"
-            )
 
     @staticmethod
     def from_keywords(keywords: dict[str, Any]) -> Settings:

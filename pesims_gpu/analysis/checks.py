@@ -9,9 +9,10 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from ..backends import fourier
 from ..result import DataWarning
 from ..stages.job import Job
-from ..stages.scan_grid import harmonics
+from ..stages.scan_grid import harmonics, strongest_line
 from .evidence import Evidence
 
 Findings = Iterator[DataWarning]
@@ -67,9 +68,8 @@ def uniformity(job: Job, data: Evidence) -> Findings:
     offsets, depth = np.arange(-5, 6), 0.0
     for y, x in bins:
         around = power.take(y + offsets, 0, mode="wrap").take(x + offsets, 1, mode="wrap")
-        line = around[4:7, 4:7].max()
-        around[3:8, 3:8] = 0
-        if line > 10 * around.max():
+        line, beside = around[4:7, 4:7].max(), around[np.maximum(abs(offsets[:, None]), abs(offsets)) > 2]
+        if line > max(4 * beside.max(), 30 * beside.mean()):
             depth = max(depth, math.sqrt(line))
     if depth > 0.002:
         yield DataWarning(
@@ -87,6 +87,14 @@ def frame_count(job: Job, data: Evidence) -> Findings:
             f"{len(data.levels)} frames are too few for the patterns to average out",
             "record at least 25 frames of a multi-spot scan, or 100 of random patterns",
         )
+
+
+def blank_frames(job: Job, data: Evidence) -> Findings:
+    """Readers fill what is missing from some formats with zeros, which no camera with an offset gives."""
+    (blank,) = np.nonzero(data.raw_levels == 0)
+    if len(blank):
+        message = f"{len(blank)} of the frames hold only zeros, the first being frame {blank[0]} (counting from 0)"
+        yield DataWarning("blank-frame", message, "copy the acquisition again, or leave them out with --frames")
 
 
 def modulation(job: Job, data: Evidence) -> Findings:
@@ -112,11 +120,24 @@ def point_likeness(job: Job, data: Evidence) -> Findings:
     y, x = (np.fft.fftfreq(n, 1 / extent) for n, extent in zip(grids.work, grids.camera, strict=True))
     distance = np.hypot(y[:, None], x) * job.optics.illumination_cutoff
     lobe = abs(covariance[(distance > 1.2) & (distance < 2)]).max(initial=0) / (covariance[0, 0] + 1e-30)
-    if lobe > 0.45:
+    power = scipy.fft.fft2(covariance).real
+    frequency = np.hypot(*np.ix_(*fourier.frequencies(grids.work, grids.camera, half=False)))
+    allowed = frequency > max(3 / min(grids.camera), 0.08 * grids.cutoff)
+    if min(grids.camera) * grids.cutoff >= 8 and (line := strongest_line(power, allowed)) is not None:
+        # Spots have harmonics. Sinusoids have one spatial frequency, however many their directions.
+        others = allowed & (abs(frequency / np.hypot(*line / grids.camera) - 1) > 0.25)
+        if (power * others).max() < 0.08 * (power * allowed).max():
+            yield DataWarning(
+                "pattern-covariance",
+                "the pattern covariance is not point-like: the patterns are sinusoids, so detail will be echoed",
+                "reconstruct such data with a classical SIM program, or use speckle or sparse spots",
+            )
+            return
+    if lobe > (0.42 if data.lattice is None else 0.6):  # a dense lattice's next spot is that near
         yield DataWarning(
             "pattern-covariance",
             f"the pattern covariance is not point-like: it keeps {lobe:.0%} of its peak beyond the PSF's width, as "
-            "with sinusoids, coarse patterns, or a series that is not a stack of patterns, so detail is not to be trusted",
+            "with coarse patterns or a series that is not a stack of patterns, so detail is not to be trusted",
             "use speckle or sparse spots, or reconstruct sinusoidal data with a classical SIM program",
         )
 
@@ -137,6 +158,16 @@ def drift(job: Job, data: Evidence) -> Findings:
     )
     change = (mean - early) * (count / (count - count // 2))  # the second half less the first
     gradients = np.stack(np.gradient(mean.astype(float), step))
+    # What else changes between the halves: the brightness, and the stripes that half of a scan lights.
+    others = [mean.astype(float)]
+    for fy, fx in () if data.lattice is None else data.lattice:
+        wave = np.outer(*(np.exp(2j * np.pi * f * step * np.arange(n)) for f, n in zip((fy, fx), shape, strict=True)))
+        others += [image * part for image in (mean, *gradients * unit) for part in (wave.real, wave.imag)]
+    terms = np.reshape([*gradients, *others], (len(others) + 2, -1))
+    fitted = np.linalg.lstsq(terms @ terms.T, terms @ change.ravel(), rcond=1e-9)[0]
+    change = change - (fitted[2:] @ terms[2:]).reshape(shape)
+    if mean.var() < (change.ravel() - fitted[:2] @ terms[:2]).var():  # there is no specimen to follow, only the light
+        return
 
     def parts(product: np.ndarray) -> np.ndarray:
         rows, columns = (np.linspace(0, n, 6, endpoint=False).astype(int) for n in shape)
@@ -197,7 +228,8 @@ def bandwidth(job: Job, data: Evidence) -> Findings:
 
 
 CHECKS: tuple[Callable[[Job, Evidence], Findings], ...] = (
-    saturation, offset, uniformity, frame_count, modulation, point_likeness, drift, bleaching, sampling, bandwidth,
+    saturation, offset, uniformity, frame_count, blank_frames, modulation, point_likeness, drift, bleaching,
+    sampling, bandwidth,
 )  # fmt: skip
 
 

@@ -21,7 +21,7 @@ class Evidence:
     """
     Attributes:
         widefield, early: a bright patch of the mean of all frames and of their first half, above the offset.
-        levels: each frame's mean above the offset.
+        raw_levels, levels: each frame's mean, and that above the offset.
         sample: a smaller patch of the first few frames, above the offset.
         sample_power, sample_frequency: the power spectrum of their changes, and its frequencies per pixel.
         peak, at_peak, near_peak: the highest count, and how many pixels reach it or come within 2%.
@@ -33,6 +33,7 @@ class Evidence:
 
     widefield: np.ndarray
     early: np.ndarray
+    raw_levels: np.ndarray
     levels: np.ndarray
     sample: np.ndarray
     sample_power: np.ndarray
@@ -69,6 +70,6 @@ def gather(job: Job, survey: Survey, statistics: Statistics | None) -> Evidence:
         work, pattern_power = job.plan.grids.work, statistics.pattern_power
         covariance = backend.download(backend.irfft2(fourier.regrid(backend, pattern_power, work, work), work))
     power = (sample.spectra.real**2 + sample.spectra.imag**2).mean(0)
-    arrays = (widefield, early, moments.levels - offset, sample.signal, power, sample.frequency)
+    arrays = (widefield, early, moments.levels, moments.levels - offset, sample.signal, power, sample.frequency)
     lattice = None if statistics is None else statistics.lattice
     return Evidence(*(backend.download(each) for each in arrays), *scalars, covariance, lattice)  # type: ignore[call-arg, arg-type]

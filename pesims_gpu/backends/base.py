@@ -20,6 +20,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 #: The spectra of a batch of frames or patterns, two to a complex image, in an engine's own layout.
+#: A slice gives a run of those pairs.
 Spectra = Any
 
 

@@ -17,6 +17,7 @@ from ..planning.tiles import Tile
 from ..stages import automatic, tiling
 from ..stages.job import Job
 from ..stages.patterns import frame_weight
+from ..stages.shading import TINY
 from ..stages.stack import Stack
 from ..stages.refinement import filter_regularizer
 from ..stages.survey import Survey
@@ -25,7 +26,8 @@ from ..stages.widefield import Widefield
 
 
 #: The problem has many solutions. Short steps for the patterns lead to one that explains detail by the specimen.
-SPECIMEN_STEP, PATTERN_STEP = 0.9, 0.025
+#: Patterns of higher contrast have further to go, so their step is this times the frames' relative variance.
+SPECIMEN_STEP, PATTERN_STEP = 0.9, 0.2
 
 
 def _feasible(xp: Array, patterns: Array) -> Array:
@@ -58,19 +60,29 @@ def blind_sim(job: Job, stack: Stack, survey: Survey, widefield: Widefield) -> t
     xi = job.settings.regularizers.xi or automatic.rounded(1e-3 + filter_regularizer(job, survey))
     whitened = (1 + xi) * otf / (otf * otf + xi)
 
+    # Without this, the specimen breaks up into single pixels, whose detail no frame can bear out.
+    frequency = fourier.radial_frequency(backend, plan.grids.fine, plan.grids.camera)
+    measurable = xp.maximum(1 - (frequency / (job.optics.detection_cutoff + job.optics.illumination_cutoff)) ** 2, 0)
+
     def fit(index: int, tile: Tile) -> Array:
         data = _blurred_frames(job, stack, survey, weight, tile, whitened)
         specimen = specimen_ahead = xp.maximum(data.mean(0), 0)
         patterns = patterns_ahead = xp.ones_like(data)
+        pattern_step = (PATTERN_STEP * ((data * data).mean() / (specimen * specimen + TINY).mean() - 1)).clip(
+            0.025, 0.5
+        )
         for step, momentum in enumerate(momenta(steps)):
             descent = data - fourier.filtered(backend, specimen_ahead * patterns_ahead, otf * whitened)
             move = SPECIMEN_STEP * (patterns_ahead * descent).sum(0) / (patterns_ahead * patterns_ahead).sum(0)
-            descent *= specimen_ahead * (PATTERN_STEP / xp.maximum(specimen_ahead.max(), 1) ** 2)
-            specimen, last_specimen = xp.maximum(specimen_ahead + move, 0), specimen
+            descent *= specimen_ahead * (pattern_step / xp.maximum(specimen_ahead.max(), 1) ** 2)
+            specimen, last_specimen = (
+                xp.maximum(specimen_ahead + fourier.filtered(backend, move, measurable), 0),
+                specimen,
+            )
             patterns, last_patterns = _feasible(xp, patterns_ahead + descent), patterns
             specimen_ahead = specimen + momentum * (specimen - last_specimen)
             patterns_ahead = patterns + momentum * (patterns - last_patterns)
             job.progress((index + (step + 1) / steps) / len(plan.tiles))
         return specimen
 
-    return xp.maximum(tiling.stitch(job, (fit(index, tile) for index, tile in enumerate(plan.tiles))), 0), xi
+    return xp.maximum(tiling.stitch(job, (fit(index, tile) for index, tile in enumerate(plan.tiles)), plan.canvas.output_shape), 0), xi

@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.ndimage
+import scipy.optimize
 
 from ..arrays import Array, Shape
 from ..backends import fourier
@@ -21,7 +22,6 @@ from ..settings import Lattice
 from ..stages import automatic, deconvolution
 from ..stages.job import Job
 from ..stages.known_patterns import on_camera_grid
-from ..stages.scan_grid import remove_scan_grid
 from ..stages.stack import Stack
 from ..stages.survey import Survey
 from ..stages.transfer import covariance_psf, illumination_otf
@@ -32,16 +32,20 @@ from .sums import sum_products
 POINT_SIGMA = 0.6
 
 
+def _points_over(shape: Shape, origin: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The points origin + whole multiples of the rows of `basis`, over a field and a little beyond."""
+    corners = (np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * shape - origin) @ np.linalg.inv(basis)
+    cells = np.meshgrid(*(np.arange(math.floor(each.min()), math.ceil(each.max()) + 1) for each in corners.T))
+    return np.asarray(origin + np.reshape(cells, (2, -1)).T @ basis)
+
+
 def lattice_spots(lattice: Lattice, shape: Shape, frame: int) -> np.ndarray:
     """The positions (y, x) of one frame's spots."""
     angle = math.radians(lattice.angle_deg)
     axes = np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
     step = np.divide(lattice.pitch_px, lattice.steps) if lattice.step_px is None else lattice.step_px
     origin = lattice.origin_px + np.multiply(divmod(frame, lattice.steps[1]), step) @ axes
-    nearest = np.rint((np.divide(shape, 2) - origin) @ axes.T / lattice.pitch_px)
-    reach = math.ceil(math.hypot(*shape) / 2 / lattice.pitch_px) + 1
-    cells = np.indices((2 * reach + 1,) * 2).reshape(2, -1).T - reach + nearest
-    return np.asarray(origin + lattice.pitch_px * cells @ axes)
+    return _points_over(shape, origin, lattice.pitch_px * axes)
 
 
 def find_spots(calibration: np.ndarray, unit: float) -> np.ndarray:
@@ -81,7 +85,40 @@ class _Points:
         return out
 
 
-def _spot_finder(job: Job, stack: Stack) -> Callable[[int], np.ndarray]:
+def measured_spots(job: Job, stack: Stack, survey: Survey, widefield: Widefield) -> Callable[[int], np.ndarray]:
+    """Each frame's spots, from the phases of the lattice's two fundamental frequencies in it."""
+    _, rough = sum_products(job, stack, survey, widefield, survey.moments.mean)
+    if rough is None:
+        raise InputError(
+            "msim found no lattice of spots in the frames; give --lattice or --known-patterns, or use pe-sims-pr"
+        )
+    download, mean = job.backend.download, job.backend.download(survey.moments.mean)
+
+    def amplitude(image: np.ndarray, frequency: np.ndarray) -> complex:
+        down, across = (np.exp(-2j * np.pi * f * np.arange(n)) for f, n in zip(frequency, image.shape, strict=True))
+        return complex(down @ image @ across)
+
+    some = [download(batch)[0] - mean for _, batch in stack.batches(1, 0, 3)]
+
+    def sharpened(frequency: np.ndarray) -> np.ndarray:
+        def weakness(bins: np.ndarray) -> float:
+            return -math.log(sum(abs(amplitude(image, frequency + bins / stack.shape)) for image in some))
+
+        options = {"initial_simplex": [[0, 0], [0.2, 0], [0, 0.2]], "xatol": 2e-3}
+        return np.asarray(
+            frequency + scipy.optimize.minimize(weakness, [0, 0], method="Nelder-Mead", options=options).x / stack.shape
+        )
+
+    fundamentals = np.array([sharpened(each) for each in rough])
+    frames = (image - mean for _, batch in stack.batches(job.plan.batch) for image in download(batch))
+    turns = np.angle([[amplitude(image, each) for each in fundamentals] for image in frames]) / (2 * np.pi)
+    basis = np.linalg.inv(fundamentals).T
+    return lambda frame: _points_over(stack.shape, -turns[frame] @ basis, basis)
+
+
+def _spot_finder(job: Job, stack: Stack, survey: Survey, widefield: Widefield) -> Callable[[int], np.ndarray]:
+    if job.settings.lattice is None and job.settings.known_patterns is None:
+        return measured_spots(job, stack, survey, widefield)
     if (lattice := job.settings.lattice) is None:
         calibration = on_camera_grid(job, stack)
         return lambda i: find_spots(job.backend.download(calibration[i : i + 1])[0], job.plan.canvas.unit)
@@ -94,13 +131,15 @@ def _spot_finder(job: Job, stack: Stack) -> Callable[[int], np.ndarray]:
 
 def msim(job: Job, stack: Stack, survey: Survey, widefield: Widefield) -> tuple[Array, float]:
     backend, grids = job.backend, job.plan.grids
-    points = Stack(backend, _Points((stack.count, *stack.shape), _spot_finder(job, stack)), resident=False)
+    points = Stack(
+        backend, _Points((stack.count, *stack.shape), _spot_finder(job, stack, survey, widefield)), resident=False
+    )
     offset = job.xp.zeros_like(survey.signal) + survey.offset
     image, lattice = sum_products(job, stack, survey, widefield, offset, points)
 
     point = job.xp.exp(-2 * (math.pi * POINT_SIGMA * fourier.radial_frequency(backend, grids.fine, grids.camera)) ** 2)
     spot = illumination_otf(backend, job.optics, grids.fine, grids.camera) * point
     psf = covariance_psf(backend, job.optics, grids, Shifts.plan(grids, job.optics), spot)
-    blurred = deconvolution.blurred(job, remove_scan_grid(job, image, job.plan.canvas.shape, lattice), psf)
+    blurred = deconvolution.blurred(job, image, psf, lattice)
     xi = job.settings.regularizers.xi or automatic.xi(job, blurred.spectrum, blurred.transfer)
     return deconvolution.deconvolve(job, blurred, xi), xi

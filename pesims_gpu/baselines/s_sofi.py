@@ -10,7 +10,6 @@ from __future__ import annotations
 from ..arrays import Array
 from ..stages import automatic, deconvolution
 from ..stages.job import Job
-from ..stages.scan_grid import remove_scan_grid
 from ..stages.stack import Stack
 from ..stages.survey import Survey
 from ..stages.transfer import detection_otf
@@ -22,6 +21,6 @@ def s_sofi(job: Job, stack: Stack, survey: Survey, widefield: Widefield) -> tupl
     backend, grids = job.backend, job.plan.grids
     variance, lattice = sum_products(job, stack, survey, widefield, survey.moments.mean)
     psf = backend.irfft2(detection_otf(backend, job.optics, grids.fine, grids.camera), grids.fine)
-    blurred = deconvolution.blurred(job, remove_scan_grid(job, variance, job.plan.canvas.shape, lattice), psf * psf)
+    blurred = deconvolution.blurred(job, variance, psf * psf, lattice)
     xi = job.settings.regularizers.xi or automatic.xi(job, blurred.spectrum, blurred.transfer)
     return job.xp.sqrt(deconvolution.deconvolve(job, blurred, xi)), xi

@@ -95,7 +95,7 @@ def compare(
         str,
         typer.Option(
             metavar="NAMES",
-            help="With commas. msim needs --known-patterns or --lattice; with both, PE-SIMS uses the patterns.",
+            help="With commas. --known-patterns go to msim if it is listed without --lattice, or else to PE-SIMS.",
         ),
     ] = "widefield,widefield-deconvolved,s-sofi,pe-sims,pe-sims-pr,refined",
     channel: Channel = 0,

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..arrays import Shape
 from ..optics import Optics
-from .grids import fast_length, upsampling
+from .grids import Grids, fast_length, upsampling
 
 # Lengths in units of wavelength / 2NA.
 MARGIN = 2.0
@@ -28,7 +28,7 @@ LONGEST_TILE = 150.0
 SHORTEST_TILE = 4 * HALO
 
 
-def _rise(position: np.ndarray) -> np.ndarray:
+def rise(position: np.ndarray) -> np.ndarray:
     """A smooth step from 0 to 1 over [0, 1], with rise(x) + rise(1 - x) = 1."""
     return np.sin(np.pi / 2 * position.clip(0, 1)) ** 2
 
@@ -53,12 +53,12 @@ class Span:
     def fade(self, samples: int = 1) -> np.ndarray:
         position = np.arange(self.length * samples) / samples
         inside = np.minimum(position, self.length - position)
-        return np.ones_like(position) if self.whole else _rise(inside / (HALO_FADE * self.unit))
+        return np.ones_like(position) if self.whole else rise(inside / (HALO_FADE * self.unit))
 
     def share(self, samples: int = 1) -> np.ndarray:
         """This tile's weight in the stitched canvas. The weights of all tiles sum to 1."""
         position = np.arange(self.length * samples) / samples
-        first, last = (_rise((position - edge) / (BLEND * self.unit) + 0.5) for edge in self.core)
+        first, last = (rise((position - edge) / (BLEND * self.unit) + 0.5) for edge in self.core)
         return np.ones_like(position) if self.whole else first - last
 
 
@@ -82,7 +82,7 @@ class CanvasAxis:
             return np.ones(self.length)
         position = np.arange(self.length) - self.before
         outside = np.maximum(-position, position - self.field + 1)
-        return _rise(1 - outside / (self.before + 1))
+        return rise(1 - outside / (self.before + 1))
 
     def depth(self, position: np.ndarray) -> np.ndarray:
         """How far positions on the canvas lie inside the field, in camera pixels. Negative outside it."""
@@ -108,11 +108,13 @@ class Canvas:
         axes: y, then x.
         upsampling: output pixels to a camera pixel.
         unit: camera pixels to wavelength / 2NA.
+        fine_shape: the coarsest grid that holds the doubled bandwidth. It does not depend on the tiles.
     """
 
     axes: tuple[CanvasAxis, CanvasAxis]
     upsampling: int
     unit: float
+    fine_shape: Shape
 
     @staticmethod
     def plan(field: Shape, optics: Optics, periodic: bool = False, least_upsampling: int = 1) -> Canvas:
@@ -122,7 +124,8 @@ class Canvas:
             margin = 0 if periodic else max(math.ceil(MARGIN * unit), 4)
             return CanvasAxis(size, margin, size if periodic else fast_length(size + 2 * margin))
 
-        return Canvas((axis(field[0]), axis(field[1])), max(upsampling(optics), least_upsampling), unit)
+        y, x = map(axis, field)
+        return Canvas((y, x), max(upsampling(optics), least_upsampling), unit, Grids.plan((y.length, x.length), optics).fine)
 
     @property
     def shape(self) -> Shape:

@@ -26,7 +26,7 @@ _SHARPEST = {"beta": 1e-4, "delta": 1e-4, "xi": 1e-8, "epsilon": 0.03}
 TUNED: dict[str, dict[str, Any]] = {
     "widefield": {},
     "widefield-deconvolved": {"beta": 1e-8},
-    "blind-sim": {"xi": 3e-3, "iterations": 100},
+    "blind-sim": {"xi": 3e-4, "iterations": 100},
     "s-sofi": {"xi": 1e-7},
     "pe-sims": _SHARPEST,
     "pe-sims-pr": _SHARPEST,
@@ -61,8 +61,7 @@ def _figure(images: dict[str, np.ndarray], scene: Simulation, enhancement: dict[
 
 
 def table1(lab: Lab) -> Findings:
-    frames = 100 if lab.quick else 400
-    scene = simulate(specimen="star", illumination="dmd", frames=frames, shape=lab.shape, photons=None, periodic=True)
+    scene = simulate(specimen="star", illumination="dmd", frames=400, shape=lab.shape, photons=None, periodic=True)
 
     def run(method: str, iterations: int = 50, **regularizers: float) -> np.ndarray:
         return lab.reconstruct(

@@ -24,6 +24,9 @@ from .transfer import detection_otf
 PATCH = 256
 #: Rings of a radial spectrum, per widefield cutoff.
 RINGS = 20
+#: Above this crowding a specimen may be a featureless sheet, and the two halves of the stack are consulted.
+#: Below it they can mislead: in a scan that was not recognised, each isolated point is lit by one half alone.
+SHEET = 0.5
 EPSILONS = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 
@@ -66,29 +69,47 @@ def crowding_and_noise(job: Job, noise: Noise, image: Array, gain: Array) -> tup
     return (light * light).sum() / total, xp.sqrt((light * variance).sum() / total) / canvas.unit
 
 
+def sheet_floor(crowding: Array) -> Array:
+    """A bright sheet runs into the borders, and their mirror image is an error however little noise there is."""
+    return 0.2 * (crowding - SHEET).clip(0, 1) ** 2
+
+
 def delta(crowding: Array, noise: Array) -> float:
     """Delta competes with the square of the specimen's brightness, and must grow with the noise."""
-    return rounded((4e-4 + 1.4 * crowding**2 * noise).clip(4e-4, 0.03))
+    return rounded((4e-4 + 1.4 * crowding**2 * noise + sheet_floor(crowding)).clip(4e-4, 0.03))
 
 
-def xi(job: Job, spectrum: Array, transfer: Array) -> float:
+def xi(job: Job, spectrum: Array, transfer: Array, error_power: Array | None = None) -> float:
     """H^2 where the deconvolved spectrum stops falling.
 
     A specimen's power falls with frequency, while errors of any origin rise once they are divided
     by H. Where the sum turns, the two are comparable, and there the filter should be half closed.
+    The two halves of the stack can overrule that, if they show little but error at every frequency.
     """
     xp, backend, canvas, optics = job.xp, job.backend, job.plan.canvas, job.optics
     middle = (optics.detection_cutoff + optics.illumination_cutoff) / 2
     first, last = round(0.8 * RINGS), round(1.65 * RINGS)
-    small = job.plan.grids.fine if len(job.plan.tiles) == 1 else canvas.output_shape
-    spectrum, transfer = (fourier.regrid(backend, each, canvas.output_shape, small) for each in (spectrum, transfer))
-    rings = fourier.radial_frequency(backend, small, canvas.shape) * (RINGS / middle)
+    rings = fourier.radial_frequency(backend, canvas.fine_shape, canvas.shape) * (RINGS / middle)
     power = (spectrum.real**2 + spectrum.imag**2) / (spectrum[0, 0].real ** 2 + TINY)
-    power, passed = (fourier.ring_means(backend, each, rings, last + 1)[first - 1 :] for each in (power, transfer**2))
+    power, all_passed = (fourier.ring_means(backend, each, rings, last + 1) for each in (power, transfer**2))
+    power, passed = power[first - 1 :], all_passed[first - 1 :]
     # Rings that a small field leaves empty must not win.
     apparent = xp.log((power + 1e-20) / (passed + 1e-20)) + backend.upload(0.4 * np.log(np.arange(first - 1, last + 1)))
     smooth = (apparent[:-2] + 2 * apparent[1:-1] + apparent[2:]) / 4
-    return rounded(_soft_minimum(job, xp.log(passed[1:-1].clip(1e-7, 0.1)), smooth, 0.1))
+    turn = _soft_minimum(job, xp.log(passed[1:-1].clip(1e-7, 0.1)), smooth, 0.1)
+    if error_power is None:
+        return rounded(turn)
+
+    grids = job.plan.grids
+    rings = fourier.radial_frequency(backend, grids.fine, grids.camera) * (RINGS / middle)
+    both, error = (fourier.ring_means(backend, each, rings, last + 1) for each in error_power)
+    # Wiener's risk for each candidate. The part of the power that the halves disagree on is counted generously.
+    signal, candidates = xp.maximum(both - 1.3 * error, 0), backend.upload(np.logspace(-7, -1, 13)[:, None])
+    gain = all_passed / (all_passed + candidates)
+    weight = backend.upload(np.arange(last + 1.0)) / (all_passed + turn)
+    risk = (((1 - gain) ** 2 * signal + 0.5 * gain**2 * error) * weight).sum(1)
+    safest = _soft_minimum(job, xp.log(candidates[:, 0]), xp.log(risk + TINY), 0.03)
+    return rounded(xp.maximum(turn, safest))
 
 
 def epsilon(job: Job, image: Array, shading: Array, widefield: Array) -> float:

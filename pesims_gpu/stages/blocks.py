@@ -24,13 +24,13 @@ def reduce_blocks(job: Job, image: Array, size: int, reduction: str) -> Array:
     return image
 
 
-def robust_peak(job: Job, maxima: Array, headroom: float) -> Array:
+def robust_peak(job: Job, maxima: Array, floor: Array) -> Array:
     """A bright level that a few outliers do not move: 95% of the blocks stay below it.
 
-    In a nearly empty field that would be the noise, so it is at least the maximum over `headroom`.
+    In a nearly empty field that would be the noise, so it is at least `floor`.
     """
     ordered = job.xp.sort(maxima.ravel())
-    return job.xp.maximum(ordered[round(0.95 * (ordered.size - 1))], ordered[-1] / headroom)
+    return job.xp.maximum(ordered[round(0.95 * (ordered.size - 1))], floor)
 
 
 def interpolate_blocks(job: Job, coarse: Array, shape: tuple[int, ...], size: int) -> Array:

@@ -19,15 +19,15 @@ from .transfer import pupil_otf
 
 # Lengths in units of wavelength / 2NA, and variances relative to the image's.
 DEPTH = 5.0  # how far into the field the prediction looks
-EDGE_ERROR = 0.1  # the variance of the error at the border,
+EDGE_ERROR = 0.015  # the variance of the error at the border, over one unit of length,
 ERROR_DECAY = 0.4  # and the scale of its fall, as the fourth power of the distance
 STRUCTURE = 0.1  # the frequency above which the specimen's power is taken to fall as 1 / f^2
 
 
 @functools.lru_cache(maxsize=8)
-def _smoother(axis: CanvasAxis, samples: int, unit: float, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
+def _smoother(axis: CanvasAxis, length: int, unit: float, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
     """The samples near both borders, and the matrix that mends them."""
-    length = axis.length * samples
+    samples = length / axis.length
     frequency = np.fft.rfftfreq(length, 1 / samples)
     # With pixel reassignment, the transfer function is close to the cube of an OTF twice as wide.
     spectrum = pupil_otf(np, frequency / bandwidth) ** 6 / (1 + (frequency * unit / STRUCTURE) ** 2) + 1e-9
@@ -35,19 +35,19 @@ def _smoother(axis: CanvasAxis, samples: int, unit: float, bandwidth: float) -> 
     depth = axis.depth(np.arange(length) / samples) / unit
     (near,) = np.nonzero(depth < DEPTH)
     inside, outside = depth[near].clip(0), -depth[near].clip(None, 0)
-    error = EDGE_ERROR * (1 + inside / ERROR_DECAY) ** -4 * np.exp(np.minimum(5 * outside, 20))
+    error = EDGE_ERROR * unit * samples * (1 + inside / ERROR_DECAY) ** -4 * np.exp(np.minimum(5 * outside, 20))
     prior = correlation[(near[:, None] - near) % length] / correlation[0]
     return near, np.linalg.solve(prior + np.diag(error), prior).T
 
 
 def mend_borders(job: Job, image: Array) -> Array:
-    """`image` covers the canvas on the output grid. It is not changed."""
+    """`image` covers the canvas on any grid. It is not changed."""
     canvas, optics, upload = job.plan.canvas, job.optics, job.backend.upload
     if job.settings.borders == "periodic":
         return image
     bandwidth = optics.detection_cutoff + optics.illumination_cutoff
     (rows, down), (columns, across) = (
-        map(upload, _smoother(axis, canvas.upsampling, canvas.unit, bandwidth)) for axis in canvas.axes
+        map(upload, _smoother(axis, length, canvas.unit, bandwidth)) for axis, length in zip(canvas.axes, image.shape, strict=True)
     )
     image = image.copy()
     image[rows] = down @ image.take(rows, 0)

@@ -27,14 +27,16 @@ def hot_pixel_repair(job: Job, signal: Array, noise: Noise, frames: int) -> Corr
         return None
     sharpest = (math.pi * cutoff / (2 * float(scipy.special.j1(math.pi * cutoff)))) ** 2
     height, width = signal.shape
-    padded = xp.concatenate([signal[1:2], signal, signal[-2:-1]])
-    beside = xp.concatenate([signal[:, 1:2], signal, signal[:, -2:-1]], 1)
-    around = xp.maximum(_middle(xp, padded[:-2], padded[2:], beside[:, :-2], beside[:, 2:]), 0)
-    # Sensors have a fixed pattern of a count or two, which averaging does not remove.
-    spread = (
-        8 * xp.sqrt(noise.variance(xp, around) / frames)
-        + 0.05 * around.max()
-        + 3 * noise.variance(xp, around[:1, :1] * 0) ** 0.5
+    # At the border a pixel stands in for its missing neighbour, since light may rise steeply towards the outside.
+    padded = xp.concatenate([signal[:1], signal, signal[-1:]])
+    beside = xp.concatenate([signal[:, :1], signal, signal[:, -1:]], 1)
+    around = _middle(xp, padded[:-2], padded[2:], beside[:, :-2], beside[:, 2:])
+    for y, x, dy, dx in ((0, 0, 1, 1), (0, -1, 1, -1), (-1, 0, -1, 1), (-1, -1, -1, -1)):
+        around[y, x] = sharpest * xp.maximum(signal[y + dy, x], signal[y, x + dx])
+    around = xp.maximum(around, 0)
+    # The last term is for a sensor's fixed pattern of a count or two, which averaging does not remove.
+    spread = 8 * xp.sqrt(noise.variance(xp, around) / frames) + (
+        0.05 * around.max() + 3 * xp.sqrt(xp.maximum(noise.dark, 0))
     )
     (hot,) = xp.nonzero((signal > 1.3 * sharpest * around + spread).ravel())
     if hot.size == 0:

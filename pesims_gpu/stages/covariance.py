@@ -8,7 +8,6 @@ patterns are dropped as soon as they have been added in.
 
 from __future__ import annotations
 
-import collections
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -37,9 +36,12 @@ class Statistics:
     """Means over the levelled frames and their patterns.
 
     Attributes:
-        covariance, pattern_variance: on the canvas's output grid.
+        covariance: on the canvas's fine grid.
+        pattern_variance: on its output grid.
         frame_power, pattern_power: spectra on the work grid, averaged over the tiles.
-        filtered_variances: each tile's variance of the filtered frames, on its fine grid, if a filter was given.
+        error_power: the power of the covariance image, and of its error as the two halves of the stack show it,
+            on the fine grid. None unless `halves` is asked for, and for a scan of spots, whose halves do not light the field evenly.
+        filtered_variance: of the filtered frames, on the canvas's fine grid, if a filter was given.
         patterns: on the camera's grid, if they were to be kept.
         lattice: the fundamental frequencies of the patterns, if they are a lattice of spots.
     """
@@ -48,10 +50,34 @@ class Statistics:
     pattern_variance: Array
     frame_power: Array
     pattern_power: Array
-    filtered_variances: list[Array]
+    error_power: Array | None
+    filtered_variance: Array | None
     patterns: Array | None
     shifts: Shifts
     lattice: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """What one batch of one tile adds to the statistics, each under its name and its tile."""
+
+    frames: slice
+    tile: int
+    sums: list[tuple[tuple[str, int], Array]]
+    patterns: Array | None
+    marks: list[Any]
+
+
+def _error_power(job: Job, early: list[Array], late: list[Array], early_share: float) -> Array:
+    total: Array = 0
+    balance = ((1 - early_share) / early_share) ** 0.5
+    for tile, a, b in zip(job.plan.tiles, early, late, strict=True):
+        images = job.xp.stack([a + b, a * balance - b / balance])
+        # Away from the borders, where the mirrored frames give both halves the same error.
+        trust = tiling.depth_weight(job, tile, a.shape, 3.0)
+        images -= (images * trust).sum((1, 2), keepdims=True) / trust.sum()
+        total = total + abs(job.backend.rfft2(images * trust)) ** 2
+    return total
 
 
 def even_power(job: Job, power: Array) -> Array:
@@ -67,7 +93,13 @@ def unpack_pairs(job: Job, spectra: Array, count: int) -> Array:
 
 
 def correlate(
-    job: Job, stack: Stack, survey: Survey, widefield: Widefield, delta: float | None, variance_filter: Array | None
+    job: Job,
+    stack: Stack,
+    survey: Survey,
+    widefield: Widefield,
+    delta: float | None,
+    variance_filter: Array | None,
+    halves: bool,
 ) -> Statistics:
     """`delta` is None when the patterns are known."""
     backend, plan, settings = job.backend, job.plan, job.settings
@@ -88,7 +120,10 @@ def correlate(
         measured = itertools.repeat(None)
         del specimen
 
-    def process(task: tuple[int, Array, Array, int]) -> tuple[int, int, int, list[Array], Array, list[Any]]:
+    # Random patterns make the two halves of the stack independent. Pairs of frames stay whole.
+    half = 2 * round(stack.count / 4)
+
+    def process(task: tuple[int, Array, Array, int]) -> _Sums:
         first, batch, given, tile = task
         marks = [backend.mark()]
         frames = engine.spectra(windows[tile], batch)
@@ -98,40 +133,57 @@ def correlate(
         else:
             patterns = engine.spectra(priors[tile], given)
         marks.append(backend.mark())
-        parts = [engine.power(frames), engine.power(patterns), *engine.shifted_covariance(frames, patterns, shifts)]
+        sums = [(("frame power", 0), engine.power(frames)), (("pattern power", 0), engine.power(patterns))]
+        middle, pairs = max(half - first, 0) // 2, (len(batch) + 1) // 2
+        for name, run in (("early", slice(0, min(middle, pairs))), ("late", slice(middle, pairs))):
+            if run.start < run.stop:
+                covariance, variance = engine.shifted_covariance(frames[run], patterns[run], shifts)
+                sums += [((name, tile), covariance), (("variance", tile), variance)]
         if transfer is not None:
-            parts.append(engine.filtered_variance(frames, transfer))
+            sums.append((("filtered", tile), engine.filtered_variance(frames, transfer)))
         kept = unpack_pairs(job, engine.on_work_grid(patterns), len(batch)) if settings.keep_patterns else None
-        return first, len(batch), tile, parts, kept, [*marks, backend.mark()]
+        return _Sums(slice(first, first + len(batch)), tile, sums, kept, [*marks, backend.mark()])
 
     tiles = range(len(plan.tiles))
     batches = zip(stack.batches(plan.batch), measured, strict=False)
     tasks = ((first, batch, given, tile) for (first, batch), given in batches for tile in tiles)
-    totals: dict[tuple[int, int], Array] = {}
+    totals: dict[tuple[str, int], Array] = {}
     patterns = job.xp.zeros((stack.count, *plan.canvas.shape), backend.real) if settings.keep_patterns else None
-    spent = Tally(backend, PARTS)
-    for first, count, tile, parts, kept, marks in backend.map(process, tasks):
-        for index, part in enumerate(parts):
-            key = (index, tile if index >= 2 else 0)  # the two spectra are pooled over the tiles
+    job.timed.tallies[PASS] = Tally(backend, PARTS)
+    for done in backend.map(process, tasks):
+        for key, part in done.sums:
             if key in totals:
                 totals[key] += part
             else:
                 totals[key] = part
         if patterns is not None:
-            tiling.add_tile(job, patterns[first : first + count], plan.tiles[tile], kept, 1)
-        spent.add(marks)
-        job.progress((first + count * (tile + 1) / len(tiles)) / stack.count)
-    job.timed.tallies[PASS] = spent
-    del windows[:], priors[:]
+            tiling.add_tile(job, patterns[done.frames], plan.tiles[done.tile], done.patterns, 1)
+        job.timed.tallies[PASS].add(done.marks)
+        job.progress(
+            (done.frames.start + (done.frames.stop - done.frames.start) * (done.tile + 1) / len(tiles)) / stack.count
+        )
+    del windows[:], priors[:], done
 
-    means = collections.defaultdict(list)
-    while totals:
-        (index, tile), total = totals.popitem()
-        means[index].insert(0, total / stack.count)
-    frame_power, pattern_power = (even_power(job, engine.power_on_work_grid(means[i][0])) / len(tiles) for i in (0, 1))
-    covariance, variance = (tiling.stitch(job, means.pop(index)) for index in (2, 3))
-    if patterns is not None:
-        patterns = patterns[(slice(None), *plan.canvas.field(1))]
+    def mean(name: str, tile: int = 0) -> Array:
+        return totals.pop((name, tile)) / stack.count
+
+    frame_power, pattern_power = (
+        even_power(job, engine.power_on_work_grid(mean(name))) / len(tiles) for name in ("frame power", "pattern power")
+    )
+    lattice, error_power = find_lattice(job, frame_power), None
+    if halves and lattice is None:
+        error_power = _error_power(
+            job, [totals["early", tile] for tile in tiles], [totals["late", tile] for tile in tiles], half / stack.count
+        )
+    fine, output = plan.canvas.fine_shape, plan.canvas.output_shape
     return Statistics(
-        covariance, variance, frame_power, pattern_power, means[4], patterns, shifts, find_lattice(job, frame_power)
+        covariance=tiling.stitch(job, (mean("early", tile) + mean("late", tile) for tile in tiles), fine),
+        pattern_variance=tiling.stitch(job, (mean("variance", tile) for tile in tiles), output),
+        frame_power=frame_power,
+        pattern_power=pattern_power,
+        error_power=error_power,
+        filtered_variance=None if transfer is None else tiling.stitch(job, (mean("filtered", tile) for tile in tiles), fine),
+        patterns=None if patterns is None else patterns[(slice(None), *plan.canvas.field(1))],
+        shifts=shifts,
+        lattice=lattice,
     )

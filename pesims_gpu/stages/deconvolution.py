@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..arrays import Array
 from ..backends import fourier
 from .borders import mend_borders
@@ -18,7 +20,7 @@ from .transfer import COVARIANCE_EXPONENTS, covariance_psf, illumination_otf, on
 
 @dataclass(frozen=True)
 class Blurred:
-    """An image of the canvas that awaits deconvolution: its spectrum on the output grid, and its transfer function."""
+    """An image of the canvas that awaits deconvolution: its spectrum on the fine grid, and its transfer function."""
 
     spectrum: Array
     transfer: Array
@@ -32,21 +34,21 @@ def pattern_spectrum(job: Job, measured_power: Array) -> Array:
     return illumination_otf(job.backend, job.optics, grids.fine, grids.camera) ** COVARIANCE_EXPONENTS[model]
 
 
-def blurred(job: Job, image: Array, psf: Array) -> Blurred:
-    """`image` covers the canvas on the output grid, and `psf` one tile on any grid."""
-    canvas, (height, width) = job.plan.canvas, job.plan.grids.camera
-    tile_shape = height * canvas.upsampling, width * canvas.upsampling
-    return Blurred(
-        job.backend.rfft2(mend_borders(job, image)), on_canvas(job.backend, psf, tile_shape, canvas.output_shape)
-    )
+def blurred(job: Job, image: Array, psf: Array, lattice: np.ndarray | None) -> Blurred:
+    """`image` covers the canvas on its fine grid, and `psf` one tile on any grid."""
+    spectrum = job.backend.rfft2(mend_borders(job, remove_scan_grid(job, image, lattice)))
+    return Blurred(spectrum, on_canvas(job.backend, psf, job.plan.grids.camera, job.plan.canvas))
 
 
 def blurred_covariance(job: Job, statistics: Statistics) -> Blurred:
     spectrum = pattern_spectrum(job, statistics.pattern_power)
     psf = covariance_psf(job.backend, job.optics, job.plan.grids, statistics.shifts, spectrum)
-    return blurred(job, remove_scan_grid(job, statistics.covariance, job.plan.canvas.shape, statistics.lattice), psf)
+    return blurred(job, statistics.covariance, psf, statistics.lattice)
 
 
 def deconvolve(job: Job, image: Blurred, xi: float) -> Array:
-    sharp = job.backend.irfft2(image.spectrum * tikhonov(image.transfer, xi), job.plan.canvas.output_shape)
+    """On the output grid."""
+    backend, canvas = job.backend, job.plan.canvas
+    spectrum = fourier.regrid(backend, image.spectrum * tikhonov(image.transfer, xi), canvas.fine_shape, canvas.output_shape)
+    sharp = backend.irfft2(spectrum, canvas.output_shape)
     return job.xp.maximum(sharp, 0, out=sharp)

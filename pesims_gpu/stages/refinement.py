@@ -5,12 +5,15 @@
 by preconditioned FISTA. `variance_model` gives the psi_k. Both roots are proportional to the
 specimen's brightness, which makes the result quantitative. Trust is zero outside the field,
 so the specimen beyond the border is an unknown like any other.
+
+Positivity depends on where the samples fall, so the fit runs on the canvas's own fine grid,
+in tiles cut from that grid. Any tiling then gives the same image.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,7 +21,8 @@ from ..arrays import Array
 from ..backends import fourier
 from ..backends.base import FilterBank
 from ..backends.recurrence import momenta
-from ..planning.tiles import Tile
+from ..planning.grids import Grids
+from ..planning.tiles import CanvasAxis, Tile
 from . import tiling, variance_model
 from .blocks import block_size, interpolate_blocks, reduce_blocks
 from .covariance import Statistics
@@ -31,7 +35,7 @@ from .transfer import detection_otf, tikhonov
 from .widefield import Widefield, canvas_fade, on_canvas
 
 #: The filtered frames depend on the mirrored margin up to about this far into the field, in wavelength / 2NA.
-RIM = 2.5
+RIM = 3.0
 #: The preconditioner speeds up fine detail by at most the reciprocal of this.
 PRECONDITIONER_FLOOR = 0.1
 
@@ -55,38 +59,80 @@ def steps_for(xi: float) -> int:
     return round(float(np.interp(math.log10(xi), (-5, -4, -3, -2, -1), (20, 18, 12, 5, 2))))
 
 
-@dataclass(frozen=True)
-class _Tile:
-    """On the fine grid: the starting image, the frames' standard deviation less noise, and the trust in it."""
-
-    start: Array
-    deviation: Array
-    trust: Array
-
-
-def _trust(job: Job, tile: Tile) -> Array:
-    canvas, along = job.plan.canvas, []
-    for axis, span, samples in zip(canvas.axes, tile, job.plan.grids.fine, strict=True):
-        position = span.start + np.arange(samples) * (span.length / samples)
-        along.append((axis.depth(position) / (RIM * canvas.unit)).clip(0, 1) ** 2)
-    return fourier.outer(job.backend, *along)
+def _deviation(job: Job, survey: Survey, widefield: Widefield, variance: Array, regularizer: float) -> tuple[Array, Array]:
+    """The filtered frames' standard deviation without the noise's part, and the noise's mean variance in a frame."""
+    xp, backend, canvas = job.xp, job.backend, job.plan.canvas
+    noise = survey.noise.variance(xp, survey.moments.mean - survey.offset) * (1 - 1 / len(survey.moments.levels))
+    noise = on_canvas(job, noise) * frame_weight(job, survey, widefield.gain) ** 2
+    noise = fourier.regrid(backend, backend.rfft2(noise), canvas.shape, canvas.fine_shape)
+    kernel = backend.irfft2(tikhonov(detection_otf(backend, job.optics, canvas.fine_shape, canvas.shape), regularizer), canvas.fine_shape)
+    spread = backend.rfft2(kernel * kernel).real / math.prod(canvas.shape)
+    return xp.sqrt(xp.maximum(variance - backend.irfft2(noise * spread, canvas.fine_shape), 0)), noise[0, 0].real.copy()
 
 
-def _fit(job: Job, bank: FilterBank, tile: _Tile, steps: int) -> Array:
-    xp = job.xp
-    image, deviation, trust = (bank.to_layout(each) for each in (tile.start, tile.deviation, tile.trust))
-    pull, ahead = trust * deviation, image
-    for momentum in momenta(steps):
-        model = xp.sqrt(bank.energy(ahead))
-        model += 1e-9
-        image, previous = xp.maximum(ahead - bank.back_project(trust - pull / model), 0), image
-        ahead = image + momentum * (image - previous)
-    # Positivity suggests detail beyond the band that was measured. It is not kept.
-    grids, optics = job.plan.grids, job.optics
-    frequency = fourier.radial_frequency(job.backend, grids.fine, grids.camera)
-    return fourier.filtered(
-        job.backend, bank.from_layout(image), frequency < optics.detection_cutoff + optics.illumination_cutoff
-    )
+def _covariance_exponent(job: Job, start: Array, frame_power: Array, noise: Array, regularizer: float) -> float:
+    backend, plan, grids = job.backend, job.plan, job.plan.grids
+    patch = variance_model.Patch(grids, job.optics)
+
+    def near_origin(spectrum: Array) -> np.ndarray:
+        lags = backend.irfft2(spectrum, grids.fine)
+        return backend.download(fourier.take(backend, lags, patch.y[:, 0] % grids.fine[0], patch.x[0] % grids.fine[1]))
+
+    parts = (tiling.cut(job, start, tile, plan.canvas.upsampling) for tile in plan.tiles)
+    specimen = sum(abs(fourier.regrid(backend, backend.rfft2(part), part.shape, grids.fine)) ** 2 for part in parts)
+    transfer = tikhonov(detection_otf(backend, job.optics, grids.fine, grids.camera), regularizer)
+    frames = (fourier.regrid(backend, frame_power, grids.work, grids.fine) - noise / math.prod(grids.camera)) * transfer**2
+    return variance_model.covariance_exponent(patch, near_origin(frames), near_origin(specimen), regularizer)
+
+
+def _fine_tiles(job: Job) -> tuple[list[Tile], Grids]:
+    """Tiles about as large as the job's own, counted in samples of the canvas's fine grid."""
+    canvas, spans = job.plan.canvas, []
+    for samples, pixels, own in zip(canvas.fine_shape, canvas.shape, job.plan.tiles[0], strict=True):
+        longest = math.inf if own.whole else own.length / canvas.unit
+        spans.append(CanvasAxis(samples, 0, samples).spans(min(longest, samples), canvas.unit * samples / pixels))
+    shape = spans[0][0].length, spans[1][0].length
+    extent: Array = tuple(np.multiply(shape, canvas.shape) / canvas.fine_shape)
+    return list(itertools.product(spans[0], spans[1])), Grids(extent, shape, shape, 0).widest()
+
+
+def _filter_bank(job: Job, grids: Grids, exponent: float, regularizer: float) -> FilterBank:
+    xp, backend, patch = job.xp, job.backend, variance_model.Patch(grids, job.optics)
+    pairs = backend.upload(variance_model.filters(patch, exponent, regularizer).astype(backend.complex))
+    transfers = backend.fft2(fourier.regrid(backend, pairs, patch.shape, grids.fine, half=False)).real * math.prod(grids.fine)
+    curvature = (transfers * transfers).sum(0)
+    curvature = (curvature + xp.roll(curvature[::-1, ::-1], (1, 1), (0, 1))) / 2
+    return backend.filter_bank(grids, transfers, 1 / (curvature + PRECONDITIONER_FLOOR * curvature.max()))
+
+
+def _fit(job: Job, start: Array, deviation: Array, exponent: float, regularizer: float, steps: int) -> Array:
+    xp, (tiles, grids) = job.xp, _fine_tiles(job)
+    bank = _filter_bank(job, grids, exponent, regularizer)
+    trust = tiling.depth_weight(job, None, start.shape, RIM) ** 2
+
+    def parts(tile: Tile) -> list[Array]:
+        whole = (fourier.take(job.backend, each, *(span.indices() for span in tile)) for each in (start, deviation))
+        return [bank.to_layout(each) for each in (*whole, tiling.cut(job, trust, tile, 1))]
+
+    overlap = norm = TINY  # one scale for the whole start, so that the tiles agree
+    for tile in tiles:
+        image, measured, weight = parts(tile)
+        model = xp.sqrt(bank.energy(image))
+        weight = weight * bank.to_layout(fourier.outer(job.backend, *(span.share() for span in tile))) * model
+        overlap, norm = overlap + (weight * measured).sum(), norm + (weight * model).sum()
+
+    out = xp.zeros_like(start)
+    for tile in tiles:
+        image, measured, weight = parts(tile)
+        image = ahead = image * (overlap / norm)
+        pull = weight * measured
+        for momentum in momenta(steps):
+            model = xp.sqrt(bank.energy(ahead))
+            model += 1e-9
+            image, previous = xp.maximum(ahead - bank.back_project(weight - pull / model), 0), image
+            ahead = image + momentum * (image - previous)
+        tiling.add_tile(job, out, tile, bank.from_layout(image), 1)
+    return out
 
 
 def _even_out(job: Job, image: Array, widefield: Widefield, frames: int) -> Array:
@@ -110,55 +156,18 @@ def _even_out(job: Job, image: Array, widefield: Widefield, frames: int) -> Arra
     return image * xp.exp(interpolate_blocks(job, ratio, image.shape, size))
 
 
-def refine(
-    job: Job, start: Array, survey: Survey, widefield: Widefield, statistics: Statistics, regularizer: float, xi: float
-) -> Array:
+def refine(job: Job, start: Array, survey: Survey, widefield: Widefield, statistics: Statistics, regularizer: float, xi: float) -> Array:
     """`start` and the result are levelled images of the canvas, on the output grid."""
-    xp, backend, plan, grids = job.xp, job.backend, job.plan, job.plan.grids
-    frames, patch = len(survey.moments.levels), variance_model.Patch(grids, job.optics)
-    transfer = tikhonov(detection_otf(backend, job.optics, grids.fine, grids.camera), regularizer)
-
-    def near_origin(spectrum: Array) -> np.ndarray:
-        lags = backend.irfft2(spectrum, grids.fine)
-        return backend.download(fourier.take(backend, lags, patch.y[:, 0] % grids.fine[0], patch.x[0] % grids.fine[1]))
-
-    noise = on_canvas(job, survey.noise.variance(xp, survey.moments.mean - survey.offset))
-    deviation = xp.sqrt(noise * (1 - 1 / frames)) * frame_weight(job, survey, widefield.gain)
-    noise_spread = backend.rfft2(backend.irfft2(transfer, grids.fine) ** 2).real / math.prod(grids.camera)
-    start = start / (start.max() + TINY)
-    tiles, specimen_power, noise_power = [], 0, 0
-    for tile, variance in zip(plan.tiles, statistics.filtered_variances, strict=True):
-        noise = fourier.regrid(
-            backend, backend.rfft2(tiling.cut(job, deviation, tile, 1) ** 2), grids.camera, grids.fine
-        )
-        signal = variance - backend.irfft2(noise * noise_spread, grids.fine)
-        signal = remove_scan_grid(job, xp.sqrt(xp.maximum(signal, 0)), grids.camera, statistics.lattice)
-        part = xp.maximum(
-            fourier.resample(backend, tiling.cut(job, start, tile, plan.canvas.upsampling), grids.fine), 0
-        )
-        tiles.append(_Tile(part, signal, _trust(job, tile)))
-        specimen_power += abs(backend.rfft2(part)) ** 2
-        noise_power += noise[0, 0].real / (math.prod(grids.camera) * len(plan.tiles))
-
-    frame_power = (fourier.regrid(backend, statistics.frame_power, grids.work, grids.fine) - noise_power) * transfer**2
-    exponent = variance_model.covariance_exponent(
-        patch, near_origin(frame_power), near_origin(specimen_power), regularizer
-    )
-    pairs = backend.upload(variance_model.filters(patch, exponent, regularizer).astype(backend.complex))
-    transfers = backend.fft2(fourier.regrid(backend, pairs, patch.shape, grids.fine, half=False)).real * math.prod(
-        grids.fine
-    )
-    curvature = (transfers * transfers).sum(0)
-    curvature = (curvature + xp.roll(curvature[::-1, ::-1], (1, 1), (0, 1))) / 2
-    bank = backend.filter_bank(grids.widest(), transfers, 1 / (curvature + PRECONDITIONER_FLOOR * curvature.max()))
-
-    # One scale for the whole start, so that the tiles agree.
-    overlap = norm = TINY
-    for each in tiles:
-        model = bank.from_layout(xp.sqrt(bank.energy(bank.to_layout(each.start))))
-        overlap, norm = overlap + (each.trust * model * each.deviation).sum(), norm + (each.trust * model * model).sum()
-    steps = steps_for(xi)
-    fits = (_fit(job, bank, _Tile(each.start * (overlap / norm), each.deviation, each.trust), steps) for each in tiles)
-    fits = (remove_scan_grid(job, fit, grids.camera, statistics.lattice) for fit in fits)
+    xp, backend, canvas, optics = job.xp, job.backend, job.plan.canvas, job.optics
+    start, steps = start / (start.max() + TINY), steps_for(xi)
+    deviation, noise = _deviation(job, survey, widefield, statistics.filtered_variance, regularizer)
+    deviation = remove_scan_grid(job, deviation, statistics.lattice)
+    exponent = _covariance_exponent(job, start, statistics.frame_power, noise, regularizer)
     job.measurements.update(covariance_exponent=exponent, refinement_steps=steps, refinement_filter=regularizer)
-    return _even_out(job, xp.maximum(tiling.stitch(job, fits), 0), widefield, frames)
+
+    image = _fit(job, xp.maximum(fourier.resample(backend, start, canvas.fine_shape), 0), deviation, exponent, regularizer, steps)
+    # Positivity suggests detail beyond the band that was measured. It is not kept.
+    measured = fourier.radial_frequency(backend, image.shape, canvas.shape) < optics.detection_cutoff + optics.illumination_cutoff
+    spectrum = backend.rfft2(remove_scan_grid(job, image, statistics.lattice)) * measured
+    image = backend.irfft2(fourier.regrid(backend, spectrum, canvas.fine_shape, canvas.output_shape), canvas.output_shape)
+    return _even_out(job, xp.maximum(image, 0), widefield, len(survey.moments.levels))

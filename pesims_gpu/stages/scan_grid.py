@@ -10,9 +10,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, Shape
+from ..arrays import Array
 from ..backends import fourier
 from .job import Job
+from .tiling import depth_weight
 
 #: The least share of the frames' power in one line of a lattice.
 LINE_SHARE = 0.012
@@ -20,7 +21,7 @@ LINE_SHARE = 0.012
 NOTCH = 0.07
 
 
-def _strongest_line(power: np.ndarray, allowed: np.ndarray) -> np.ndarray | None:
+def strongest_line(power: np.ndarray, allowed: np.ndarray) -> np.ndarray | None:
     """The position, in bins, of the highest peak where `allowed`, if it is sharp and strong."""
     peak = np.array(np.unravel_index((power * allowed).argmax(), power.shape))
     offsets = np.arange(-4, 5)
@@ -34,15 +35,18 @@ def _strongest_line(power: np.ndarray, allowed: np.ndarray) -> np.ndarray | None
 
 def find_lattice(job: Job, frame_power: Array) -> np.ndarray | None:
     """The two fundamental frequencies (y, x) of a lattice of spots, per camera pixel, or None."""
-    grids, power = job.plan.grids, job.backend.download(frame_power)
+    grids = job.plan.grids
+    if min(grids.camera) * grids.cutoff < 8:  # too few frequencies to tell a line from its surroundings
+        return None
+    power = job.backend.download(frame_power)
     y, x = fourier.frequencies(grids.work, grids.camera, half=False)
     frequency = np.hypot(y[:, None], x)
     allowed = (frequency > 3 / min(grids.camera)) & (frequency > 0.08 * grids.cutoff)
-    if (first := _strongest_line(power, allowed)) is None:
+    if (first := strongest_line(power, allowed)) is None:
         return None
     first = first / grids.camera
     across = abs(y[:, None] * first[1] - x * first[0]) > 0.5 * frequency * np.hypot(*first)
-    second = _strongest_line(power, allowed & across)
+    second = strongest_line(power, allowed & across)
     return None if second is None else np.stack([first, second / grids.camera])
 
 
@@ -55,8 +59,8 @@ def harmonics(lattice: np.ndarray, lowest: float, highest: float) -> np.ndarray:
     return np.asarray(points[(frequency > lowest) & (frequency < highest) & (points[:, 1] > -2 * NOTCH * step)])
 
 
-def remove_scan_grid(job: Job, image: Array, extent: Shape, lattice: np.ndarray | None) -> Array:
-    """`image` is a second moment of the frames, on any grid over `extent` camera pixels."""
+def remove_scan_grid(job: Job, image: Array, lattice: np.ndarray | None) -> Array:
+    """`image` is a second moment of the frames, on any grid over the canvas."""
     if lattice is None:
         return image
     xp, backend, optics = job.xp, job.backend, job.optics
@@ -64,7 +68,7 @@ def remove_scan_grid(job: Job, image: Array, extent: Shape, lattice: np.ndarray 
     points = harmonics(lattice, 0.9 * optics.detection_cutoff, highest)
     if len(points) == 0:
         return image
-    shape = image.shape
+    shape, extent = image.shape, job.plan.canvas.shape
     width = max(NOTCH * np.hypot(*lattice.T).min(), 1.2 / min(extent))
     axes = fourier.frequencies(shape, extent)
 
@@ -72,7 +76,8 @@ def remove_scan_grid(job: Job, image: Array, extent: Shape, lattice: np.ndarray 
         distances = ((axis[:, None] - centre) / sigma for axis, centre in zip(axes, centres.T, strict=True))
         return [backend.upload(np.exp(-((each**2).clip(0, 4) ** 2)) * (abs(each) < 1.7)) for each in distances]
 
-    spectrum = backend.rfft2(image)
+    # The rim is left out: its errors run along the borders, and would pass for a grid.
+    spectrum = backend.rfft2(image * depth_weight(job, None, shape, 4.0))
     power = abs(spectrum / spectrum[0, 0].real) ** 2
     narrow, wide = bells(points, 2 * width), bells(points, 5 * width)
     energy = [((power.T @ y) * x).sum(0) for y, x in (narrow, wide)]

@@ -15,7 +15,7 @@ def shading_map(job: Job, pattern_variance: Array) -> Array:
     """The variance over one robust level for the whole field."""
     canvas = job.plan.canvas
     maxima = reduce_blocks(job, pattern_variance[canvas.field()], block_size(job, canvas.upsampling), "max")
-    return job.xp.maximum(pattern_variance, 0) / (robust_peak(job, maxima, headroom=2) + TINY)
+    return job.xp.maximum(pattern_variance, 0) / (robust_peak(job, maxima, floor=maxima.max() / 2) + TINY)
 
 
 def correct_shading(image: Array, shading: Array, epsilon: Array) -> Array:

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Shape
 from ..backends import fourier
 from ..backends.base import Window
-from ..planning.tiles import Span, Tile
+from ..planning.tiles import Span, Tile, rise
 from .job import Job
 
 
@@ -25,6 +25,16 @@ def window(job: Job, tile: Tile, mean: Array, weight: Array) -> Window:
     """`mean` is a camera image, and `weight` a canvas image on the camera's grid."""
     rows, columns = (axis.sources()[span.indices()] for axis, span in zip(job.plan.canvas.axes, tile, strict=True))
     return Window(rows, columns, fourier.take(job.backend, mean, rows, columns), cut(job, weight, tile, 1))
+
+
+def depth_weight(job: Job, tile: Tile | None, shape: Shape, rim: float) -> Array:
+    """On a grid over a tile, or the whole canvas: 0 outside the field, rising to 1 at `rim` PSF widths inside it."""
+    canvas, along = job.plan.canvas, []
+    for index, axis in enumerate(canvas.axes):
+        start, length = (0, axis.length) if tile is None else (tile[index].start, tile[index].length)
+        position = start + np.arange(shape[index]) * (length / shape[index])
+        along.append(rise(axis.depth(position) / (rim * canvas.unit)))
+    return fourier.outer(job.backend, *along)
 
 
 def _runs(span: Span, samples: int) -> list[tuple[slice, slice]]:
@@ -44,12 +54,12 @@ def add_tile(job: Job, canvas_images: Array, tile: Tile, images: Array, samples:
             canvas_images[..., canvas_rows, canvas_columns] += images[..., rows, columns]
 
 
-def stitch(job: Job, images: Iterable[Array]) -> Array:
-    """One image of the canvas on the output grid, from one image of each tile."""
+def stitch(job: Job, images: Iterable[Array], shape: Shape) -> Array:
+    """One image of the canvas with `shape` samples, from one image of each tile."""
     canvas, tiles = job.plan.canvas, job.plan.tiles
     if len(tiles) == 1:
-        return fourier.resample(job.backend, next(iter(images)), canvas.output_shape)
-    out = job.xp.zeros(canvas.output_shape, job.backend.real)
+        return fourier.resample(job.backend, next(iter(images)), shape)
+    out = job.xp.zeros(canvas.output_shape, job.backend.real)  # the one grid that tiles and canvas share
     for tile, image in zip(tiles, images, strict=True):
         add_tile(job, out, tile, image, canvas.upsampling)
-    return out
+    return fourier.resample(job.backend, out, shape)

@@ -16,6 +16,7 @@ from ..backends.base import Backend
 from ..errors import SettingsError
 from ..optics import MeasuredPsf, Optics
 from ..planning.grids import Grids, Shifts
+from ..planning.tiles import Canvas
 
 #: The pattern covariance's spectrum is the illumination OTF to this power.
 COVARIANCE_EXPONENTS = {"incoherent": 2, "coherent": 1}
@@ -72,15 +73,13 @@ def covariance_psf(backend: Backend, optics: Optics, grids: Grids, shifts: Shift
     return sum(w * roll(covariance, (y, x), (0, 1)) * roll(detection, (-y, -x), (0, 1)) for (y, x), w in pairs)
 
 
-def on_canvas(backend: Backend, psf: Array, tile_shape: Shape, canvas_shape: Shape) -> Array:
-    """The transfer function, on the canvas's output grid, of a PSF that was sampled over one tile."""
-    if tile_shape == canvas_shape:
-        transfer = fourier.regrid(backend, backend.rfft2(psf), psf.shape, canvas_shape).real
-    else:  # padding a PSF about its origin is what `regrid` does to a spectrum
-        padded = fourier.regrid(
-            backend, fourier.resample(backend, psf, tile_shape), tile_shape, canvas_shape, half=False
-        )
-        transfer = backend.rfft2(padded).real
+def on_canvas(backend: Backend, psf: Array, tile: Shape, canvas: Canvas) -> Array:
+    """The transfer function, on the canvas's fine grid, of a PSF that was sampled over one tile."""
+    if tile != canvas.shape:
+        shape = tile[0] * canvas.upsampling, tile[1] * canvas.upsampling
+        # Padding a PSF about its origin is what `regrid` does to a spectrum.
+        psf = fourier.regrid(backend, fourier.resample(backend, psf, shape), shape, canvas.output_shape, half=False)
+    transfer = fourier.regrid(backend, backend.rfft2(psf).real, psf.shape, canvas.fine_shape)
     return transfer / transfer[0, 0]
 
 

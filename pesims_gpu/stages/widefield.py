@@ -12,15 +12,17 @@ from dataclasses import dataclass
 
 from ..arrays import Array
 from ..backends import fourier
-from ..planning.tiles import Canvas
 from . import automatic
 from .blocks import block_size, interpolate_blocks, reduce_blocks, robust_peak
 from .job import Job
+from .shading import TINY
 from .survey import Survey
 from .transfer import detection_otf, tikhonov
 
-#: The most by which the brightest object is dimmed.
+#: In a nearly empty field, the level is this many times the noise, or the maximum over this if that is less.
 HEADROOM = 30
+#: The most by which the brightest object is dimmed.
+MOST_DIMMING = 1000
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,12 @@ def canvas_fade(job: Job) -> Array:
     return fourier.outer(job.backend, *(axis.fade() for axis in job.plan.canvas.axes))
 
 
-def _levelling_gain(job: Job, specimen: Array, canvas: Canvas) -> Array:
-    xp, size = job.xp, block_size(job, canvas.upsampling)
+def _levelling_gain(job: Job, specimen: Array, noise: Array) -> Array:
+    xp, size = job.xp, block_size(job, job.plan.canvas.upsampling)
     maxima = reduce_blocks(job, specimen, size, "max")
-    envelope = xp.maximum(maxima, robust_peak(job, maxima, HEADROOM))
+    top = maxima.max()
+    floor = xp.maximum(xp.minimum(top / HEADROOM, HEADROOM * noise), top / MOST_DIMMING) + TINY
+    envelope = xp.maximum(maxima, robust_peak(job, maxima, floor))
     for axis in (0, 1):
         envelope = xp.maximum(envelope, xp.maximum(xp.roll(envelope, 1, axis), xp.roll(envelope, -1, axis)))
     return 1 / interpolate_blocks(job, envelope, specimen.shape, size)
@@ -63,4 +67,5 @@ def deconvolve_widefield(job: Job, survey: Survey, frames: int) -> Widefield:
     beta = job.settings.regularizers.beta or automatic.beta(job, survey, frames)
     deconvolution = tikhonov(detection_otf(backend, job.optics, shape, canvas.shape), beta)
     deconvolved = job.xp.maximum(fourier.filtered(backend, image, deconvolution), 0)
-    return Widefield(image, deconvolved, _levelling_gain(job, deconvolved, canvas), beta)
+    noise = canvas.upsampling * job.xp.sqrt(survey.noise.level * (deconvolution * deconvolution).mean() / frames)
+    return Widefield(image, deconvolved, _levelling_gain(job, deconvolved, noise), beta)

@@ -114,7 +114,9 @@ def test_frames_go_up_once_in_their_own_type_and_only_results_come_down(gpu):
         assert gpu.counts["frame bytes up"] == frames.nbytes
         assert {detail for kind, detail, _ in gpu.log if kind == "frame bytes up"} == {"uint16"}
         assert gpu.counts["double precision arrays"] == 0
-        down.append((gpu.counts["bytes down"] - 4 * len(frames), gpu.counts["waits"]))  # less a brightness per frame
+        down.append(
+            (gpu.counts["bytes down"] - 8 * len(frames), gpu.counts["waits"])
+        )  # less two brightnesses per frame
     assert down[0] == down[1]
 
 

@@ -25,6 +25,12 @@ class Buffer:
         skip = -start % CACHE_LINE
         self.array, self.address = raw[skip // 4 : skip // 4 + size].reshape(shape), start + skip
 
+    def __getitem__(self, run: slice) -> Buffer:
+        """A view of a run along the first axis."""
+        view = Buffer.__new__(Buffer)
+        view.array, view.address = self.array[run], self.item(run.start)
+        return view
+
     def item(self, index: int) -> int:
         """The address of `array[index]`."""
         return int(self.address + index * self.array.strides[0])
