@@ -60,7 +60,9 @@ def _package(
             "image": delivered(image),
             "widefield": delivered(widefield.image[field]),
             "widefield_deconvolved": delivered(widefield.deconvolved[field]),
-            "covariance": None if statistics is None else delivered(fourier.resample(backend, statistics.covariance, canvas.output_shape)[field] / gain),
+            "covariance": None
+            if statistics is None
+            else delivered(fourier.resample(backend, statistics.covariance, canvas.output_shape)[field] / gain),
             "shading": None if shading is None else delivered(shading[field]),
             "patterns": None if statistics is None or statistics.patterns is None else delivered(statistics.patterns),
         }

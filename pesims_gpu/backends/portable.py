@@ -127,11 +127,15 @@ class NumpyBackend(Backend):
     def fft2(self, images: Array, inverse: bool = False) -> Array:
         return (scipy.fft.ifft2 if inverse else scipy.fft.fft2)(images, norm="forward", overwrite_x=True)
 
+    def _workers(self, array: Array) -> int:
+        """Real transforms run outside `map`. Small ones are not worth waking threads for."""
+        return min(self.threads, 1 + array.nbytes // 500_000)
+
     def rfft2(self, images: Array) -> Array:
-        return scipy.fft.rfft2(images, norm="forward")
+        return scipy.fft.rfft2(images, norm="forward", workers=self._workers(images))
 
     def irfft2(self, spectra: Array, shape: Shape) -> Array:
-        return scipy.fft.irfft2(spectra, shape, norm="forward")
+        return scipy.fft.irfft2(spectra, shape, norm="forward", workers=self._workers(spectra))
 
     def close(self) -> None:
         super().close()

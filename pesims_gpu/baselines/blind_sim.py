@@ -85,4 +85,6 @@ def blind_sim(job: Job, stack: Stack, survey: Survey, widefield: Widefield) -> t
             job.progress((index + (step + 1) / steps) / len(plan.tiles))
         return specimen
 
-    return xp.maximum(tiling.stitch(job, (fit(index, tile) for index, tile in enumerate(plan.tiles)), plan.canvas.output_shape), 0), xi
+    return xp.maximum(
+        tiling.stitch(job, (fit(index, tile) for index, tile in enumerate(plan.tiles)), plan.canvas.output_shape), 0
+    ), xi

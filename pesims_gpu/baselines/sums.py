@@ -50,4 +50,6 @@ def sum_products(
     for done, tile, product, part in job.backend.map(process, tasks):
         totals[tile], power = totals[tile] + product, power + part
         job.progress(done / stack.count)
-    return tiling.stitch(job, totals, plan.canvas.fine_shape), find_lattice(job, even_power(job, engine.power_on_work_grid(power)))
+    return tiling.stitch(job, totals, plan.canvas.fine_shape), find_lattice(
+        job, even_power(job, engine.power_on_work_grid(power))
+    )

@@ -15,9 +15,10 @@ import numpy as np
 from ..arrays import Shape
 from ..optics import Optics
 
-#: The transfer functions all but vanish at their cutoffs, so aliasing between the outermost
-#: few per cent of two bands is harmless, and a grid may fall short by this factor.
-SLACK = 0.95
+#: The transfer functions all but vanish towards their cutoffs, so aliasing between the outer edges of
+#: the bands is harmless, and a grid may fall short by these factors. On the work grid it changes the
+#: patterns by 2e-5 with the smallest automatic delta, and by 6e-4 with a delta of 1e-5.
+WORK_SLACK, FINE_SLACK = 0.88, 0.95
 SMALLEST = 16
 
 #: Pixel reassignment weighs the shifts with a Gaussian of this width, in units of wavelength / 2NA,
@@ -58,10 +59,15 @@ class Grids:
         cutoff = max(detection, illumination)
 
         def sampled(rate: float) -> Shape:
-            height, width = (fast_length(max(SLACK * rate * n, 2 * cutoff * n + 2)) for n in camera)
+            height, width = (fast_length(max(rate * n, 2 * cutoff * n + 2)) for n in camera)
             return height, width
 
-        return Grids(camera, sampled(2 * detection + illumination), sampled(2 * (detection + illumination)), cutoff)
+        return Grids(
+            camera,
+            sampled(WORK_SLACK * (2 * detection + illumination)),
+            sampled(FINE_SLACK * 2 * (detection + illumination)),
+            cutoff,
+        )
 
     def widest(self) -> Grids:
         """The fine grid with all the frequencies that it can hold in every direction."""

@@ -125,7 +125,9 @@ class Canvas:
             return CanvasAxis(size, margin, size if periodic else fast_length(size + 2 * margin))
 
         y, x = map(axis, field)
-        return Canvas((y, x), max(upsampling(optics), least_upsampling), unit, Grids.plan((y.length, x.length), optics).fine)
+        return Canvas(
+            (y, x), max(upsampling(optics), least_upsampling), unit, Grids.plan((y.length, x.length), optics).fine
+        )
 
     @property
     def shape(self) -> Shape:

@@ -47,7 +47,8 @@ def mend_borders(job: Job, image: Array) -> Array:
         return image
     bandwidth = optics.detection_cutoff + optics.illumination_cutoff
     (rows, down), (columns, across) = (
-        map(upload, _smoother(axis, length, canvas.unit, bandwidth)) for axis, length in zip(canvas.axes, image.shape, strict=True)
+        map(upload, _smoother(axis, length, canvas.unit, bandwidth))
+        for axis, length in zip(canvas.axes, image.shape, strict=True)
     )
     image = image.copy()
     image[rows] = down @ image.take(rows, 0)

@@ -182,7 +182,9 @@ def correlate(
         frame_power=frame_power,
         pattern_power=pattern_power,
         error_power=error_power,
-        filtered_variance=None if transfer is None else tiling.stitch(job, (mean("filtered", tile) for tile in tiles), fine),
+        filtered_variance=None
+        if transfer is None
+        else tiling.stitch(job, (mean("filtered", tile) for tile in tiles), fine),
         patterns=None if patterns is None else patterns[(slice(None), *plan.canvas.field(1))],
         shifts=shifts,
         lattice=lattice,

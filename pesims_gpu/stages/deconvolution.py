@@ -49,6 +49,8 @@ def blurred_covariance(job: Job, statistics: Statistics) -> Blurred:
 def deconvolve(job: Job, image: Blurred, xi: float) -> Array:
     """On the output grid."""
     backend, canvas = job.backend, job.plan.canvas
-    spectrum = fourier.regrid(backend, image.spectrum * tikhonov(image.transfer, xi), canvas.fine_shape, canvas.output_shape)
+    spectrum = fourier.regrid(
+        backend, image.spectrum * tikhonov(image.transfer, xi), canvas.fine_shape, canvas.output_shape
+    )
     sharp = backend.irfft2(spectrum, canvas.output_shape)
     return job.xp.maximum(sharp, 0, out=sharp)

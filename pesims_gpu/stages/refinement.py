@@ -59,13 +59,17 @@ def steps_for(xi: float) -> int:
     return round(float(np.interp(math.log10(xi), (-5, -4, -3, -2, -1), (20, 18, 12, 5, 2))))
 
 
-def _deviation(job: Job, survey: Survey, widefield: Widefield, variance: Array, regularizer: float) -> tuple[Array, Array]:
+def _deviation(
+    job: Job, survey: Survey, widefield: Widefield, variance: Array, regularizer: float
+) -> tuple[Array, Array]:
     """The filtered frames' standard deviation without the noise's part, and the noise's mean variance in a frame."""
     xp, backend, canvas = job.xp, job.backend, job.plan.canvas
     noise = survey.noise.variance(xp, survey.moments.mean - survey.offset) * (1 - 1 / len(survey.moments.levels))
     noise = on_canvas(job, noise) * frame_weight(job, survey, widefield.gain) ** 2
     noise = fourier.regrid(backend, backend.rfft2(noise), canvas.shape, canvas.fine_shape)
-    kernel = backend.irfft2(tikhonov(detection_otf(backend, job.optics, canvas.fine_shape, canvas.shape), regularizer), canvas.fine_shape)
+    kernel = backend.irfft2(
+        tikhonov(detection_otf(backend, job.optics, canvas.fine_shape, canvas.shape), regularizer), canvas.fine_shape
+    )
     spread = backend.rfft2(kernel * kernel).real / math.prod(canvas.shape)
     return xp.sqrt(xp.maximum(variance - backend.irfft2(noise * spread, canvas.fine_shape), 0)), noise[0, 0].real.copy()
 
@@ -81,7 +85,9 @@ def _covariance_exponent(job: Job, start: Array, frame_power: Array, noise: Arra
     parts = (tiling.cut(job, start, tile, plan.canvas.upsampling) for tile in plan.tiles)
     specimen = sum(abs(fourier.regrid(backend, backend.rfft2(part), part.shape, grids.fine)) ** 2 for part in parts)
     transfer = tikhonov(detection_otf(backend, job.optics, grids.fine, grids.camera), regularizer)
-    frames = (fourier.regrid(backend, frame_power, grids.work, grids.fine) - noise / math.prod(grids.camera)) * transfer**2
+    frames = (
+        fourier.regrid(backend, frame_power, grids.work, grids.fine) - noise / math.prod(grids.camera)
+    ) * transfer**2
     return variance_model.covariance_exponent(patch, near_origin(frames), near_origin(specimen), regularizer)
 
 
@@ -99,7 +105,9 @@ def _fine_tiles(job: Job) -> tuple[list[Tile], Grids]:
 def _filter_bank(job: Job, grids: Grids, exponent: float, regularizer: float) -> FilterBank:
     xp, backend, patch = job.xp, job.backend, variance_model.Patch(grids, job.optics)
     pairs = backend.upload(variance_model.filters(patch, exponent, regularizer).astype(backend.complex))
-    transfers = backend.fft2(fourier.regrid(backend, pairs, patch.shape, grids.fine, half=False)).real * math.prod(grids.fine)
+    transfers = backend.fft2(fourier.regrid(backend, pairs, patch.shape, grids.fine, half=False)).real * math.prod(
+        grids.fine
+    )
     curvature = (transfers * transfers).sum(0)
     curvature = (curvature + xp.roll(curvature[::-1, ::-1], (1, 1), (0, 1))) / 2
     return backend.filter_bank(grids, transfers, 1 / (curvature + PRECONDITIONER_FLOOR * curvature.max()))
@@ -156,7 +164,9 @@ def _even_out(job: Job, image: Array, widefield: Widefield, frames: int) -> Arra
     return image * xp.exp(interpolate_blocks(job, ratio, image.shape, size))
 
 
-def refine(job: Job, start: Array, survey: Survey, widefield: Widefield, statistics: Statistics, regularizer: float, xi: float) -> Array:
+def refine(
+    job: Job, start: Array, survey: Survey, widefield: Widefield, statistics: Statistics, regularizer: float, xi: float
+) -> Array:
     """`start` and the result are levelled images of the canvas, on the output grid."""
     xp, backend, canvas, optics = job.xp, job.backend, job.plan.canvas, job.optics
     start, steps = start / (start.max() + TINY), steps_for(xi)
@@ -165,9 +175,16 @@ def refine(job: Job, start: Array, survey: Survey, widefield: Widefield, statist
     exponent = _covariance_exponent(job, start, statistics.frame_power, noise, regularizer)
     job.measurements.update(covariance_exponent=exponent, refinement_steps=steps, refinement_filter=regularizer)
 
-    image = _fit(job, xp.maximum(fourier.resample(backend, start, canvas.fine_shape), 0), deviation, exponent, regularizer, steps)
+    image = _fit(
+        job, xp.maximum(fourier.resample(backend, start, canvas.fine_shape), 0), deviation, exponent, regularizer, steps
+    )
     # Positivity suggests detail beyond the band that was measured. It is not kept.
-    measured = fourier.radial_frequency(backend, image.shape, canvas.shape) < optics.detection_cutoff + optics.illumination_cutoff
+    measured = (
+        fourier.radial_frequency(backend, image.shape, canvas.shape)
+        < optics.detection_cutoff + optics.illumination_cutoff
+    )
     spectrum = backend.rfft2(remove_scan_grid(job, image, statistics.lattice)) * measured
-    image = backend.irfft2(fourier.regrid(backend, spectrum, canvas.fine_shape, canvas.output_shape), canvas.output_shape)
+    image = backend.irfft2(
+        fourier.regrid(backend, spectrum, canvas.fine_shape, canvas.output_shape), canvas.output_shape
+    )
     return _even_out(job, xp.maximum(image, 0), widefield, len(survey.moments.levels))
