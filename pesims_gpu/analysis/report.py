@@ -100,7 +100,8 @@ def section(reconstructor: Reconstructor, frames: Any, result: Result, title: st
         _embedded("Images", "Each is scaled to its own brightness.", _comparison(images, result)),
         _embedded(
             "Spectra",
-            "Solid: the widefield cutoff. Dashed: the most that structured light can reach. Isolated spots are stripes or a grid.",
+            "Solid: the widefield cutoff. Dashed: the most that structured light can reach. Isolated spots are "
+            "stripes or a grid.",
             _spectra(parts, result, limits),
         ),
     ]

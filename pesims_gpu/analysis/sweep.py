@@ -37,7 +37,8 @@ def parse_sweep(text: str) -> tuple[str, list[float]]:
         numbers = []
     if not 0 < len(numbers) <= MOST_VALUES:
         raise SettingsError(
-            f"the range {text!r} is not understood; write {name}=LOW:HIGH:COUNT or {name}=A,B,C, with at most {MOST_VALUES} positive values"
+            f"the range {text!r} is not understood; "
+            f"write {name}=LOW:HIGH:COUNT or {name}=A,B,C, with at most {MOST_VALUES} positive values"
         )
     return name, numbers
 

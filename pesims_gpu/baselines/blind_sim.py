@@ -17,13 +17,12 @@ from ..planning.tiles import Tile
 from ..stages import automatic, tiling
 from ..stages.job import Job
 from ..stages.patterns import frame_weight
+from ..stages.refinement import filter_regularizer
 from ..stages.shading import TINY
 from ..stages.stack import Stack
-from ..stages.refinement import filter_regularizer
 from ..stages.survey import Survey
 from ..stages.transfer import detection_otf
 from ..stages.widefield import Widefield
-
 
 #: The problem has many solutions. Short steps for the patterns lead to one that explains detail by the specimen.
 #: Patterns of higher contrast have further to go, so their step is this times the frames' relative variance.

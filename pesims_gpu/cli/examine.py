@@ -106,7 +106,8 @@ def compare(
     from ..choices import PE_SIMS_METHODS
 
     names = [name.strip() for name in methods.split(",")]
-    panels, rows, warnings = [], [], {}
+    panels, rows = [], []
+    warnings: dict[str, object] = {}
     with _one_plane(source, output, overwrite, channel, options) as (reconstructor, task, frames):
         # A calibration stack that is there for msim must not take the blindness out of PE-SIMS.
         given_to = ("msim",) if "msim" in names and task.settings.lattice is None else PE_SIMS_METHODS

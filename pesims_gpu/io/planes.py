@@ -74,7 +74,8 @@ def find_pattern_axes(dataset: Dataset, wanted: str | None = None, flat: bool = 
         found = [axis for axis in long if axis in kinds]
         if len(found) > 1:
             raise InputError(
-                f"the pattern axis of {dataset.name} ({describe(sizes)}) is ambiguous; give --pattern-axis {' or '.join(found)}"
+                f"the pattern axis of {dataset.name} ({describe(sizes)}) is ambiguous; "
+                f"give --pattern-axis {' or '.join(found)}"
             )
         if found == ["Z"] and not flat and dataset.format in ("ND2", "DV") and dataset.metadata.z_step_nm:
             raise InputError(
@@ -118,7 +119,10 @@ class PlaneFrames:
         blocks = []
         for outer, group in itertools.groupby(frames, lambda frame: frame // sizes[-1]):
             run = [frame % sizes[-1] for frame in group]
-            index = (*map(int, np.unravel_index(outer, sizes[:-1])), slice(run[0], run[-1] + 1, frames.step))
+            index: tuple[int | slice, ...] = (
+                *map(int, np.unravel_index(outer, sizes[:-1])),
+                slice(run[0], run[-1] + 1, frames.step),
+            )
             blocks.append(self._read(dict(zip(self._pattern_axes, index, strict=True))))
         return np.ascontiguousarray(blocks[0] if len(blocks) == 1 else np.concatenate(blocks), self.dtype)
 
@@ -155,7 +159,8 @@ class Planes:
             )
             if window_step is None and len(chosen) % count:
                 raise SettingsError(
-                    f"{len(chosen)} frames do not divide into images of {count} patterns; check the number, or drop the "
+                    f"{len(chosen)} frames do not divide into images of {count} patterns; "
+                    "check the number, or drop the "
                     f"rest with --frames {chosen.start}:{chosen.start + len(chosen) // count * count * chosen.step}"
                 )
             step = count if window_step is None else whole_number("the window step", window_step, 1)

@@ -72,7 +72,7 @@ def _ome_xml(layers: tuple[Layer, ...], calibration: Calibration, provenance: di
     add(instrument, "Detector", ID="Detector:0")
     add(instrument, "Objective", ID="Objective:0", LensNA=calibration.na)
     page = 0
-    for index, (layer, position) in enumerate((layer, p) for layer in layers for p in range(layer.shape[0])):
+    for index, (layer, position) in enumerate((each, p) for each in layers for p in range(each.shape[0])):
         image = add(
             root, "Image", ID=f"Image:{index}", Name=f"{layer.name} {position}" if layer.shape[0] > 1 else layer.name
         )
@@ -137,7 +137,8 @@ class Output:
             with atomic.writing(path):
                 if size > (free := shutil.disk_usage(output.partial.parent).free):
                     raise OutputError(
-                        f"{path} needs {size / 1e6:,.1f} MB but the disk is full ({free / 1e6:,.1f} MB left); free some space"
+                        f"{path} needs {size / 1e6:,.1f} MB but the disk is full ({free / 1e6:,.1f} MB left); "
+                        "free some space"
                     )
                 return output._lay_out()
         except BaseException:
@@ -176,7 +177,7 @@ class TiffOutput(Output):
 
     def _lay_out(self) -> Output:
         size = sum(layer.nbytes + 1024 * math.prod(layer.shape[:4]) for layer in self.layers)
-        offsets = []
+        offsets: list[int] = []
         with tifffile.TiffWriter(self.partial, bigtiff=size > CLASSIC_TIFF_BYTES, byteorder="<", ome=False) as tiff:
             for layer in self.layers:
                 where = tiff.write(

@@ -168,7 +168,7 @@ class DaskRunner:
                 while queue and len(running) < 2 * slots:
                     item = queue.pop()
                     running[submit(_start, item, scratch, __version__)] = _Progress(item)
-                with contextlib.suppress(TimeoutError):
+                with contextlib.suppress(TimeoutError), self.client.as_current():
                     self._distributed.wait(list(running), timeout=0.5, return_when="FIRST_COMPLETED")
                 for future in [each for each in running if each.done()]:
                     progress = running.pop(future)

@@ -47,8 +47,8 @@ class Work:
     output: Output
     records: list[PlaneRecord] = field(default_factory=list)
     report: bytes | None = None
-    write: Writer = lambda action: action()  # noqa: E731
-    progress: Progress = lambda _: None  # noqa: E731
+    write: Writer = lambda action: action()
+    progress: Progress = lambda _: None
 
     def _one(self, reconstructor: Reconstructor, plane: Plane, regularizers: Regularizers | None) -> Any:
         done, total = len(self.records), len(self.task.planes.all())

@@ -54,7 +54,8 @@ def _lattice(text: Any) -> Any:
         raise
     except (KeyError, TypeError, ValueError):
         raise SettingsError(
-            f"the lattice {text!r} is not understood; write pitch=17.3,steps=5x5 and, if needed, origin=YxX,step=YxX,angle=DEGREES"
+            f"the lattice {text!r} is not understood; "
+            "write pitch=17.3,steps=5x5 and, if needed, origin=YxX,step=YxX,angle=DEGREES"
         ) from None
 
 
@@ -172,5 +173,5 @@ def resolve_settings(options: Options, planes: Planes, resources: ExitStack) -> 
         loaded["known_patterns"] = patterns.frames(patterns.all()[0])
     if settings.lattice is not None:
         origin = tuple(o - part.start for o, part in zip(settings.lattice.origin_px, planes.roi, strict=True))
-        loaded["lattice"] = dataclasses.replace(settings.lattice, origin_px=origin)  # type: ignore[arg-type]
+        loaded["lattice"] = dataclasses.replace(settings.lattice, origin_px=origin)
     return dataclasses.replace(settings, **loaded)

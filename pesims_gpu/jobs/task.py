@@ -59,10 +59,11 @@ class Task:
     """`options` have been through `request.checked`."""
 
     def __init__(self, source: Any, options: Options) -> None:
-        self.options, self._loaded = options, {}  # type: ignore[var-annotated]
+        self.options = options
+        self._loaded: dict[Plane, np.ndarray] = {}
         self.path = Path(source).absolute() if isinstance(source, str | os.PathLike) else None
         # Taken first, so that an input which changes while it is read never looks finished.
-        self.fingerprint = self.path and fingerprint.of_input(self.path)
+        self.fingerprint = None if self.path is None else fingerprint.of_input(self.path)
         with ExitStack() as resources:
             self.dataset = resources.enter_context(open_dataset(source, options.get("dataset"), options.get("axes")))
             self.planes = Planes.plan(self.dataset, *(options.get(name) for name in _SELECTION))

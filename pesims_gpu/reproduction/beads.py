@@ -71,7 +71,7 @@ def reassignment(lab: Lab) -> Findings:
     levels = (30, 3000) if lab.quick else (10, 30, 100, 300, 1000, 3000)
     scenes = {photons: _scene(lab, photons=photons) for photons in levels}
     results: dict[str, Any] = {key: {} for key in ("psf_fwhm_nm", "otf_at_1.5_cutoffs", "bead_fwhm_nm", "fidelity")}
-    images = {}
+    images: dict[str, np.ndarray] = {}
     figure, axes = figures.grid(1, 4, 3.6)
     for method, shifts in (("pe-sims", Shifts.none()), ("pe-sims-pr", Shifts.plan(grids, OPTICS))):
         psf = covariance_psf(host, OPTICS, grids, shifts, spectrum)

@@ -66,7 +66,7 @@ def table1(lab: Lab) -> Findings:
     def run(method: str, iterations: int = 50, **regularizers: float) -> np.ndarray:
         return lab.reconstruct(
             scene, method=method, borders="periodic", iterations=iterations, regularizers=Regularizers(**regularizers)
-        ).image  # type: ignore[no-any-return]
+        ).image
 
     def measured(images: dict[str, np.ndarray]) -> dict[str, dict[str, float]]:
         limit = {name: star_resolution(image, scene.truth_pixel_size_nm) for name, image in (made | images).items()}

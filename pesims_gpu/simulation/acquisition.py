@@ -78,7 +78,7 @@ def simulate(
     one_of("illumination", illumination, ILLUMINATIONS)
     frames, seed = whole_number("frames", frames, 1), whole_number("seed", seed, 0)
     height, width = (whole_number("the size", n, 8, 20_000) for n in shape)
-    if photons is not None and positive("photons", photons) > 1e12 or not 0 < fill < 1:
+    if (photons is not None and positive("photons", photons) > 1e12) or not 0 < fill < 1:
         raise SettingsError(f"photons is {photons} and fill is {fill}; give at most 1e12, and a share between 0 and 1")
     if min(read_noise, offset, distortion_nm) < 0 or not math.isfinite(
         read_noise + offset + distortion_nm + defocus_waves + astigmatism_waves

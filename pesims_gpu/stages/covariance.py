@@ -40,7 +40,8 @@ class Statistics:
         pattern_variance: on its output grid.
         frame_power, pattern_power: spectra on the work grid, averaged over the tiles.
         error_power: the power of the covariance image, and of its error as the two halves of the stack show it,
-            on the fine grid. None unless `halves` is asked for, and for a scan of spots, whose halves do not light the field evenly.
+            on the fine grid. None unless `halves` is asked for, and for a scan of spots,
+            whose halves do not light the field evenly.
         filtered_variance: of the filtered frames, on the canvas's fine grid, if a filter was given.
         patterns: on the camera's grid, if they were to be kept.
         lattice: the fundamental frequencies of the patterns, if they are a lattice of spots.

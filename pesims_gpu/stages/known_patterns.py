@@ -31,7 +31,8 @@ def on_camera_grid(job: Job, frames: Stack) -> Frames:
     step = max(patterns.shape[1] // frames.shape[0], 1)
     if tuple(patterns.shape) != (frames.count, frames.shape[0] * step, frames.shape[1] * step):
         raise InputError(
-            f"the known patterns have shape {tuple(patterns.shape)} but the frames have {(frames.count, *frames.shape)}; "
+            f"the known patterns have shape {tuple(patterns.shape)} but the frames have "
+            f"{(frames.count, *frames.shape)}; "
             "give one pattern per frame, over the same field"
         )
     return patterns if step == 1 else _Decimated(patterns, step)

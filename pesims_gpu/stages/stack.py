@@ -40,7 +40,7 @@ def checked(frames: Any, what: str = "the stack") -> Frames:
             f"{what} has frames of {shape[1]} x {shape[2]} pixels; give at least {SMALLEST_SIDE} x {SMALLEST_SIDE}, "
             "with the axes in the order (frames, y, x)"
         )
-    return frames  # type: ignore[no-any-return]
+    return frames
 
 
 class Stack:
@@ -55,5 +55,5 @@ class Stack:
         """Batches with the index of their first frame. They may be the caller's memory: never write to one."""
         for first, batch in self.backend.blocks(self.frames, start, min(stop or self.count, self.count), size):
             for correct in self.corrections:
-                batch = correct(batch, first)  # noqa: PLW2901
+                batch = correct(batch, first)
             yield first, batch

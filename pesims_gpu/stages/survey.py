@@ -105,7 +105,8 @@ def _require_signal(job: Job, moments: Moments, offset: Array) -> None:
     variation, largest, average, brightest, raw = job.backend.download(xp.stack(figures)).tolist()
     if variation <= 1e-5 * largest:
         raise NoSignalError(
-            "the frames do not vary, so they are not a stack of patterns; check that the illumination changed between them"
+            "the frames do not vary, so they are not a stack of patterns; "
+            "check that the illumination changed between them"
         )
     if brightest <= 0 or (average <= 0 and brightest < -20 * average):
         raise NoSignalError(

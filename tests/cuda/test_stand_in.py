@@ -26,10 +26,12 @@ def stand_in_callables():
     """Each callable with its path. Plans, pools and kernels are made by CuPy, so only their methods count."""
     for module_name, module in runtime.modules().items():
         for name, member in vars(module).items():
-            if (
-                inspect.isfunction(member)
-                and name not in arrays.UFUNCS
-                or name in ("RawModule", "Device", "Event", "Stream", "CuFFTError")
+            if (inspect.isfunction(member) and name not in arrays.UFUNCS) or name in (
+                "RawModule",
+                "Device",
+                "Event",
+                "Stream",
+                "CuFFTError",
             ):
                 yield module_name, name, member
             if inspect.isclass(member):

@@ -60,7 +60,8 @@ def appended(folder, frames):
 def ome_files(folder, frames):
     parts = np.array_split(np.arange(len(frames)), 3)
     places = "".join(
-        f'<TiffData FirstT="{part[0]}" IFD="0" PlaneCount="{len(part)}"><UUID FileName="part{i}.ome.tif">urn:uuid:{i}</UUID></TiffData>'
+        f'<TiffData FirstT="{part[0]}" IFD="0" PlaneCount="{len(part)}"><UUID '
+        f'FileName="part{i}.ome.tif">urn:uuid:{i}</UUID></TiffData>'
         for i, part in enumerate(parts)
     )
     for i, part in enumerate(parts):

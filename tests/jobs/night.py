@@ -10,7 +10,7 @@ import tifffile
 
 from tests.support import COMMAND, FLAGS, small_scene
 
-PATIENCE_S = 120
+PATIENCE_S = 90
 
 
 def acquire(path, seed=0, planes=1, side=64):

@@ -10,15 +10,18 @@ import logging
 import threading
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
 
 from ... import cache
+from . import kernels
+from .ir import Module
 
 log = logging.getLogger(__name__)
 
-_ARGUMENT_TYPES = {"i": ctypes.c_int64, "f": ctypes.c_float, "p": ctypes.c_void_p}
+_ARGUMENT_TYPES: dict[str, Any] = {"i": ctypes.c_int64, "f": ctypes.c_float, "p": ctypes.c_void_p}
 _LOADING = threading.Lock()
 
 
@@ -35,11 +38,8 @@ def host_lanes() -> int:
     return 16 if "+avx512f" in features else 8 if "+avx" in features else 4
 
 
-def _compile(lanes: int, machine: llvm.TargetMachine) -> bytes:
+def _compile(source: Module, machine: llvm.TargetMachine) -> bytes:
     """A line of JSON with the kernels' signatures, then their object code."""
-    from . import kernels
-
-    source = kernels.write(lanes)
     module = llvm.parse_assembly(str(source))
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
@@ -53,7 +53,7 @@ def _compile(lanes: int, machine: llvm.TargetMachine) -> bytes:
 class Kernels:
     """The compiled kernels, by name. Calls release the GIL."""
 
-    def __init__(self, lanes: int) -> None:
+    def __init__(self, lanes: int, write: Callable[[int], Module] = kernels.write) -> None:
         self.lanes = lanes
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
@@ -62,13 +62,14 @@ class Kernels:
         machine = target.create_target_machine(cpu=processor, features=features, opt=3, jit=True)
 
         digest = hashlib.sha256(f"{llvmlite.__version__} {machine.triple} {processor} {features} {lanes}".encode())
+        digest.update(write.__qualname__.encode())
         for source in sorted(Path(__file__).parent.glob("*.py")):
             digest.update(source.read_bytes())
         name = f"cpu-kernels-{digest.hexdigest()[:20]}"
         compiled = cache.read(name)
         if compiled is None:
             log.info("Compiling the CPU kernels for this processor; this happens once.")
-            compiled = _compile(lanes, machine)
+            compiled = _compile(write(lanes), machine)
             cache.write(name, compiled)
 
         header, code = compiled.split(b"\n", 1)

@@ -46,7 +46,7 @@ class _Workspace(threading.local):
     """The buffers of whichever thread is asking."""
 
     def __init__(self, camera: GridPlan | None, work: GridPlan, fine: GridPlan) -> None:
-        self.camera = camera and Scratch(camera)
+        self.camera = None if camera is None else Scratch(camera)
         self.work, self.fine = Scratch(work), Scratch(fine)
         self.source, self.spare = Buffer(*work.band.shape), Buffer(*work.band.shape)
         self.frames, self.patterns = Planes(fine, HALO), Planes(fine, HALO)
@@ -70,8 +70,8 @@ class CpuEngine(Engine):
             return window
         columns = np.pad(window.columns, (0, round_up(len(window.columns), self.lanes) - len(window.columns)))
         runs = (np.diff(columns.reshape(-1, self.lanes)) == 1).all(1)
-        indices = (np.ascontiguousarray(each, np.int64) for each in (window.rows, columns, runs))
-        return _Window(*indices, mean=in_strips(window.mean, self.lanes), weight=in_strips(window.weight, self.lanes))
+        rows, columns, runs = (np.ascontiguousarray(each, np.int64) for each in (window.rows, columns, runs))
+        return _Window(rows, columns, runs, in_strips(window.mean, self.lanes), in_strips(window.weight, self.lanes))
 
     def prepare_model(self, model: PatternModel) -> _Model:
         band, recurrence = self.band, shortened(model.iterations)

@@ -110,7 +110,8 @@ class CudaEngine(Engine):
         if shifts.reach > HALO:
             raise ValueError(f"shifts reach {shifts.reach} pixels, beyond the halo of {HALO}")
         if self._shifts is None or self._shifts[0] is not shifts:
-            self._shifts = shifts, *map(self.backend.upload, (shifts.offsets.astype(np.int32), shifts.weights))
+            upload = self.backend.upload
+            self._shifts = shifts, upload(shifts.offsets.astype(np.int32)), upload(shifts.weights)
         (height, width), pairs = self.grids.fine, len(frames)
         across, down = -(-width // TILE_X), -(-height // TILE_Y)
         groups = min(pairs, -(-BLOCKS_TO_FILL // (across * down)))

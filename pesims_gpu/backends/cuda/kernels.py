@@ -46,7 +46,7 @@ class Kernels:
 
     def launch(self, name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any) -> None:
         kernel, parameters = self._kernels[name]
-        converted = []
+        converted: list[Any] = []
         for argument, (dtype, is_array) in zip(arguments, parameters, strict=True):
             if is_array and (argument.dtype != dtype or not argument.flags.c_contiguous):
                 raise TypeError(f"{name} needs a contiguous {np.dtype(dtype)} array as argument {len(converted)}")

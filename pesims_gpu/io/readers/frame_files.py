@@ -104,7 +104,8 @@ def read(name: str, candidates: Iterable[Path], part: str | None, resources: Exi
             other = read_picture(files[index], part, opened)
             if (other.shape, other.dtype) != (first.shape, first.dtype):
                 raise InputError(
-                    f"{files[index]} is {other.shape} {other.dtype} but {files[0].name} is {first.shape} {first.dtype}; "
+                    f"{files[index]} is {other.shape} {other.dtype} but {files[0].name} is {first.shape} "
+                    f"{first.dtype}; "
                     "all frames must match, so move stray files away"
                 )
             return other[...]

@@ -121,7 +121,9 @@ def read(path: Path, part: str | None, resources: ExitStack) -> Dataset:
         metadata = read_metadata(tiff, first)
 
     axes, count = first.axes.replace("P", "H").replace("R", "P"), math.prod(leading)
-    if axes.startswith("S") and first.keyframe.photometric != tifffile.PHOTOMETRIC.RGB or axes == "SYX" and page[0] > 3:
+    if (axes.startswith("S") and first.keyframe.photometric != tifffile.PHOTOMETRIC.RGB) or (
+        axes == "SYX" and page[0] > 3
+    ):
         axes = "?" + axes[1:]  # a few frames, stored as the samples of one page
     if len(chosen) > 1:
         axes, leading = ("P" if count > 1 else "?") + axes, (len(chosen), *leading)

@@ -1,0 +1,35 @@
+# Each target makes the environment that it needs.
+PYTHON ?= python3
+
+.PHONY: demo test test-gpu lint benchmark
+
+demo: .venv/installed
+	.venv/bin/pesims demo --overwrite
+
+test: .venv-test/installed
+	.venv-test/bin/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+
+# CUDA=12 for a driver that predates CUDA 13.
+CUDA ?= 13
+test-gpu:
+	$(PYTHON) -m venv .venv-cuda$(CUDA)
+	.venv-cuda$(CUDA)/bin/pip install --quiet --editable '.[test,cuda$(CUDA)]'
+	.venv-cuda$(CUDA)/bin/pytest -m gpu
+
+lint: .venv-test/installed
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+
+benchmark: .venv-test/installed
+	.venv-test/bin/pytest benchmarks --capture=no --benchmark-columns=min,median,max --benchmark-sort=name
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet --editable .
+	touch $@
+
+.venv-test/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-test
+	.venv-test/bin/pip install --quiet --editable '.[test,test-cuda]'
+	touch $@
