@@ -110,9 +110,10 @@ def simulate(
     if specimen not in SPECIMENS and Path(specimen).suffix:
         with open_dataset(specimen) as picture:
             drawn = picture[...]
+    shape = int(match[1]), int(match[2] or match[1])
     optics = Optics(na, wavelength, pixel_size, excitation_nm=excitation)
     scene = simulation.simulate(
-        optics, specimen=drawn, illumination=illumination, frames=frames, shape=(int(match[1]), int(match[2] or match[1])),
+        optics, specimen=drawn, illumination=illumination, frames=frames, shape=shape,
         photons=photons or None, read_noise=read_noise, offset=offset, fill=fill, distortion_nm=distortion,
         defocus_waves=defocus, astigmatism_waves=astigmatism, seed=seed,
     )  # fmt: skip

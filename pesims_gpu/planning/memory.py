@@ -142,8 +142,7 @@ class Workload:
 
 
 def plans_that_fit(workload: Workload, free_device_memory: int | None) -> Iterator[Plan]:
-    """The best plan within the memory limit and the free memory. Each later one has half the batch, or smaller "
-    "tiles."""
+    """The best plan within the limit and the free memory. Each later one has half the batch, or smaller tiles."""
     limit = workload.settings.memory_limit
     budget = FREE_SHARE * (host.free_memory() if free_device_memory is None else free_device_memory)
     source = "that is free" if free_device_memory is None else "that is free on the GPU"

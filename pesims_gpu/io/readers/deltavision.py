@@ -26,7 +26,6 @@ def read(path: Path, part: str | None, resources: ExitStack) -> Dataset:
         if file.read(98)[96:] in _DV_MARKS:
             return _read_dv(path, resources)
     mrc = resources.enter_context(library("mrcfile", "mrc", "reading MRC").mmap(path, mode="r"))
-    metadata = Metadata(
-        "the MRC header", *(nanometres(each, "angstrom") for each in (mrc.voxel_size.x, mrc.voxel_size.y))
-    )
+    width, height = (nanometres(each, "angstrom") for each in (mrc.voxel_size.x, mrc.voxel_size.y))
+    metadata = Metadata("the MRC header", width, height)
     return Dataset(str(path), "MRC", default_axes(mrc.data.shape), Mapped(mrc.data), metadata, resources)

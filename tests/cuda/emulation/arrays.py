@@ -3,6 +3,7 @@
 Data are NumPy arrays inside, but nothing converts between the two silently.
 """
 
+import functools
 import operator
 import types
 
@@ -161,6 +162,10 @@ class ndarray:
         return _compute(np.argmin, self, axis, out=out)
 
 
+def _operator(function):
+    return lambda *arguments: _compute(function, *arguments)
+
+
 def _in_place(function):
     def apply(self, other):
         with np.errstate(all="ignore"):
@@ -176,7 +181,7 @@ for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"
     setattr(ndarray, f"__r{_name}__", lambda self, other, f=_function: _compute(f, other, self))
     setattr(ndarray, f"__i{_name}__", _in_place(getattr(operator, f"__i{_name}__")))
 for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs"):
-    setattr(ndarray, f"__{_name}__", lambda *arguments, f=getattr(operator, _name): _compute(f, *arguments))
+    setattr(ndarray, f"__{_name}__", _operator(getattr(operator, _name)))
 
 
 def _on_device(array):
@@ -256,6 +261,6 @@ FUNCTIONS = [
     count_nonzero, nonzero, bincount,
 ]  # fmt: skip
 UFUNCS = {
-    name: lambda *arguments, out=None, f=getattr(np, name): _compute(f, *arguments, out=out)
+    name: functools.partial(_compute, getattr(np, name))
     for name in ("arccos", "exp", "isfinite", "log", "maximum", "minimum", "rint", "sqrt")
 }
