@@ -39,5 +39,4 @@ def test_methods_agree_with_the_published_image_of_real_actin(method):
     likeness, widefield = (
         np.corrcoef(image.ravel(), published.ravel())[0, 1] for image in (result.image, result.widefield)
     )
-    print(likeness, widefield)
     assert likeness > max(widefield + 0.1, 0.7)

@@ -96,7 +96,9 @@ def _parse(content: bytes, folder: Path) -> JobFile:
     try:
         document = tomllib.loads(_decoded(content))
     except tomllib.TOMLDecodeError as error:
-        hint = "put paths with backslashes in 'single quotes'" if b"\\" in content else "correct it"
+        hints = {"\\": "put paths with backslashes in 'single quotes'", "\xa0": "retype its non-breaking spaces"}
+        hints |= dict.fromkeys("“”", 'retype its curly quotes as "')
+        hint = next((cure for letter, cure in hints.items() if letter in _decoded(content)), "correct that line")
         raise SettingsError(f"it is not valid TOML ({error}); {hint}") from None
     for key in document.keys() - {"version", "output", "defaults", "input"}:
         cure = (
@@ -107,7 +109,9 @@ def _parse(content: bytes, folder: Path) -> JobFile:
         raise SettingsError(f"the key {key!r} is unknown at the top; {cure}")
     if "version" not in document:
         raise SettingsError(f"it has no version; start it with the line: version = {VERSION}")
-    if type(document["version"]) is not int or document["version"] != VERSION:
+    if type(document["version"]) is not int:
+        raise SettingsError(f"its version is {document['version']!r}; write it without quotes: version = {VERSION}")
+    if document["version"] != VERSION:
         raise SettingsError(
             f"it has version {document['version']!r}, but this release reads version {VERSION}; upgrade pesims-gpu"
         )

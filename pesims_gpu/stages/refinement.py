@@ -38,6 +38,8 @@ from .widefield import Widefield, canvas_fade, on_canvas
 RIM = 3.0
 #: The preconditioner speeds up fine detail by at most the reciprocal of this.
 PRECONDITIONER_FLOOR = 0.1
+#: From this xi on, the frames hold no detail even at widefield scales, and stopping early is not enough.
+FEATURELESS_XI = 0.02
 
 
 def filter_regularizer(job: Job, survey: Survey) -> float:
@@ -184,6 +186,9 @@ def refine(
         < optics.detection_cutoff + optics.illumination_cutoff
     )
     spectrum = backend.rfft2(remove_scan_grid(job, image, statistics.lattice)) * measured
+    if xi > FEATURELESS_XI:
+        passed = detection_otf(backend, optics, image.shape, canvas.shape) ** 2
+        spectrum *= passed / (passed + xi - FEATURELESS_XI)
     image = backend.irfft2(
         fourier.regrid(backend, spectrum, canvas.fine_shape, canvas.output_shape), canvas.output_shape
     )

@@ -103,6 +103,7 @@ def test_doctor_bench_and_report_use_the_gpu(cupy, tmp_path):
     np.save(tmp_path / "in.npy", TINY)
     run = pesims("reconstruct", tmp_path / "in.npy", "-o", tmp_path / "out.ome.tif", "--report", optics=True)
     assert "Back end: cuda on GPU 0" in run.out
+    assert "Back end: cuda" in pesims("batch", tmp_path / "in.npy", "-o", tmp_path, "--devices", 0, optics=True).err
     assert "Convergence" in (tmp_path / "out.html").read_text()
 
 
