@@ -2,11 +2,13 @@
 
 Around each spot at c, the frame at c + d passes a Gaussian pinhole and is moved to c + d / 2.
 With s = d / 2, and a train of points at the spots, that is sum_s w(s) points(r - s) frame(r + s):
-the same sum as pixel reassignment, with the pinhole as its window.
+the same sum as pixel reassignment, with the pinhole as its window. The frames' mean serves as
+the background that is subtracted first; haze would otherwise show every unevenness of the scan.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -22,14 +24,18 @@ from ..settings import Lattice
 from ..stages import automatic, deconvolution
 from ..stages.job import Job
 from ..stages.known_patterns import on_camera_grid
+from ..stages.patterns import frame_weight
 from ..stages.stack import Stack
-from ..stages.survey import Survey
+from ..stages.survey import Survey, measure_moments
+from ..stages.tiling import depth_weight
 from ..stages.transfer import covariance_psf, illumination_otf
-from ..stages.widefield import Widefield
+from ..stages.widefield import Widefield, canvas_fade
 from .sums import sum_products
 
 #: A point is drawn as a Gaussian of this many pixels, which the deconvolution takes out again.
 POINT_SIGMA = 0.6
+#: A spot on a uniform sample, as the camera sees it, in units of wavelength / 2NA.
+SPOT_SIGMA = 0.6
 
 
 def _points_over(shape: Shape, origin: np.ndarray, basis: np.ndarray) -> np.ndarray:
@@ -65,21 +71,21 @@ def find_spots(calibration: np.ndarray, unit: float) -> np.ndarray:
 
 
 class _Points:
-    """A stack with a point at each spot, drawn as it is read."""
+    """A stack with a Gaussian of `sigma` pixels at each spot, drawn as it is read."""
 
     dtype = np.dtype(np.float32)
 
-    def __init__(self, shape: tuple[int, ...], spots: Callable[[int], np.ndarray]) -> None:
-        self.shape, self._spots = shape, spots
+    def __init__(self, shape: tuple[int, ...], spots: Callable[[int], np.ndarray], sigma: float) -> None:
+        self.shape, self._spots, self._sigma = shape, spots, sigma
 
     def __getitem__(self, frames: slice) -> np.ndarray:
-        indices = range(self.shape[0])[frames]
+        indices, reach = range(self.shape[0])[frames], math.ceil(3.5 * self._sigma)
         out = np.zeros((len(indices), *self.shape[1:]), np.float32)
         for image, index in zip(out, indices, strict=True):
             centres = self._spots(index)[:, :, None]
-            pixels = np.rint(centres).astype(int) + np.arange(-3, 4)
+            pixels = np.rint(centres).astype(int) + np.arange(-reach, reach + 1)
             limits = np.array(image.shape)[:, None]
-            profile = np.exp(-(((pixels - centres) / POINT_SIGMA) ** 2) / 2) * (pixels >= 0) * (pixels < limits)
+            profile = np.exp(-(((pixels - centres) / self._sigma) ** 2) / 2) * (pixels >= 0) * (pixels < limits)
             y, x = pixels.clip(0, limits - 1).swapaxes(0, 1)
             np.add.at(image, (y[:, :, None], x[:, None]), profile[:, 0, :, None] * profile[:, 1, None])
         return out
@@ -87,7 +93,7 @@ class _Points:
 
 def measured_spots(job: Job, stack: Stack, survey: Survey, widefield: Widefield) -> Callable[[int], np.ndarray]:
     """Each frame's spots, from the phases of the lattice's two fundamental frequencies in it."""
-    _, rough = sum_products(job, stack, survey, widefield, survey.moments.mean)
+    _, rough = sum_products(job, stack, survey.moments.mean, frame_weight(job, survey, widefield.gain))
     if rough is None:
         raise InputError(
             "msim found no lattice of spots in the frames; give --lattice or --known-patterns, or use pe-sims-pr"
@@ -131,11 +137,16 @@ def _spot_finder(job: Job, stack: Stack, survey: Survey, widefield: Widefield) -
 
 def msim(job: Job, stack: Stack, survey: Survey, widefield: Widefield) -> tuple[Array, float]:
     backend, grids = job.backend, job.plan.grids
-    points = Stack(
-        backend, _Points((stack.count, *stack.shape), _spot_finder(job, stack, survey, widefield)), resident=False
+    spots = functools.cache(_spot_finder(job, stack, survey, widefield))
+    points, ideal = (
+        Stack(backend, _Points((stack.count, *stack.shape), spots, sigma), resident=False)
+        for sigma in (POINT_SIGMA, SPOT_SIGMA * job.plan.canvas.unit)
     )
-    offset = job.xp.zeros_like(survey.signal) + survey.offset
-    image, lattice = sum_products(job, stack, survey, widefield, offset, points)
+    image, lattice = sum_products(job, stack, survey.moments.mean, frame_weight(job, survey, widefield.gain), points)
+    # Uneven steps leave gaps between the pinholes. The image that a uniform sample would give shows where.
+    coverage, _ = sum_products(job, ideal, measure_moments(job, ideal).mean, canvas_fade(job), points)
+    inside = depth_weight(job, None, coverage.shape, 3.0)
+    image /= (1 + inside * (coverage * (inside.sum() / (coverage * inside).sum()) - 1)).clip(0.2, 5)
 
     point = job.xp.exp(-2 * (math.pi * POINT_SIGMA * fourier.radial_frequency(backend, grids.fine, grids.camera)) ** 2)
     spot = illumination_otf(backend, job.optics, grids.fine, grids.camera) * point

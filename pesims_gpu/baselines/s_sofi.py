@@ -10,6 +10,7 @@ from __future__ import annotations
 from ..arrays import Array
 from ..stages import automatic, deconvolution
 from ..stages.job import Job
+from ..stages.patterns import frame_weight
 from ..stages.stack import Stack
 from ..stages.survey import Survey
 from ..stages.transfer import detection_otf
@@ -19,7 +20,7 @@ from .sums import sum_products
 
 def s_sofi(job: Job, stack: Stack, survey: Survey, widefield: Widefield) -> tuple[Array, float]:
     backend, grids = job.backend, job.plan.grids
-    variance, lattice = sum_products(job, stack, survey, widefield, survey.moments.mean)
+    variance, lattice = sum_products(job, stack, survey.moments.mean, frame_weight(job, survey, widefield.gain))
     psf = backend.irfft2(detection_otf(backend, job.optics, grids.fine, grids.camera), grids.fine)
     blurred = deconvolution.blurred(job, variance, psf * psf, lattice)
     xi = job.settings.regularizers.xi or automatic.xi(job, blurred.spectrum, blurred.transfer)

@@ -12,23 +12,21 @@ from ..planning.grids import Shifts
 from ..stages import tiling
 from ..stages.covariance import even_power
 from ..stages.job import Job
-from ..stages.patterns import frame_weight
 from ..stages.scan_grid import find_lattice
 from ..stages.stack import Stack
-from ..stages.survey import Survey
-from ..stages.widefield import Widefield, canvas_fade
+from ..stages.widefield import canvas_fade
 
 
 def sum_products(
-    job: Job, stack: Stack, survey: Survey, widefield: Widefield, baseline: Array, pinholes: Stack | None = None
+    job: Job, stack: Stack, mean: Array, weight: Array, pinholes: Stack | None = None
 ) -> tuple[Array, np.ndarray | None]:
-    """The sum of (frame - baseline)^2, or of its reassigned product with `pinholes`, on the canvas.
+    """The sum of (weight (frame - mean))^2, or of its reassigned product with `pinholes`, on the canvas.
 
     Also returns the lattice of the patterns, if they have one.
     """
     plan, engine = job.plan, job.backend.cached_engine(job.plan.grids)
-    weight, nothing = frame_weight(job, survey, widefield.gain), job.xp.zeros_like(baseline)
-    windows = [engine.prepare_window(tiling.window(job, tile, baseline, weight)) for tile in plan.tiles]
+    nothing = job.xp.zeros_like(mean)
+    windows = [engine.prepare_window(tiling.window(job, tile, mean, weight)) for tile in plan.tiles]
     shifts, pinhole_windows = Shifts.none(), []
     masks: Iterator[Array] = itertools.repeat(None)
     if pinholes is not None:
@@ -41,7 +39,7 @@ def sum_products(
         first, batch, mask, tile = task
         frames = engine.spectra(windows[tile], batch)
         other = frames if mask is None else engine.spectra(pinhole_windows[tile], mask)
-        return first + len(batch), tile, engine.shifted_covariance(frames, other, shifts)[0], engine.power(other)
+        return first + len(batch), tile, engine.shifted_covariance(frames, other, shifts)[0], engine.power(frames)
 
     batches = zip(stack.batches(plan.batch), masks, strict=False)
     tasks = ((first, batch, mask, tile) for (first, batch), mask in batches for tile in range(len(windows)))
