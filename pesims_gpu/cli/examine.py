@@ -14,7 +14,7 @@ import typer
 from ..errors import OutputError, SettingsError
 from ..jobs.options import OUTPUT
 from . import console
-from .flags import Overwrite, Picture, Source, with_options
+from .flags import Overwrite, Picture, Source, one_source, with_options
 
 if TYPE_CHECKING:
     from ..analysis.figures import Panel
@@ -28,7 +28,7 @@ SHOWN_SIDE = 384
 
 @contextmanager
 def _one_plane(
-    source: str, output: Path, overwrite: bool, channel: int, options: dict[str, Any]
+    source: list[str], output: Path, overwrite: bool, channel: int, options: dict[str, Any]
 ) -> Iterator[tuple[Reconstructor, Task, Any]]:
     from ..io import atomic
     from ..jobs import request
@@ -39,10 +39,12 @@ def _one_plane(
     if output.suffix.lower() != ".png":
         raise OutputError(f"the output {output} is a picture; end its name with .png")
     atomic.require_writable(output, overwrite)
-    with Task(source, options) as task, Reconstructor() as reconstructor:
+    with Task(one_source(source), options) as task, Reconstructor() as reconstructor:
         task.require_not_an_input(output)
         if channel >= len(task.optics):
-            raise SettingsError(f"there is no channel {channel}; {source} has {len(task.optics)}, counted from 0")
+            raise SettingsError(
+                f"there is no channel {channel}; {task.dataset.name} has {len(task.optics)}, counted from 0"
+            )
         yield reconstructor, task, task.frames(task.representative(channel))
 
 

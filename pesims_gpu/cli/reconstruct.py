@@ -11,7 +11,7 @@ import typer
 
 from ..errors import InputError
 from . import console
-from .flags import AsJson, Overwrite, Source, with_options
+from .flags import AsJson, Overwrite, Source, one_source, with_options
 
 if TYPE_CHECKING:
     from ..jobs.task import Task
@@ -53,7 +53,7 @@ def reconstruct(
 
     options, started = request.checked(options), time.perf_counter()
     files.require_writable(output, options, overwrite)
-    with Task(source, options) as task, Reconstructor() as reconstructor:
+    with Task(one_source(source), options) as task, Reconstructor() as reconstructor:
         _introduce(task)
         backend = reconstructor.backend(task.settings)
         threads = "" if backend.name == "cuda" else f", {backend.threads} thread{'s' * (backend.threads > 1)}"
@@ -78,7 +78,7 @@ def info(source: Source, as_json: AsJson = False, **options: Any) -> None:
     from ..io import open_dataset, read_provenance
     from ..io.planes import find_pattern_axes
 
-    with open_dataset(source, **options) as dataset:
+    with open_dataset(one_source(source), **options) as dataset:
         facts: dict[str, Any] = {"path": dataset.name, "format": dataset.format, "axes": dataset.axes}
         facts |= {"shape": list(dataset.shape), "dtype": dataset.dtype.name}
         facts |= {
@@ -90,7 +90,7 @@ def info(source: Source, as_json: AsJson = False, **options: Any) -> None:
         except InputError as error:
             facts["pattern_axes"], facts["problem"] = None, str(error)
     try:
-        facts["provenance"], facts["problem"] = read_provenance(source), None
+        facts["provenance"], facts["problem"] = read_provenance(facts["path"]), None
     except InputError:
         facts["provenance"] = None
     if as_json:

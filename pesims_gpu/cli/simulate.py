@@ -60,7 +60,7 @@ def demo(output: Folder = Path("pesims-demo"), overwrite: Overwrite = False, **o
     _prepare(paths, overwrite)
     scene = simulate(Optics(1.2, 520, 35), shape=(256, 256), photons=2000, distortion_nm=60)
     _save(raw, scene.frames, scene.optics.pixel_size_nm, scene.optics, overwrite, scene.offset)
-    reconstruct(str(raw), result, overwrite, **options)
+    reconstruct([str(raw)], result, overwrite, **options)
     with open_dataset(result) as written:
         frames = scene.frames - float(scene.offset)
         panels = [

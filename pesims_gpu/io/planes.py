@@ -85,8 +85,10 @@ def find_pattern_axes(dataset: Dataset, wanted: str | None = None, flat: bool = 
         if found:
             return found[0]
     what = f"has too few frames along any axis ({describe(sizes)})" if sizes else "is a single picture"
+    cure = "" if sizes else " (for one file per frame, give their folder)"
     raise InputError(
-        f"{dataset.name} {what}, so it is not a stack of patterns; the method needs at least {FEWEST_FRAMES} frames"
+        f"{dataset.name} {what}, so it is not a stack of patterns; "
+        f"the method needs at least {FEWEST_FRAMES} frames{cure}"
     )
 
 

@@ -64,6 +64,14 @@ def test_bad_input_gets_one_line_before_the_work_starts(raw, tmp_path, monkeypat
     assert [each.name for each in tmp_path.iterdir()] == [raw]
 
 
+def test_a_glob_works_when_the_shell_has_expanded_it(raw):
+    names = [f"frame{index}.tif" for index in range(25)]
+    for name, frame in zip(names, small_scene().frames, strict=True):
+        tifffile.imwrite(name, frame)
+    assert json.loads(pesims("info", *sorted(names), "--json").out)["shape"] == [25, 64, 72]
+    assert "in quotes" in pesims("info", *names[:12], check=False).err
+
+
 def test_help_loads_no_numerical_library():
     run = subprocess.run(
         [sys.executable, "-X", "importtime", *COMMAND[1:], "reconstruct", "--help"],
