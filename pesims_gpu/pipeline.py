@@ -78,5 +78,7 @@ def finish(job: Job, found: Estimate, fixed: Regularizers) -> tuple[Array, Regul
             image = refinement.refine(job, image, found.survey, widefield, found.statistics, found.variance_filter, xi)
 
     with job.timed("shading"):
-        image = shading.in_counts(job, image / widefield.gain, found.survey.signal)
-    return image, Regularizers(widefield.beta, found.delta, xi, epsilon)
+        image /= widefield.gain
+        if found.variance_filter is None:
+            image = shading.in_counts(job, image, found.survey.signal)
+    return shading.field_of(job, image), Regularizers(widefield.beta, found.delta, xi, epsilon)

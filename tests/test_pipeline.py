@@ -67,7 +67,8 @@ def test_any_size_gives_an_image_of_the_field_in_counts(height, width, count, pi
     assert result.image.shape == result.widefield.shape == result.shading.shape == (height * factor, width * factor)
     assert (result.image.dtype, result.patterns.shape) == (np.float32, frames.shape)
     assert result.image.min() >= 0
-    assert result.image.mean() == pytest.approx(frames.mean() - 100, rel=0.01)
+    # The refined image is matched to the widefield where that is bright, not in total.
+    assert result.image.mean() == pytest.approx(frames.mean() - 100, rel=0.25 if method == "refined" else 0.01)
     assert np.isfinite(result.image).all()
 
 
@@ -196,6 +197,7 @@ def spoiled(value):
         (lambda f: [f[0], f[1, 1:], f[2], f[3]], {}, "differ in size"),
         (lambda f: spoiled(np.nan), {}, "frame 3.*NaN"),
         (lambda f: spoiled(-np.inf), {}, "frame 3.*infinity"),
+        (lambda f: f * 1e20, {}, "not camera counts"),
         (lambda f: f[[0] * 9], {}, "do not vary"),
         (lambda f: 0 * f, {"offset": 0}, "do not vary"),
         (lambda f: f, {"offset": 5000}, r"offset \(5000\) lies above the signal"),

@@ -63,7 +63,7 @@ def sweep(
             found = pipeline.estimate(job, stack)
             for index in indices:
                 image, used = pipeline.finish(job, found, wanted[index].regularizers)
-                images[index] = used, job.backend.download(image)
+                images[index] = used, job.backend.download(image.copy())
 
         reconstructor.run(finish_all, frames, optics, wanted[indices[0]])
     return [images[index] for index in range(len(wanted))]

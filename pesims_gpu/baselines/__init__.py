@@ -5,7 +5,7 @@ from __future__ import annotations
 from ..arrays import Array
 from ..settings import Regularizers
 from ..stages.job import Job
-from ..stages.shading import in_counts
+from ..stages.shading import field_of, in_counts
 from ..stages.stack import Stack
 from ..stages.survey import Survey
 from ..stages.widefield import Widefield
@@ -21,4 +21,5 @@ def run(job: Job, stack: Stack, survey: Survey, widefield: Widefield) -> tuple[A
         image = widefield.image if method == "widefield" else widefield.deconvolved
         return image[job.plan.canvas.field()].copy(), Regularizers(beta=widefield.beta)
     image, xi = {"blind-sim": blind_sim, "s-sofi": s_sofi, "msim": msim}[method](job, stack, survey, widefield)
-    return in_counts(job, image / widefield.gain, survey.signal), Regularizers(beta=widefield.beta, xi=xi)
+    image = in_counts(job, image / widefield.gain, survey.signal)
+    return field_of(job, image), Regularizers(beta=widefield.beta, xi=xi)

@@ -145,10 +145,10 @@ def _fit(job: Job, start: Array, deviation: Array, exponent: float, regularizer:
     return out
 
 
-def _even_out(job: Job, image: Array, widefield: Widefield, frames: int) -> Array:
-    """Divide out the shading that a finite number of random patterns leaves in the variance.
+def _calibrate(job: Job, image: Array, widefield: Widefield, frames: int) -> Array:
+    """Scale the fit to counts, and divide out the shading that a finite number of random patterns leaves.
 
-    It shows as a smooth ratio between the widefield image and the fit seen through the microscope.
+    Shading shows as a smooth ratio between the widefield image and the fit seen through the microscope.
     Haze and background show there too, so no more is believed than so many frames could cause.
     """
     xp, canvas = job.xp, job.plan.canvas
@@ -158,18 +158,20 @@ def _even_out(job: Job, image: Array, widefield: Widefield, frames: int) -> Arra
     seen, measured = (
         xp.maximum(reduce_blocks(job, each, size, "sum"), 0) for each in (seen, widefield.image * widefield.gain)
     )
-    seen = seen * (measured.sum() / (seen.sum() + TINY))
+    # Weighted by the light, because noise leaves a faint floor that would add up over an empty field.
+    scale = (measured * measured).sum() / ((measured * seen).sum() + TINY)
+    seen = seen * scale
     floor = 0.1 * (measured * measured).sum() / (measured.sum() + TINY) + TINY
     ratio = xp.log((measured + floor) / (seen + floor))
     spread = (seen * ratio * ratio).sum() / (seen.sum() + TINY)
     ratio = ratio * xp.minimum(0.5 / frames / (spread + 1e-12), 1)
-    return image * xp.exp(interpolate_blocks(job, ratio, image.shape, size))
+    return xp.maximum(image, 0) * scale * xp.exp(interpolate_blocks(job, ratio, image.shape, size))
 
 
 def refine(
     job: Job, start: Array, survey: Survey, widefield: Widefield, statistics: Statistics, regularizer: float, xi: float
 ) -> Array:
-    """`start` and the result are levelled images of the canvas, on the output grid."""
+    """`start` and the result are levelled images of the canvas on the output grid, the result in levelled counts."""
     xp, backend, canvas, optics = job.xp, job.backend, job.plan.canvas, job.optics
     start, steps = start / (start.max() + TINY), steps_for(xi)
     deviation, noise = _deviation(job, survey, widefield, statistics.filtered_variance, regularizer)
@@ -181,10 +183,8 @@ def refine(
         job, xp.maximum(fourier.resample(backend, start, canvas.fine_shape), 0), deviation, exponent, regularizer, steps
     )
     # Positivity suggests detail beyond the band that was measured. It is not kept.
-    measured = (
-        fourier.radial_frequency(backend, image.shape, canvas.shape)
-        < optics.detection_cutoff + optics.illumination_cutoff
-    )
+    frequency = fourier.radial_frequency(backend, image.shape, canvas.shape)
+    measured = frequency < optics.detection_cutoff + optics.illumination_cutoff
     spectrum = backend.rfft2(remove_scan_grid(job, image, statistics.lattice)) * measured
     if xi > FEATURELESS_XI:
         passed = detection_otf(backend, optics, image.shape, canvas.shape) ** 2
@@ -192,4 +192,4 @@ def refine(
     image = backend.irfft2(
         fourier.regrid(backend, spectrum, canvas.fine_shape, canvas.output_shape), canvas.output_shape
     )
-    return _even_out(job, xp.maximum(image, 0), widefield, len(survey.moments.levels))
+    return _calibrate(job, image, widefield, len(survey.moments.levels))

@@ -22,17 +22,22 @@ def correct_shading(image: Array, shading: Array, epsilon: Array) -> Array:
     return image * shading / (shading * shading + epsilon)
 
 
+def field_of(job: Job, image: Array) -> Array:
+    """The field of a finished canvas image, unless it is blank."""
+    image = image[job.plan.canvas.field()]
+    level = image.mean()
+    if not bool(job.xp.isfinite(level) & (level > 0)):
+        raise NoSignalError(
+            "the frames give a blank image; check the offset, and that the illumination changed between them"
+        )
+    return image
+
+
 def in_counts(job: Job, image: Array, signal: Array) -> Array:
-    """The field of a canvas image, scaled to hold as much light as the widefield image `signal`.
+    """A canvas image, scaled so that its field holds as much light as the widefield image `signal`.
 
     Estimated patterns fall short of the true ones by a factor that cannot be known, so the
     covariance alone does not fix the scale.
     """
-    image = image[job.plan.canvas.field()]
     light = job.xp.maximum(reduce_blocks(job, signal, block_size(job, 1), "sum"), 0).sum() / signal.size
-    level = image.mean()
-    if not bool(job.xp.isfinite(level) & (level > 0) & (light > 0)):
-        raise NoSignalError(
-            "the frames give a blank image; check the offset, and that the illumination changed between them"
-        )
-    return image * (light / level)
+    return image * (light / (image[job.plan.canvas.field()].mean() + TINY))

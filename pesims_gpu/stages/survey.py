@@ -108,6 +108,10 @@ def _require_signal(job: Job, moments: Moments, offset: Array) -> None:
             "the frames do not vary, so they are not a stack of patterns; "
             "check that the illumination changed between them"
         )
+    if not 1e-13 < largest < 1e14:  # their squares must fit float32
+        raise InputError(
+            f"the frames reach {largest:.3g}, which are not camera counts; rescale them, or check the file"
+        )
     if brightest <= 0 or (average <= 0 and brightest < -20 * average):
         raise NoSignalError(
             f"the offset ({raw - average:.4g}) lies above the signal (the frames average {raw:.4g}); "

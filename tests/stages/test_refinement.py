@@ -36,6 +36,15 @@ def test_brightness_is_linear(light, frames):
     assert np.polyfit(np.log(brightness), np.log(measured), 1)[0] == pytest.approx(1, abs=0.05)
 
 
+def test_lone_beads_in_an_empty_field_get_their_own_counts():
+    picture, sites = np.zeros((300, 300)), [(60, 60), (150, 200), (240, 70)]
+    picture[tuple(np.transpose(sites))] = 1, 8, 64
+    scene = simulate(OPTICS, specimen=picture, shape=(300, 300), photons=30_000)
+    image = refined(scene.frames).image
+    for y, x in sites:
+        assert image[y - 4 : y + 5, x - 4 : x + 5].sum() == pytest.approx(scene.truth[y, x], rel=0.2)
+
+
 def test_coherent_and_incoherent_light_are_told_apart():
     found = [
         refined(small_scene(shape=(128, 128), frames=144, illumination=light).frames) for light in ("speckle", "dmd")
