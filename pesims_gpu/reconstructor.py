@@ -143,13 +143,13 @@ class Reconstructor:
         settings = _on_their_gpu(frames, settings)
         backend = self.backend(settings)
         settings = dataclasses.replace(settings, backend=backend.name, threads=backend.threads)
-        shape, itemsize = tuple(frames.shape), np.dtype(frames.dtype).itemsize
+        shape, dtype = tuple(frames.shape), np.dtype(frames.dtype).newbyteorder("=")
         # The matrices here are small, and idle BLAS threads would spin on the cores that the kernels need.
         with backend.active(), _blas().limit(limits=1, user_api="blas"):
-            backend.begin((shape, itemsize, optics.detection_cutoff, optics.illumination_cutoff, settings.method))
+            backend.begin((shape, dtype, optics.detection_cutoff, optics.illumination_cutoff, settings.method))
             free = backend.free_device_memory()
             workload = Workload(
-                shape, itemsize, optics, settings, free is not None, backend.holds(frames), least_upsampling
+                shape, dtype, optics, settings, free is not None, backend.holds(frames), least_upsampling
             )
             for plan in plans_that_fit(workload, free):
                 job = Job(backend, optics, settings, plan, Stopwatch(backend), progress or (lambda _: None))

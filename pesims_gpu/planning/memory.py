@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..choices import PE_SIMS_METHODS
 from ..errors import BackendError
 from ..optics import Optics
 from ..settings import Settings
@@ -30,6 +31,18 @@ SURVEY_BYTES = 16 << 20
 SMALL_ARRAYS = 150_000
 #: cuFFT counts the samples of a batch in 32 bits.
 MOST_GPU_SAMPLES = 2**31 - 1
+
+
+def half_of(frames: int) -> int:
+    """Where the second half of a stack starts. Pairs of frames stay whole."""
+    return 2 * round(frames / 4)
+
+
+def halves_of(frames: int, first: int, count: int) -> tuple[slice, slice]:
+    """The pairs of a batch that lie in each half of the stack."""
+    pairs = (count + 1) // 2
+    middle = min(max(half_of(frames) - first, 0) // 2, pairs)
+    return slice(0, middle), slice(middle, pairs)
 
 
 @dataclass(frozen=True)
@@ -56,7 +69,7 @@ class Workload:
     """A stack, and what will be done with it."""
 
     shape: tuple[int, ...]
-    itemsize: int
+    dtype: np.dtype
     optics: Optics
     settings: Settings
     gpu: bool
@@ -71,31 +84,44 @@ class Workload:
         output, refined = math.prod(canvas.output_shape), settings.method == "refined"
         real = 8 if settings.precision == "float64" else 4
         sources = 1 if settings.known_patterns is None else 2
-        frame, sample = field * self.itemsize, min(self.shape[1], 128) * min(self.shape[2], 128)
+        frame, sample = field * self.dtype.itemsize, min(self.shape[1], 128) * min(self.shape[2], 128)
 
         maps = 4 + (np.ndim(settings.offset) > 0) + (settings.flat_field is not None)
         kept = frames * math.prod(canvas.shape) * settings.keep_patterns
         held = maps * field + 3 * output + 15 * sample + kept
-        per_tile = tiles * (2 * sources * camera + work + (2 + refined) * fine) + 9 * work + 2 * fine
-        finishing = max(11 * output, refined * (11 * output + 5 * tiles * fine + 64 * fine), 9 * output + kept)
+        per_tile = tiles * (2 * sources * camera + work + (3 + refined) * fine) + 9 * work + 2 * fine
+        finishing = max(11 * output, refined * (10 * output + 5 * tiles * fine + 58 * fine), 9 * output + kept)
         # Blind SIM holds all the patterns of a tile, several times over.
         whole_tile = (14 if self.gpu else 10) * frames * fine * (settings.method == "blind-sim")
         corrected = field * real if settings.equalize != "none" else frame
 
         if self.gpu:
-            even = batch + batch % 2
-            # Each FFT plan has a work area as large as its data, and the plans stay.
+            # Each FFT plan has a work area as large as its data, and the plans stay. Sizes are in pairs.
+            firsts = {0, half_of(frames) // batch * batch, (frames - 1) // batch * batch}
+            counts = {first: min(batch, frames - first) for first in firsts}
+            whole = {(count + 1) // 2 for count in counts.values()}
+            runs = {run.stop - run.start for first, count in counts.items() for run in halves_of(frames, first, count)}
+            # The covariance is taken half by half, and other methods' sums batch by batch.
+            on_fine = runs | whole if refined else runs if settings.method in PE_SIMS_METHODS else whole
+            batched = {
+                (n, shape)
+                for shape, sizes in ((grids.camera, whole), (grids.work, whole), (grids.fine, on_fine))
+                for n in sizes
+            }
             shapes = sum(map(math.prod, {grids.camera, grids.work, grids.fine}))
-            tile_output = camera * canvas.upsampling**2
-            singles = 2 * (output + (tiles > 1) * tile_output + shapes + 7 * sample + min(field, 256**2))
-            plans = (even + (frames % batch + 1) // 2 * 2) * shapes + singles + 12 * fine * refined
-            partial_sums = 2 * fine * min(even // 2, math.ceil(1024 * 256 / fine))
+            tiled = (tiles > 1) * (camera * canvas.upsampling**2 + math.prod(canvas.fine_shape))
+            singles = output + tiled + shapes + 7 * sample + min(field, 256**2)
+            plans = 2 * (sum(n * math.prod(shape) for n, shape in batched) + singles) + 12 * fine * refined
+
+            even, images = 2 * max(whole), 2 * max(runs if settings.method in PE_SIMS_METHODS else whole)
+            partial_sums = 2 * fine * min(images // 2, math.ceil(1024 * 256 / fine))
             steps = (camera + work, 5 * work, 2 * work + 2 * camera * settings.keep_patterns)
-            second = per_tile + max(even * max(steps), even * (2 * work + 2 * fine) + partial_sums) + whole_tile
+            second = per_tile + max(even * max(steps), 2 * even * work + 2 * images * fine + partial_sums) + whole_tile
             second += even * camera * settings.keep_patterns * (tiles > 1 or batch < frames)
             raw = 0 if self.uploaded else (frames if resident else 2 * batch) * frame
-            # Room for a corrected copy of the batch, which hot pixels need.
-            copies = batch * corrected * (settings.hot_pixels or settings.equalize != "none")
+            # A batch is copied to equalize it, to repair the caller's own array, or to a type that the kernels read.
+            copied = settings.equalize != "none" or (settings.hot_pixels and self.uploaded)
+            copies = batch * max(corrected * copied, field * real * (self.dtype not in (np.uint16, np.float32)))
             return sources * raw + real * (held + plans) + max(real * second + copies, real * finishing) + SMALL_ARRAYS
 
         threads = settings.threads or 1
@@ -134,7 +160,7 @@ class Workload:
             for batch, resident in self._batches() if grids != previous else ():
                 if self.gpu and batch * max(math.prod(grids.camera), math.prod(grids.fine)) > MOST_GPU_SAMPLES:
                     continue
-                by_size = max(SURVEY_BYTES * batch // 8 // (math.prod(field) * self.itemsize), 1)
+                by_size = max(SURVEY_BYTES * batch // 8 // (math.prod(field) * self.dtype.itemsize), 1)
                 survey_batch = batch if self.gpu else min(by_size, 16 * batch)
                 peak = self._peak(canvas, len(tiles), grids, batch, survey_batch, resident)
                 yield Plan(canvas, tiles, grids, batch, survey_batch, resident, peak)

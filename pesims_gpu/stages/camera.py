@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..errors import InputError
 from .job import Job
 from .noise import Noise
-from .stack import Correction
+from .stack import Correction, Stack
 
 
 def _middle(xp: Array, a: Array, b: Array, c: Array, d: Array) -> Array:
@@ -19,7 +19,7 @@ def _middle(xp: Array, a: Array, b: Array, c: Array, d: Array) -> Array:
     return (xp.minimum(xp.maximum(a, b), xp.maximum(c, d)) + xp.maximum(xp.minimum(a, b), xp.minimum(c, d))) / 2
 
 
-def hot_pixel_repair(job: Job, signal: Array, noise: Noise, frames: int) -> Correction | None:
+def hot_pixel_repair(job: Job, signal: Array, noise: Noise, stack: Stack) -> Correction | None:
     """Find pixels that stand further above their neighbours than the image of a point could."""
     xp, real, cutoff = job.xp, job.backend.real, job.optics.detection_cutoff
     job.measurements["hot_pixels"] = 0
@@ -35,7 +35,7 @@ def hot_pixel_repair(job: Job, signal: Array, noise: Noise, frames: int) -> Corr
         around[y, x] = sharpest * xp.maximum(signal[y + dy, x], signal[y, x + dx])
     around = xp.maximum(around, 0)
     # The last term is for a sensor's fixed pattern of a count or two, which averaging does not remove.
-    spread = 8 * xp.sqrt(noise.variance(xp, around) / frames) + (
+    spread = 8 * xp.sqrt(noise.variance(xp, around) / stack.count) + (
         0.05 * around.max() + 3 * xp.sqrt(xp.maximum(noise.dark, 0))
     )
     (hot,) = xp.nonzero((signal > 1.3 * sharpest * around + spread).ravel())
@@ -52,7 +52,7 @@ def hot_pixel_repair(job: Job, signal: Array, noise: Noise, frames: int) -> Corr
     ]
 
     def repair(batch: Array, _: int) -> Array:
-        pixels = batch.copy().reshape(len(batch), -1)
+        pixels = (batch if stack.owns_batches else batch.copy()).reshape(len(batch), -1)
         middle = _middle(xp, *(pixels.take(each, 1).astype(real) for each in neighbours))
         pixels[:, hot] = (middle if batch.dtype.kind == "f" else xp.rint(middle)).astype(batch.dtype)
         return pixels.reshape(batch.shape)

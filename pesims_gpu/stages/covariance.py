@@ -19,6 +19,7 @@ from ..arrays import Array
 from ..backends import fourier
 from ..backends.base import Tally
 from ..planning.grids import Shifts
+from ..planning.memory import half_of, halves_of
 from . import known_patterns, tiling
 from .job import Job
 from .patterns import frame_weight, levelled_specimen, pattern_model, specimen_on_work_grid
@@ -121,9 +122,6 @@ def correlate(
         measured = itertools.repeat(None)
         del specimen
 
-    # Random patterns make the two halves of the stack independent. Pairs of frames stay whole.
-    half = 2 * round(stack.count / 4)
-
     def process(task: tuple[int, Array, Array, int]) -> _Sums:
         first, batch, given, tile = task
         marks = [backend.mark()]
@@ -135,8 +133,7 @@ def correlate(
             patterns = engine.spectra(priors[tile], given)
         marks.append(backend.mark())
         sums = [(("frame power", 0), engine.power(frames)), (("pattern power", 0), engine.power(patterns))]
-        middle, pairs = max(half - first, 0) // 2, (len(batch) + 1) // 2
-        for name, run in (("early", slice(0, min(middle, pairs))), ("late", slice(middle, pairs))):
+        for name, run in zip(("early", "late"), halves_of(stack.count, first, len(batch)), strict=True):
             if run.start < run.stop:
                 covariance, variance = engine.shifted_covariance(frames[run], patterns[run], shifts)
                 sums += [((name, tile), covariance), (("variance", tile), variance)]
@@ -174,7 +171,10 @@ def correlate(
     lattice, error_power = find_lattice(job, frame_power), None
     if halves and lattice is None:
         error_power = _error_power(
-            job, [totals["early", tile] for tile in tiles], [totals["late", tile] for tile in tiles], half / stack.count
+            job,
+            [totals["early", tile] for tile in tiles],
+            [totals["late", tile] for tile in tiles],
+            half_of(stack.count) / stack.count,
         )
     fine, output = plan.canvas.fine_shape, plan.canvas.output_shape
     return Statistics(

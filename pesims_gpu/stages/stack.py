@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..backends.base import Backend, Frames
+from ..backends.base import Backend, Frames, is_on_gpu
 from ..errors import InputError
 
 FEWEST_FRAMES = 4
 SMALLEST_SIDE = 8
 
-#: Takes a batch and the index of its first frame, and returns a corrected copy.
+#: Takes a batch and the index of its first frame, and returns it corrected.
 Correction = Callable[[Array, int], Array]
 
 
@@ -47,12 +47,14 @@ class Stack:
     def __init__(self, backend: Backend, frames: Frames, resident: bool) -> None:
         self.backend, self.frames = backend, frames
         self.count, self.shape = frames.shape[0], (frames.shape[1], frames.shape[2])
+        #: Whether batches are this stack's own copies on a GPU, and not the caller's memory.
+        self.owns_batches = backend.name == "cuda" and not is_on_gpu(frames)
         self.corrections: list[Correction] = []
         if resident:  # one upload serves every pass
             ((_, self.frames),) = backend.blocks(frames, 0, self.count, self.count)
 
     def batches(self, size: int, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, Array]]:
-        """Batches with the index of their first frame. They may be the caller's memory: never write to one."""
+        """Batches with the index of their first frame. Write to them only if `owns_batches`."""
         for first, batch in self.backend.blocks(self.frames, start, min(stop or self.count, self.count), size):
             for correct in self.corrections:
                 batch = correct(batch, first)

@@ -133,7 +133,7 @@ def survey_frames(job: Job, stack: Stack) -> Survey:
 
     sample = take_sample(job, stack, moments.mean, offset)
     noise = measure_noise(job, sample)
-    if settings.hot_pixels and (repair := camera.hot_pixel_repair(job, moments.mean - offset, noise, stack.count)):
+    if settings.hot_pixels and (repair := camera.hot_pixel_repair(job, moments.mean - offset, noise, stack)):
         stack.corrections.append(repair)
         mean, early, peak = repair(job.xp.stack([moments.mean, moments.early, moments.peak]), 0)
         moments = Moments(mean, early, peak, moments.levels)

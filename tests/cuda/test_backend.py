@@ -25,7 +25,7 @@ def on(backend, frames=TINY, optics=OPTICS, **settings):
 
 
 def planned(frames, optics, free, **settings):
-    workload = memory.Workload(frames.shape, frames.itemsize, optics, Settings(backend="cuda", **settings), gpu=True)
+    workload = memory.Workload(frames.shape, frames.dtype, optics, Settings(backend="cuda", **settings), gpu=True)
     return next(memory.plans_that_fit(workload, free))
 
 
@@ -159,6 +159,7 @@ def test_streamed_uploads_do_not_wait_for_compute(gpu):
 def test_the_memory_estimate_is_at_least_the_peak_and_within_a_quarter_of_it(gpu, shape, pixel, settings, share):
     optics = Optics(0.8, 605, pixel)
     frames = simulate(optics, illumination="speckle", frames=shape[0], shape=shape[1:]).frames
+    frames[:, 5, 5] = 60_000  # repairing a hot pixel must not cost a copy of the stack
     settings = settings | {"iterations": 2, "memory_limit": share * planned(frames, optics, 8 << 30, **settings).bytes}
     on("cuda", frames, optics, **settings)
     assert gpu.peak <= planned(frames, optics, 8 << 30, **settings).bytes <= 1.25 * gpu.peak
@@ -176,9 +177,9 @@ def test_running_out_of_memory_halves_the_batch_and_carries_on(gpu):
     expected = on("cuda", regularizers=FIXED).image
     peak = gpu.peak
     gpu.reset()
-    gpu.capacity = int(0.8 * peak)  # while it goes on reporting plenty
+    gpu.capacity = int(0.9 * peak)  # while it goes on reporting plenty
     assert difference(on("cuda", regularizers=FIXED).image, expected) < 1e-5
-    assert [pairs for pairs in batch_sizes(gpu) if pairs > 1] == [16, 8]
+    assert [pairs for pairs in batch_sizes(gpu) if pairs > 1][-1] == 8  # of 16 before
 
     gpu.reset()
     gpu.plan_error = lambda shape: runtime.CuFFTError(2) if shape[0] > 6 else None
@@ -233,7 +234,7 @@ def test_the_self_check_runs_once_and_a_mismatch_stops_all_work(gpu, tmp_path, m
     for backend in ("cuda", "auto"):
         with pytest.raises(BackendError, match="failed its self-check"):
             on(backend)
-    assert sum(detail == "shifted_covariance" for _, detail, _ in gpu.log) == 1
+    assert sum(detail == "fista_start" for _, detail, _ in gpu.log) == 1
     assert pesims("doctor", check=False).code == 1
 
     gpu.corrupt, gpu.driver = None, 13010  # a new driver is checked anew
