@@ -30,6 +30,10 @@ def _nanometres(name: str, value: object, least: float, most: float) -> float:
     raise SettingsError(f"{name} is {length:g} nm; give a value from {least:g} to {most:g} nanometres")
 
 
+def wavelength(name: str, value: object) -> float:
+    return _nanometres(name, value, 150, 2000)
+
+
 def _aperture(name: str, value: object) -> float:
     na = positive(name, value)
     if not 0.01 <= na <= 1.8:
@@ -86,11 +90,11 @@ class Optics:
     def __post_init__(self) -> None:
         checked: dict[str, object] = {
             "na": _aperture("NA", self.na),
-            "wavelength_nm": _nanometres("wavelength", self.wavelength_nm, 150, 2000),
+            "wavelength_nm": wavelength("wavelength", self.wavelength_nm),
             "pixel_size_nm": _nanometres("pixel size", self.pixel_size_nm, 5, 2e4),
         }
         if self.excitation_nm is not None:
-            checked["excitation_nm"] = _nanometres("excitation wavelength", self.excitation_nm, 150, 2000)
+            checked["excitation_nm"] = wavelength("excitation wavelength", self.excitation_nm)
         if self.illumination_na is not None:
             checked["illumination_na"] = _aperture("illumination NA", self.illumination_na)
         for name in ("psf", "illumination_psf"):

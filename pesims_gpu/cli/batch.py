@@ -80,7 +80,7 @@ def _list_plan(work: Batch) -> bool:
         try:
             with Task(item.source, item.options) as task:
                 size, optics = " x ".join(map(str, task.stack_shape)), task.optics[0]
-                facts = f"{len(task.planes.all())} of {size}, NA {optics.na:g}, {optics.wavelength_nm:g} nm, "
+                facts = f"{task.planes.count} of {size}, NA {optics.na:g}, {optics.wavelength_nm:g} nm, "
                 facts += f"{optics.pixel_size_nm:g} nm pixels"
                 facts += "".join(
                     f", {name} {value}" for name, value in sorted(item.options.items()) if name not in task.origins

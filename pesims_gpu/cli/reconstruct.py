@@ -27,7 +27,7 @@ _OPTICS = {
 def _introduce(task: Task) -> None:
     from ..io.planes import describe
 
-    planes = len(task.planes.all())
+    planes = task.planes.count
     console.say(f"Input: {task.dataset.name} ({task.dataset.format}; {describe(task.dataset.sizes)})")
     console.say(
         f"  {planes} image{'s' * (planes > 1)} of {task.stack_shape[0]} frames along {task.planes.pattern_axes}"
@@ -64,7 +64,7 @@ def reconstruct(
         flags = " ".join(f"--{name} {value}" for name, value in channel["regularizers"].items() if value is not None)
         console.say(f"Regularizers{f' of channel {index}' * (len(record['channels']) > 1)}: {flags}")
     for warning in record["warnings"]:
-        where = f"in {len(warning['planes'])} of {len(task.planes.all())} planes, " * (len(task.planes.all()) > 1)
+        where = f"in {len(warning['planes'])} of {task.planes.count} planes, " * (task.planes.count > 1)
         console.complain("warning", f"{where}{warning['message']}; {warning['remedy']}")
     pixel = task.optics[0].pixel_size_nm / task.upsampling
     console.say(f"Wrote {output} ({pixel:g} nm pixels) in {time.perf_counter() - started:.2f} s")

@@ -186,6 +186,10 @@ class Planes:
         """Along `OUTPUT_AXES`."""
         return tuple(math.prod(self._lengths(axis)) for axis in OUTPUT_AXES)
 
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
     def all(self) -> list[Plane]:
         return list(itertools.product(*map(range, self.shape)))
 

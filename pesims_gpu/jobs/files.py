@@ -51,7 +51,7 @@ class Work:
     progress: Progress = lambda _: None
 
     def _one(self, reconstructor: Reconstructor, plane: Plane, regularizers: Regularizers | None) -> Any:
-        done, total = len(self.records), len(self.task.planes.all())
+        done, total = len(self.records), self.task.planes.count
         result = self.task.reconstruct(
             reconstructor, plane, regularizers, lambda part: self.progress((done + part) / total)
         )
@@ -69,7 +69,7 @@ class Work:
                 from ..analysis import report
 
                 where = f"position {plane[0]}, time {plane[1]}, channel {plane[2]}, z {plane[3]}"
-                title = where if len(self.task.planes.all()) > 1 else ""
+                title = where if self.task.planes.count > 1 else ""
                 sections.append(report.section(reconstructor, self.task.frames(plane), result, title))
             del result
         if sections:

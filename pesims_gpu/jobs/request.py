@@ -16,7 +16,7 @@ from ..errors import InputError, SettingsError
 from ..io import open_dataset
 from ..io.metadata import Metadata
 from ..io.planes import Planes
-from ..optics import MeasuredPsf, Optics
+from ..optics import MeasuredPsf, Optics, wavelength
 from ..settings import Lattice, Regularizers, Settings, one_of
 from .options import OPTIONS, is_number
 
@@ -93,9 +93,9 @@ def checked(options: Options) -> dict[str, Any]:
             if not Path(value).exists() and "*" not in str(value):
                 raise InputError(f"{value}, given as {OPTIONS[name].flag}, does not exist; check the path")
     plain_settings(options)
-    for name in ("wavelength_nm", "excitation_nm"):
-        for value in _numbers(name, options.get(name, 500)):
-            Optics(1, 500, 100, excitation_nm=value) if name == "excitation_nm" else Optics(1, value, value / 5)
+    for name, words in (("wavelength_nm", "wavelength"), ("excitation_nm", "excitation wavelength")):
+        for value in _numbers(name, options[name]) if name in options else ():
+            wavelength(words, value)
     if {"na", "wavelength_nm", "pixel_size_nm"} <= set(options):
         Optics(options["na"], _numbers("wavelength_nm", options["wavelength_nm"])[0], options["pixel_size_nm"])
     return options
