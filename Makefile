@@ -20,6 +20,7 @@ lint: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
+	.venv-test/bin/lint-imports --no-cache
 
 benchmark: .venv-test/installed
 	.venv-test/bin/pytest benchmarks --capture=no --benchmark-columns=min,median,max --benchmark-sort=name

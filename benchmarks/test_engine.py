@@ -76,7 +76,7 @@ def multiply_adds(lanes):
 
 def test_the_fista_kernels_share_of_the_peak(interleaved, record, scene):
     backend = open_backend("cpu", threads=1)
-    grids = Grids.plan(Canvas.plan(scene.frames.shape[1:], scene.optics).shape, scene.optics)
+    grids = Grids.of(Canvas.of(scene.frames.shape[1:], scene.optics).shape, scene.optics)
     engine, half, lanes = backend.engine(grids), np.full(grids.work, 0.5, np.float32), backend.kernels.lanes
     model, specimen = engine.prepare_model(PatternModel(half, half, 50)), engine.prepare_specimen(half)
     frames, values, peak = Buffer(8, *engine.band.shape), Buffer(12, lanes), compiler.Kernels(lanes, multiply_adds)

@@ -13,10 +13,11 @@ import pytest
 import tifffile
 
 from pesims_gpu import Settings
-from pesims_gpu.jobs import batch, request
-from pesims_gpu.jobs.local import LocalRunner
-from pesims_gpu.jobs.plan import Batch
-from pesims_gpu.reconstructor import Reconstructor
+from pesims_gpu.batch import run as batch
+from pesims_gpu.batch.items import Batch
+from pesims_gpu.batch.local import LocalRunner
+from pesims_gpu.executor import Executor
+from pesims_gpu.files import request
 from pesims_gpu.simulation import PAPER_OPTICS, simulate
 from tests.support import COMMAND
 
@@ -73,9 +74,9 @@ def test_a_batch_of_100_mixed_stacks_keeps_up_with_the_engine(interleaved, recor
     options = request.checked(OPTIONS | {"backend": "cpu"})
 
     def in_memory():
-        with Reconstructor() as reconstructor:
+        with Executor() as executor:
             for frames in stacks:
-                reconstructor.reconstruct(frames, PAPER_OPTICS, Settings(offset=100, backend="cpu"))
+                executor.reconstruct(frames, PAPER_OPTICS, Settings(offset=100, backend="cpu"))
 
     def from_files():
         work, runner = Batch([(tmp_path / "in", options)], tmp_path / "out", overwrite=True), LocalRunner(options)

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 from .errors import BackendError, InputError, OutputError, PesimsError, SettingsError
 
 if TYPE_CHECKING:
+    from .files.series import reconstruct_file
     from .io import open_dataset, read_provenance
-    from .jobs.files import reconstruct_file
     from .optics import MeasuredPsf, Optics
-    from .reconstructor import reconstruct
+    from .reconstructor import Reconstructor, reconstruct
     from .result import DataWarning, Result
     from .settings import Lattice, Regularizers, Settings
 
@@ -24,6 +24,7 @@ __all__ = [
     "Optics",
     "OutputError",
     "PesimsError",
+    "Reconstructor",
     "Regularizers",
     "Result",
     "Settings",
@@ -37,9 +38,9 @@ __all__ = [
 # Imported on first use, so that the command line's help does not wait for NumPy and SciPy.
 _HOMES = {
     "io": ("open_dataset", "read_provenance"),
-    "jobs.files": ("reconstruct_file",),
+    "files.series": ("reconstruct_file",),
     "optics": ("MeasuredPsf", "Optics"),
-    "reconstructor": ("reconstruct",),
+    "reconstructor": ("Reconstructor", "reconstruct"),
     "result": ("DataWarning", "Result"),
     "settings": ("Lattice", "Regularizers", "Settings"),
 }

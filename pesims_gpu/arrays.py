@@ -1,4 +1,4 @@
-"""Names for the array types that the core passes around."""
+"""Names for the array types that the core passes around, and the least that a stack must be."""
 
 from typing import Any
 
@@ -6,3 +6,5 @@ from typing import Any
 Array = Any
 #: Height and width.
 Shape = tuple[int, int]
+
+FEWEST_FRAMES = 4

@@ -22,4 +22,4 @@ class OutputError(PesimsError, OSError):
 
 
 class BackendError(PesimsError, RuntimeError):
-    """The chosen back end cannot run here, or cannot hold the job."""
+    """The chosen back end cannot run here, or cannot hold the reconstruction."""

@@ -11,9 +11,10 @@ import numpy as np
 from . import __version__, cache
 from .backends.base import Backend
 from .backends.cuda import kernels
+from .backends.portable import NumpyBackend
 from .errors import BackendError, InputError
 from .optics import Optics
-from .reconstructor import Reconstructor, reconstruct
+from .running import reconstruct_on
 from .settings import Regularizers, Settings
 from .simulation import simulate
 
@@ -27,10 +28,10 @@ def difference_from_numpy(backend: Backend) -> float:
     optics = Optics(1.2, 520, 70, excitation_nm=488)
     frames = simulate(optics, illumination="speckle", frames=9, shape=(37, 45), seed=1).frames
     fixed = Regularizers(beta=1e-3, delta=3e-3, xi=1e-3, epsilon=0.1)
-    expected = reconstruct(frames, optics, offset=100, regularizers=fixed, precision="float64", threads=1).image
-    settings = Settings(offset=100, regularizers=fixed, backend=backend.name)
+    settings = Settings(offset=100, regularizers=fixed)
+    expected = reconstruct_on(NumpyBackend(real=np.float64), frames, optics, settings).image
     try:  # the back end is the caller's, so it is released but not closed
-        image = Reconstructor(trusted=backend).reconstruct(frames, optics, settings).image
+        image = reconstruct_on(backend, frames, optics, settings).image
     except InputError:  # good frames came out blank
         return float("inf")
     finally:

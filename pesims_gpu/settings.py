@@ -11,8 +11,9 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from .choices import BACKENDS, BORDERS, EQUALIZATIONS, METHODS, PATTERN_COVARIANCES, PRECISIONS
+from .choices import BACKENDS, BORDERS, EQUALIZATIONS, PATTERN_COVARIANCES, PRECISIONS
 from .errors import SettingsError
+from .method_table import DEFAULT_METHOD, METHODS
 from .optics import positive
 
 _BYTE_UNITS = {"": 1, **{prefix: 1000 ** (i + 1) for i, prefix in enumerate("kmgt")}}
@@ -102,7 +103,7 @@ class Settings:
         memory_limit: bytes, or text such as "2GB"; by default what is free.
     """
 
-    method: str = "pe-sims-pr"
+    method: str = DEFAULT_METHOD
     regularizers: Regularizers = field(default_factory=Regularizers)
     iterations: int = 50
     borders: str = "open"
@@ -136,7 +137,7 @@ class Settings:
             raise SettingsError(f"the {self.backend} back end computes in float32; use the numpy back end for float64")
         if self.device is not None and (self.backend in ("cpu", "numpy") or self.precision == "float64"):
             raise SettingsError("a device is a GPU, but these settings run on the CPU; leave the device out")
-        if self.known_patterns is not None and self.method not in ("pe-sims", "pe-sims-pr", "refined", "msim"):
+        if self.known_patterns is not None and "known_patterns" not in METHODS[self.method].takes:
             raise SettingsError(f"{self.method} makes no use of known patterns; leave them out or use pe-sims-pr")
 
     @staticmethod
@@ -181,7 +182,7 @@ class Lattice:
             raise SettingsError("the lattice's origin, step and angle must be finite numbers")
 
 
-_CHOICES = {
+_CHOICES: dict[str, Collection[str]] = {
     "method": METHODS,
     "borders": BORDERS,
     "pattern_covariance": PATTERN_COVARIANCES,

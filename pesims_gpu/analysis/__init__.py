@@ -1,1 +1,1 @@
-"""Whether to trust an image: checks on the data, resolution, and the report."""
+"""Looking at results: the report, measured resolution, and sweeps of the regularizers."""

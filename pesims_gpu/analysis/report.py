@@ -14,8 +14,8 @@ import scipy.fft
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
 
-from .. import __version__
-from ..reconstructor import Reconstructor
+from .. import __version__, running
+from ..executor import Executor
 from ..result import Result
 from . import figures
 from .convergence import watch_fista
@@ -56,9 +56,9 @@ def _spectra(images: dict[str, np.ndarray], result: Result, limits: list[float])
     return figure
 
 
-def _pattern_figures(reconstructor: Reconstructor, frames: Any, result: Result) -> list[dict[str, str]]:
+def _pattern_figures(executor: Executor, frames: Any, result: Result) -> list[dict[str, str]]:
     settings = dataclasses.replace(result.settings, keep_patterns=False)
-    seen = reconstructor.run(watch_fista, frames, result.optics, settings)
+    seen = running.run(executor.backend(settings), watch_fista, frames, result.optics, settings)
     panels = [(f"Frame {index}", pattern) for index, pattern in enumerate(seen.patterns)]
     figure = Figure((6, 2.8), layout="constrained")
     axes = figure.subplots()
@@ -89,9 +89,9 @@ def _settings(result: Result) -> dict[str, Any]:
     }
 
 
-def section(reconstructor: Reconstructor, frames: Any, result: Result, title: str) -> dict[str, Any]:
+def section(executor: Executor, frames: Any, result: Result, title: str) -> dict[str, Any]:
     """The report on one plane."""
-    download, optics = reconstructor.backend(result.settings).download, result.optics
+    download, optics = executor.backend(result.settings).download, result.optics
     images = {"Widefield": download(result.widefield), "Result": download(result.image)}
     square = figures.busiest(images["Result"], ANALYSED_SIDE)
     parts = {name: image[square] for name, image in images.items()}
@@ -107,7 +107,7 @@ def section(reconstructor: Reconstructor, frames: Any, result: Result, title: st
     ]
     if result.shading is not None:
         if result.settings.known_patterns is None:
-            pictures += _pattern_figures(reconstructor, frames, result)
+            pictures += _pattern_figures(executor, frames, result)
         shading = figures.sheet([("Pattern variance", download(result.shading))], 1, result.pixel_size_nm, 4.6)
         pictures.append(
             _embedded("Shading map", "Where it is dark, the patterns were not seen and the result is dimmed.", shading)

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import pipeline
-from ..choices import PE_SIMS_METHODS
+from .. import methods, running
 from ..errors import SettingsError
+from ..executor import Executor
+from ..method_table import METHODS
 from ..optics import Optics, positive
-from ..reconstructor import Reconstructor
+from ..runtime.context import Context
+from ..runtime.stack import Stack
 from ..settings import Regularizers, Settings, one_of
-from ..stages.job import Job
-from ..stages.stack import Stack
 
 #: The range of each regularizer when none is given.
 RANGES = {"beta": "1e-5:1e-1:5", "delta": "1e-5:1e-1:5", "xi": "1e-7:1e-2:6", "epsilon": "1e-3:1:4"}
@@ -44,11 +44,12 @@ def parse_sweep(text: str) -> tuple[str, list[float]]:
 
 
 def sweep(
-    reconstructor: Reconstructor, frames: Any, optics: Optics, settings: Settings, ranges: Mapping[str, Sequence[float]]
+    executor: Executor, frames: Any, optics: Optics, settings: Settings, ranges: Mapping[str, Sequence[float]]
 ) -> list[tuple[Regularizers, np.ndarray]]:
     """An image for each combination of `ranges`, the last varying fastest, with the regularizers that made it."""
-    if settings.method not in PE_SIMS_METHODS:
-        raise SettingsError(f"{settings.method} cannot be tuned here; choose from {', '.join(PE_SIMS_METHODS)}")
+    if not METHODS[settings.method].tunable:
+        tunable = ", ".join(name for name, method in METHODS.items() if method.tunable)
+        raise SettingsError(f"{settings.method} cannot be tuned here; choose from {tunable}")
     wanted = [
         settings.with_regularizers(**dict(zip(ranges, values, strict=True)))
         for values in itertools.product(*ranges.values())
@@ -59,11 +60,12 @@ def sweep(
     images: dict[int, tuple[Regularizers, np.ndarray]] = {}
     for indices in groups.values():
 
-        def finish_all(job: Job, stack: Stack, indices: list[int] = indices) -> None:
-            found = pipeline.estimate(job, stack)
+        def finish_all(context: Context, stack: Stack, indices: list[int] = indices) -> None:
+            outcome = methods.run(context, stack)
             for index in indices:
-                image, used = pipeline.finish(job, found, wanted[index].regularizers)
-                images[index] = used, job.backend.download(image.copy())
+                if index != indices[0] and outcome.retune is not None:
+                    outcome = outcome.retune(wanted[index].regularizers)
+                images[index] = outcome.regularizers, context.backend.download(outcome.image.copy())
 
-        reconstructor.run(finish_all, frames, optics, wanted[indices[0]])
+        running.run(executor.backend(settings), finish_all, frames, optics, wanted[indices[0]])
     return [images[index] for index in range(len(wanted))]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import collections
-import itertools
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
@@ -14,7 +12,7 @@ from typing import Any, Protocol, Self, TypeVar
 import numpy as np
 
 from ..arrays import Array, Shape
-from ..planning.grids import Grids, Shifts
+from ..planning.grids import Grids, Reassignment
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -41,7 +39,7 @@ class Frames(Protocol):
 
 
 @dataclass(frozen=True)
-class Window:
+class Cutout:
     """How a tile is cut from a frame: weight * (frame[rows, columns] - mean).
 
     `rows` and `columns` are host arrays; `mean` and `weight` have the tile's shape.
@@ -89,8 +87,8 @@ class Engine(ABC):
     def __init__(self, grids: Grids) -> None:
         self.grids = grids
 
-    def prepare_window(self, window: Window) -> Any:
-        return window
+    def prepare_cutout(self, cutout: Cutout) -> Any:
+        return cutout
 
     def prepare_model(self, model: PatternModel) -> Any:
         return model
@@ -102,7 +100,7 @@ class Engine(ABC):
         return transfer
 
     @abstractmethod
-    def spectra(self, window: Any, frames: Array) -> Spectra:
+    def spectra(self, cutout: Any, frames: Array) -> Spectra:
         """Fourier coefficients, up to the cutoff, of a tile of each frame."""
 
     @abstractmethod
@@ -110,7 +108,7 @@ class Engine(ABC):
         """FISTA from zero on p <- S [p + O H (frame - H O p)]. The specimen O lies within [-1, 1]."""
 
     @abstractmethod
-    def shifted_covariance(self, frames: Spectra, patterns: Spectra, shifts: Shifts) -> tuple[Array, Array]:
+    def shifted_covariance(self, frames: Spectra, patterns: Spectra, reassignment: Reassignment) -> tuple[Array, Array]:
         """Sums over the batch of sum_s w(s) pattern(r - s) frame(r + s), and of pattern(r)^2, on the fine grid."""
 
     @abstractmethod
@@ -129,32 +127,8 @@ class Engine(ABC):
         return spectra
 
 
-class Tally:
-    """How the time of many tasks divides among their consecutive parts."""
-
-    #: Tasks left unread, so that reading a GPU's clock seldom has to wait for it.
-    BACKLOG = 16
-
-    def __init__(self, backend: Backend, parts: tuple[str, ...]) -> None:
-        self._backend, self._seconds = backend, dict.fromkeys(parts, 0.0)
-        self._unread: collections.deque[list[Any]] = collections.deque()
-
-    def _read(self, keep: int) -> None:
-        while len(self._unread) > keep:
-            for part, marks in zip(self._seconds, itertools.pairwise(self._unread.popleft()), strict=True):
-                self._seconds[part] += self._backend.seconds(*marks)
-
-    def add(self, marks: list[Any]) -> None:
-        self._unread.append(marks)
-        self._read(self.BACKLOG)
-
-    def shares(self) -> dict[str, float]:
-        self._read(0)
-        return {part: seconds / (sum(self._seconds.values()) or 1) for part, seconds in self._seconds.items()}
-
-
 class Backend(ABC):
-    """A device, with the plans, buffers and threads that a job holds on it until `close`."""
+    """A device, with the plans, buffers and threads that a reconstruction holds on it until `close`."""
 
     name: str
     xp: Any

@@ -15,9 +15,9 @@ import numpy as np
 import scipy.fft
 
 from ..arrays import Array, Shape
-from ..planning.grids import Grids, Shifts
+from ..planning.grids import Grids, Reassignment
 from . import fourier
-from .base import Backend, Engine, FilterBank, Item, Outcome, PatternModel, Window
+from .base import Backend, Cutout, Engine, FilterBank, Item, Outcome, PatternModel
 from .recurrence import momenta
 
 
@@ -27,9 +27,9 @@ class PortableEngine(Engine):
         self.backend, self.xp = backend, backend.xp
         self.band = fourier.radial_frequency(backend, grids.work, grids.camera, half=False) < grids.cutoff
 
-    def spectra(self, window: Window, frames: Array) -> Array:
-        tiles = fourier.take(self.backend, frames, window.rows, window.columns).astype(self.backend.real)
-        tiles = (tiles - window.mean) * window.weight
+    def spectra(self, cutout: Cutout, frames: Array) -> Array:
+        tiles = fourier.take(self.backend, frames, cutout.rows, cutout.columns).astype(self.backend.real)
+        tiles = (tiles - cutout.mean) * cutout.weight
         packed = tiles[::2].astype(self.backend.complex)
         packed.imag[: len(tiles) // 2] = tiles[1::2]
         whole = self.backend.fft2(packed)
@@ -59,11 +59,11 @@ class PortableEngine(Engine):
         padded = fourier.regrid(self.backend, spectra, self.grids.work, self.grids.fine, half=False)
         return self.backend.fft2(padded, inverse=True)
 
-    def shifted_covariance(self, frames: Array, patterns: Array, shifts: Shifts) -> tuple[Array, Array]:
+    def shifted_covariance(self, frames: Array, patterns: Array, reassignment: Reassignment) -> tuple[Array, Array]:
         xp = self.xp
         frames, patterns = self.images(frames).conj(), self.images(patterns)
         covariance = xp.zeros(self.grids.fine, self.backend.real)
-        for (y, x), weight in zip(shifts.offsets.tolist(), shifts.weights.tolist(), strict=True):
+        for (y, x), weight in zip(reassignment.offsets.tolist(), reassignment.weights.tolist(), strict=True):
             products = xp.roll(patterns, (y, x), (1, 2)) * xp.roll(frames, (-y, -x), (1, 2))
             covariance += weight * products.real.sum(0)
         return covariance, self.power(patterns)

@@ -10,9 +10,10 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from ..choices import INTERMEDIATES
 from ..errors import PesimsError
+from ..method_table import INTERMEDIATES
 from . import batch, console, examine, machine, reconstruct, simulate
+from .help import GroupedHelp
 
 #: The exit code when nothing could be done. A batch in which some inputs failed exits with 1.
 ERROR = 2
@@ -28,7 +29,7 @@ for command in (
     reconstruct.reconstruct, batch.batch, reconstruct.info, examine.tune, examine.compare,
     simulate.demo, simulate.simulate, simulate.reproduce, machine.doctor, machine.bench,
 ):  # fmt: skip
-    app.command()(command)
+    app.command(cls=GroupedHelp)(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -17,10 +17,10 @@ from . import console
 from .flags import with_options
 
 if TYPE_CHECKING:
-    from ..jobs.batch import Runner
-    from ..jobs.plan import Batch
+    from ..batch.items import Batch
+    from ..batch.run import Runner
 
-log = logging.getLogger("pesims_gpu.jobs")
+log = logging.getLogger("pesims_gpu.batch")
 SOME_FAILED = 1
 
 
@@ -40,8 +40,9 @@ def _assemble(
     inputs: list[str], job: Path | None, output: Path | None, flags: dict[str, Any], form: str, overwrite: bool
 ) -> Batch:
     """An input's own entry in the job file wins over the flags, and the flags over the job file's defaults."""
-    from ..jobs import jobfile, request
-    from ..jobs.plan import Batch
+    from ..batch import jobfile
+    from ..batch.items import Batch
+    from ..files import request
     from ..settings import one_of
 
     one_of("the format", form, ("ome.tif", "ome.zarr"))
@@ -57,33 +58,35 @@ def _assemble(
     )
 
 
-def _runner(work: Batch, scheduler: str | None, devices: list[int]) -> Runner:
-    from ..jobs.local import LocalRunner
+def _runner(wanted: Batch, scheduler: str | None, devices: list[int]) -> Runner:
+    from ..batch.local import LocalRunner
 
     if scheduler is None and len(devices) <= 1:
-        return LocalRunner(work.inputs[0][1])
+        return LocalRunner(wanted.inputs[0][1])
     from ..backends.cuda.probe import device_count
-    from ..jobs.cluster import DaskRunner
+    from ..batch.cluster import DaskRunner
 
     if devices and max(devices) >= (count := device_count()):
         raise SettingsError(f"there is no GPU {max(devices)}; this machine shows {count}, numbered from 0")
     return DaskRunner(scheduler, devices)
 
 
-def _list_plan(work: Batch) -> bool:
+def _list_items(wanted: Batch) -> bool:
     """Returns whether every input could be opened."""
-    from ..jobs.plan import plan
-    from ..jobs.task import Task
+    from ..batch.items import assign
+    from ..files.acquisition import Acquisition
 
     sound = True
-    for item in plan(work, work.sources()):
+    for item in assign(wanted, wanted.sources()):
         try:
-            with Task(item.source, item.options) as task:
-                size, optics = " x ".join(map(str, task.stack_shape)), task.optics[0]
-                facts = f"{task.planes.count} of {size}, NA {optics.na:g}, {optics.wavelength_nm:g} nm, "
+            with Acquisition(item.source, item.options) as acquisition:
+                size, optics = " x ".join(map(str, acquisition.stack_shape)), acquisition.optics[0]
+                facts = f"{acquisition.planes.count} of {size}, NA {optics.na:g}, {optics.wavelength_nm:g} nm, "
                 facts += f"{optics.pixel_size_nm:g} nm pixels"
                 facts += "".join(
-                    f", {name} {value}" for name, value in sorted(item.options.items()) if name not in task.origins
+                    f", {name} {value}"
+                    for name, value in sorted(item.options.items())
+                    if name not in acquisition.origins
                 )
             console.say(f"{'skip' if item.finished else 'do  '} {item.source} -> {item.output} ({facts})")
         except PesimsError as error:
@@ -94,13 +97,13 @@ def _list_plan(work: Batch) -> bool:
 
 @with_options()
 def batch(
-    inputs: Annotated[list[str] | None, typer.Argument(metavar="INPUT...", help="Files, folders or globs.")] = None,
+    inputs: Annotated[list[str] | None, typer.Argument(metavar="INPUT", help="Files, folders or globs.")] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="DIR", help="For results and the summary.")
     ] = None,
     job: Annotated[Path | None, typer.Option(metavar="FILE.toml", help="Inputs, defaults and overrides.")] = None,
     form: Annotated[str, typer.Option("--format", metavar="KIND", help="ome.tif or ome.zarr.")] = "ome.tif",
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="List the plan and write nothing.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="List what would be done, and write nothing.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Redo what is finished, too.")] = False,
     watch: Annotated[bool, typer.Option("--watch", help="Keep taking up new acquisitions.")] = False,
     settle: Annotated[
@@ -110,8 +113,13 @@ def batch(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
     **options: Any,
 ) -> None:
-    """Reconstruct many acquisitions. Run it again to do what is left. Exits with 1 if some failed."""
-    from ..jobs import batch as batches
+    """Reconstruct many acquisitions. Run it again to do what is left. Exits with 1 if some failed.
+
+    Example:
+        pesims batch night/ -o results/ --offset 100
+        pesims batch --job job.toml --watch
+    """
+    from ..batch import run as batches
 
     if devices is not None and (
         scheduler is not None or options["device"] is not None or options["backend"] in ("cpu", "numpy")
@@ -121,9 +129,9 @@ def batch(
         )
     gpus = _devices(devices)
     options |= {"backend": "cuda", "device": gpus[0] if len(gpus) == 1 else None} if gpus else {}
-    work = _assemble(inputs or [], job, output, options, form, overwrite)
+    wanted = _assemble(inputs or [], job, output, options, form, overwrite)
     if dry_run:
-        raise typer.Exit(0 if _list_plan(work) else SOME_FAILED)
+        raise typer.Exit(0 if _list_items(wanted) else SOME_FAILED)
 
     stop, received = threading.Event(), []
 
@@ -135,17 +143,17 @@ def batch(
 
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, on_signal)
-    sources = {} if watch else work.sources()
+    sources = {} if watch else wanted.sources()
     if not (watch or sources):
         raise InputError("no acquisitions were found in the inputs; check the paths, or add --watch to wait for some")
-    with contextlib.closing(_runner(work, scheduler, gpus)) as runner:
+    with contextlib.closing(_runner(wanted, scheduler, gpus)) as runner:
         if watch:
-            log.info("Watching for acquisitions; results go to %s.", work.folder)
-            statuses = batches.watch(work, runner, stop, settle)
+            log.info("Watching for acquisitions; results go to %s.", wanted.folder)
+            statuses = batches.watch(wanted, runner, stop, settle)
         else:
             with console.progress_bar("Batch") as progress:
-                statuses = batches.run_once(work, sources, runner, stop, lambda done, total: progress(done / total))
-    console.say(f"{batches.tally(statuses)}; the summary is {work.folder / 'summary.csv'}")
+                statuses = batches.run_once(wanted, sources, runner, stop, lambda done, total: progress(done / total))
+    console.say(f"{batches.tally(statuses)}; the summary is {wanted.folder / 'summary.csv'}")
     if "pending" in statuses.values() and received:
         raise typer.Exit(128 + received[0])
     raise typer.Exit(SOME_FAILED if "failed" in statuses.values() else 0)

@@ -42,7 +42,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        is_batch = record.name.startswith("pesims_gpu.jobs")
+        is_batch = record.name.startswith("pesims_gpu.batch")
         stamp = time.strftime("%Y-%m-%d %H:%M:%S ") if is_batch and not sys.stderr.isatty() else ""
         label = "warning: " if record.levelno == logging.WARNING else ""
         print(_line(f"{stamp}{label}{record.getMessage()}", sys.stderr), file=sys.stderr, flush=True)

@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..errors import OutputError, SettingsError
-from ..jobs.options import OUTPUT
+from ..options import OUTPUT
 from . import console
 from .flags import Overwrite, Picture, Source, one_source, with_options
 
 if TYPE_CHECKING:
     from ..analysis.figures import Panel
-    from ..jobs.task import Task
-    from ..reconstructor import Reconstructor
+    from ..executor import Executor
+    from ..files.acquisition import Acquisition
 
 Channel = Annotated[int, typer.Option(min=0, help="The channel to show, counting from 0.")]
 #: A larger field is shown by its busiest square of this many pixels.
@@ -29,31 +29,30 @@ SHOWN_SIDE = 384
 @contextmanager
 def _one_plane(
     source: list[str], output: Path, overwrite: bool, channel: int, options: dict[str, Any]
-) -> Iterator[tuple[Reconstructor, Task, Any]]:
+) -> Iterator[tuple[Executor, Acquisition, Any]]:
+    from ..executor import Executor
+    from ..files import request
+    from ..files.acquisition import Acquisition
     from ..io import atomic
-    from ..jobs import request
-    from ..jobs.task import Task
-    from ..reconstructor import Reconstructor
 
     options = request.checked(options)
     if output.suffix.lower() != ".png":
         raise OutputError(f"the output {output} is a picture; end its name with .png")
     atomic.require_writable(output, overwrite)
-    with Task(one_source(source), options) as task, Reconstructor() as reconstructor:
-        task.require_not_an_input(output)
-        if channel >= len(task.optics):
-            raise SettingsError(
-                f"there is no channel {channel}; {task.dataset.name} has {len(task.optics)}, counted from 0"
-            )
-        yield reconstructor, task, task.frames(task.representative(channel))
+    with Acquisition(one_source(source), options) as acquisition, Executor() as executor:
+        acquisition.require_not_an_input(output)
+        if channel >= len(acquisition.optics):
+            name, count = acquisition.dataset.name, len(acquisition.optics)
+            raise SettingsError(f"there is no channel {channel}; {name} has {count}, counted from 0")
+        yield executor, acquisition, acquisition.frames(acquisition.representative(channel))
 
 
-def _write_sheet(panels: list[Panel], columns: int, task: Task, output: Path, overwrite: bool) -> None:
+def _write_sheet(panels: list[Panel], columns: int, acquisition: Acquisition, output: Path, overwrite: bool) -> None:
     from ..analysis import figures
     from ..io import atomic
 
     part, last = figures.busiest(panels[-1][1], SHOWN_SIDE), panels[-1][1]
-    pixel_size_nm = task.optics[0].pixel_size_nm * task.stack_shape[1] / last.shape[0]
+    pixel_size_nm = acquisition.optics[0].pixel_size_nm * acquisition.stack_shape[1] / last.shape[0]
     sheet = figures.sheet([(title, image[part]) for title, image in panels], columns, pixel_size_nm, 3.6)
     atomic.write_bytes(output, figures.png(sheet), overwrite)
     console.say(f"Wrote {output}")
@@ -71,14 +70,18 @@ def tune(
     overwrite: Overwrite = False,
     **options: Any,
 ) -> None:
-    """Draw a contact sheet over a range of one or two regularizers."""
+    """Draw a contact sheet over one or two regularizers.
+
+    Example:
+        pesims tune raw.ome.tif -o sheet.png --vary xi=1e-6:1e-3:4
+    """
     from ..analysis.sweep import parse_sweep, sweep
 
     ranges = dict(map(parse_sweep, vary or ["xi"]))
     if len(ranges) > 2 or len(ranges) < len(vary or ()):
         raise SettingsError("a sheet has two directions; give --vary for one regularizer, or for two different ones")
-    with _one_plane(source, output, overwrite, channel, options) as (reconstructor, task, frames):
-        images = sweep(reconstructor, frames, task.optics[channel], task.settings, ranges)
+    with _one_plane(source, output, overwrite, channel, options) as (executor, acquisition, frames):
+        images = sweep(executor, frames, acquisition.optics[channel], acquisition.settings, ranges)
     for used, _ in images:
         console.say(str(used))
     panels = [
@@ -86,7 +89,7 @@ def tune(
         for used, image in images
     ]
     columns = len([*ranges.values()][-1]) if len(ranges) == 2 else math.ceil(len(panels) / math.ceil(len(panels) / 4))
-    _write_sheet(panels, columns, task, output, overwrite)
+    _write_sheet(panels, columns, acquisition, output, overwrite)
 
 
 @with_options(without=(OUTPUT, "method"))
@@ -104,24 +107,37 @@ def compare(
     overwrite: Overwrite = False,
     **options: Any,
 ) -> None:
-    """Put several methods side by side on one stack."""
-    from ..choices import PE_SIMS_METHODS
+    """Put several methods side by side on one stack.
+
+    Example:
+        pesims compare raw.ome.tif -o sheet.png --methods widefield,refined
+    """
+    from ..method_table import METHODS
+    from ..settings import one_of
 
     names = [name.strip() for name in methods.split(",")]
+    for name in names:
+        one_of("method", name, METHODS)
     panels, rows = [], []
     warnings: dict[str, object] = {}
-    with _one_plane(source, output, overwrite, channel, options) as (reconstructor, task, frames):
+    with _one_plane(source, output, overwrite, channel, options) as (executor, acquisition, frames):
         # A calibration stack that is there for msim must not take the blindness out of PE-SIMS.
-        given_to = ("msim",) if "msim" in names and task.settings.lattice is None else PE_SIMS_METHODS
-        known = task.settings.known_patterns
+        takers = [name for name in names if "known_patterns" in METHODS[name].takes]
+        finding_spots = [name for name in takers if "lattice" in METHODS[name].takes]
+        given_to = set(takers) - set(finding_spots)
+        if finding_spots and acquisition.settings.lattice is None:
+            given_to = set(finding_spots)
+        known = acquisition.settings.known_patterns
         wanted = [
-            dataclasses.replace(task.settings, method=name, known_patterns=known if name in given_to else None)
+            dataclasses.replace(acquisition.settings, method=name, known_patterns=known if name in given_to else None)
             for name in names
         ]
         with console.progress_bar("Comparing") as progress:
             for index, settings in enumerate(wanted):
-                result = reconstructor.reconstruct(frames, task.optics[channel], settings)
-                known_note = " (known patterns)" * (settings.known_patterns is not None and settings.method != "msim")
+                result = executor.reconstruct(frames, acquisition.optics[channel], settings)
+                known_note = " (known patterns)" * (
+                    settings.known_patterns is not None and settings.method not in finding_spots
+                )
                 panels.append((settings.method + known_note, result.image))
                 rows.append((panels[-1][0], f"{sum(result.timings.values()):.2f}", str(result.settings.regularizers)))
                 warnings |= {warning.code: warning for warning in result.warnings}
@@ -129,4 +145,4 @@ def compare(
     console.table(("method", "seconds", "regularizers"), rows)
     for warning in warnings.values():
         console.complain("warning", str(warning))
-    _write_sheet(panels, math.ceil(len(panels) / math.ceil(len(panels) / 4)), task, output, overwrite)
+    _write_sheet(panels, math.ceil(len(panels) / math.ceil(len(panels) / 4)), acquisition, output, overwrite)

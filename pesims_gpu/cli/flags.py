@@ -1,4 +1,4 @@
-"""Giving a command the flags of `jobs.options`."""
+"""Giving a command the flags of `options`."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from ..errors import InputError
-from ..jobs.options import OPTIONS, Option
+from ..options import OPTIONS, Option
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -37,7 +37,9 @@ def one_source(names: list[str]) -> str:
 
 def _parameter(option: Option) -> inspect.Parameter:
     flag = f"{option.flag}/--no-{option.flag[2:]}" if option.kind is bool else option.flag
-    declared = typer.Option(flag, help=option.help, metavar=option.metavar, show_default=False)
+    declared = typer.Option(
+        flag, help=option.help, metavar=option.metavar, show_default=False, rich_help_panel=option.group
+    )
     return inspect.Parameter(
         option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[option.kind | None, declared]
     )

@@ -50,7 +50,11 @@ def _installed(package: str) -> str | None:
 
 
 def doctor(as_json: AsJson = False) -> None:
-    """Report the environment, and check each back end on a tiny reconstruction. Exits with 1 if one is faulty."""
+    """Check this machine and its back ends. Exits with 1 if one is faulty.
+
+    Example:
+        pesims doctor
+    """
     from .. import cache, selfcheck
     from ..backends.cuda.probe import gpu_is_present
     from ..backends.selection import processor_name
@@ -103,10 +107,14 @@ def bench(
     as_json: AsJson = False,
     **options: Any,
 ) -> None:
-    """Time every back end present on the same simulated stack, stage by stage."""
+    """Time every back end on one stack, stage by stage.
+
+    Example:
+        pesims bench --frames 25 --size 1024 --json
+    """
     import numpy as np
 
-    from ..reconstructor import Reconstructor
+    from ..running import reconstruct_on
     from ..settings import Settings
     from ..simulation import simulate
 
@@ -117,10 +125,10 @@ def bench(
         if isinstance(backend, BackendError):
             absent[name] = str(backend)
             continue
-        reconstructor, runs = Reconstructor(trusted=backend), []
+        runs = []
         for _ in range(1 + repeats):
             started = time.perf_counter()  # the result's download waits for the device
-            result = reconstructor.reconstruct(scene.frames, scene.optics, settings)
+            result = reconstruct_on(backend, scene.frames, scene.optics, settings)
             runs.append({**result.timings, "total": time.perf_counter() - started})
         seconds = {stage: statistics.median(run[stage] for run in runs[1:]) for stage in runs[0]}
         rows.append(

@@ -14,7 +14,7 @@ from . import console
 from .flags import AsJson, Overwrite, Source, one_source, with_options
 
 if TYPE_CHECKING:
-    from ..jobs.task import Task
+    from ..files.acquisition import Acquisition
 
 _OPTICS = {
     "na": "NA {}",
@@ -24,19 +24,20 @@ _OPTICS = {
 }
 
 
-def _introduce(task: Task) -> None:
+def _introduce(acquisition: Acquisition) -> None:
     from ..io.planes import describe
 
-    planes = task.planes.count
-    console.say(f"Input: {task.dataset.name} ({task.dataset.format}; {describe(task.dataset.sizes)})")
+    planes = acquisition.planes.count
     console.say(
-        f"  {planes} image{'s' * (planes > 1)} of {task.stack_shape[0]} frames along {task.planes.pattern_axes}"
+        f"Input: {acquisition.dataset.name} ({acquisition.dataset.format}; {describe(acquisition.dataset.sizes)})"
     )
-    for name, origin in task.origins.items():
-        values = ", ".join(dict.fromkeys(f"{getattr(each, name):g}" for each in task.optics))
+    frames, axes = acquisition.stack_shape[0], acquisition.planes.pattern_axes
+    console.say(f"  {planes} image{'s' * (planes > 1)} of {frames} frames along {axes}")
+    for name, origin in acquisition.origins.items():
+        values = ", ".join(dict.fromkeys(f"{getattr(each, name):g}" for each in acquisition.optics))
         console.say(f"  {_OPTICS[name].format(values)}, from {origin}")
-    if "offset" not in task.options and task.settings.offset is not None:
-        console.say(f"  offset {task.settings.offset:g}, from {task.dataset.metadata.origin}")
+    if "offset" not in acquisition.options and acquisition.settings.offset is not None:
+        console.say(f"  offset {acquisition.settings.offset:g}, from {acquisition.dataset.metadata.origin}")
 
 
 @with_options()
@@ -46,35 +47,44 @@ def reconstruct(
     overwrite: Overwrite = False,
     **options: Any,
 ) -> None:
-    """Reconstruct one acquisition."""
-    from ..jobs import files, request
-    from ..jobs.task import Task
-    from ..reconstructor import Reconstructor
+    """Reconstruct one acquisition.
+
+    Example:
+        pesims reconstruct raw.tif -o out.ome.tif --offset 100 \\
+        --na 1.49 --wavelength 685 --pixel-size 65
+    """
+    from ..executor import Executor
+    from ..files import request, series
+    from ..files.acquisition import Acquisition
 
     options, started = request.checked(options), time.perf_counter()
-    files.require_writable(output, options, overwrite)
-    with Task(one_source(source), options) as task, Reconstructor() as reconstructor:
-        _introduce(task)
-        backend = reconstructor.backend(task.settings)
+    series.require_writable(output, options, overwrite)
+    with Acquisition(one_source(source), options) as acquisition, Executor() as executor:
+        _introduce(acquisition)
+        backend = executor.backend(acquisition.settings)
         threads = "" if backend.name == "cuda" else f", {backend.threads} thread{'s' * (backend.threads > 1)}"
         console.say(f"Back end: {backend.name} on {backend.device_name}{threads} ({backend.reason})")
         with console.progress_bar("Reconstructing") as progress:
-            record = files.run(reconstructor, task, output, overwrite, progress)
+            record = series.run(executor, acquisition, output, overwrite, progress)
     for index, channel in enumerate(record["channels"]):
         flags = " ".join(f"--{name} {value}" for name, value in channel["regularizers"].items() if value is not None)
         console.say(f"Regularizers{f' of channel {index}' * (len(record['channels']) > 1)}: {flags}")
     for warning in record["warnings"]:
-        where = f"in {len(warning['planes'])} of {task.planes.count} planes, " * (task.planes.count > 1)
+        where = f"in {len(warning['planes'])} of {acquisition.planes.count} planes, " * (acquisition.planes.count > 1)
         console.complain("warning", f"{where}{warning['message']}; {warning['remedy']}")
-    pixel = task.optics[0].pixel_size_nm / task.upsampling
+    pixel = acquisition.optics[0].pixel_size_nm / acquisition.upsampling
     console.say(f"Wrote {output} ({pixel:g} nm pixels) in {time.perf_counter() - started:.2f} s")
-    if page := files.report_path(options, output):
+    if page := series.report_path(options, output):
         console.say(f"Wrote {page}")
 
 
 @with_options(only=("dataset", "axes"))
 def info(source: Source, as_json: AsJson = False, **options: Any) -> None:
-    """Show what is understood of an acquisition, or how a result was made."""
+    """Describe an acquisition, or how a result was made.
+
+    Example:
+        pesims info raw.nd2
+    """
     from ..io import open_dataset, read_provenance
     from ..io.planes import find_pattern_axes
 

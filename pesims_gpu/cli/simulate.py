@@ -24,12 +24,12 @@ def _save(
     path: Path, images: np.ndarray, pixel_size_nm: float, optics: Optics, overwrite: bool, offset: float | None = None
 ) -> None:
     """An image, or a stack along time, with its calibration."""
-    from ..io.writers import Calibration, Layer, Output
+    from ..io.writers import Annotation, Layer, Output
 
     shape = (1, len(images) if images.ndim == 3 else 1, 1, 1, *images.shape[-2:])
     layer = Layer("simulation", shape, pixel_size_nm, "uint16" if images.dtype == "uint16" else "float32")
     output = Output.create(
-        path, (layer,), Calibration(optics.na, (optics.wavelength_nm,), (optics.excitation_nm,), offset=offset)
+        path, (layer,), Annotation(optics.na, (optics.wavelength_nm,), (optics.excitation_nm,), offset=offset)
     )
     try:
         output.write(layer.name, (0, 0, 0, 0), images)
@@ -49,7 +49,11 @@ def _prepare(paths: list[Path], overwrite: bool) -> None:
 
 @with_options(only=("backend", "device", "threads"))
 def demo(output: Folder = Path("pesims-demo"), overwrite: Overwrite = False, **options: Any) -> None:
-    """Simulate a small stack, reconstruct it, and draw it before and after."""
+    """Simulate, reconstruct and draw a small stack.
+
+    Example:
+        pesims demo -o first-try/
+    """
     from ..analysis import figures
     from ..io import atomic, open_dataset
     from ..optics import Optics
@@ -93,10 +97,14 @@ def simulate(
     save_patterns: Annotated[bool, typer.Option("--save-patterns", help="Write the true patterns too.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a calibrated stack, which `reconstruct` reads with no flags, and its truth."""
+    """Write a simulated stack and its truth. `reconstruct` reads it with no flags.
+
+    Example:
+        pesims simulate -o stack.ome.tif --illumination speckle --frames 100
+    """
     from .. import simulation
+    from ..files.series import stem
     from ..io import atomic, open_dataset
-    from ..jobs.files import stem
     from ..optics import Optics
 
     if not (match := re.fullmatch(r"(\d+)(?:x(\d+))?", size.lower())):
@@ -138,22 +146,24 @@ def reproduce(
     overwrite: Overwrite = False,
     **options: Any,
 ) -> None:
-    """Run one of the paper's simulations, and write its figure, images and results.json."""
+    """Run one of the paper's simulations. Writes its figure, images and results.json.
+
+    Example:
+        pesims reproduce table1 -o table1/
+    """
     from .. import reproduction
     from ..analysis import figures
+    from ..executor import Executor
     from ..io import atomic
     from ..io.provenance import versions
-    from ..reconstructor import Reconstructor
     from ..settings import one_of
     from ..simulation import PAPER_OPTICS
 
     one_of("the experiment", name, EXPERIMENTS)
     record, picture = output / "results.json", output / f"{name}.png"
     _prepare([record, picture], overwrite)
-    with Reconstructor() as reconstructor:
-        findings = reproduction.EXPERIMENTS[name](
-            reproduction.Lab(reconstructor, options.get("backend") or "auto", quick)
-        )
+    with Executor() as executor:
+        findings = reproduction.EXPERIMENTS[name](reproduction.Lab(executor, options.get("backend") or "auto", quick))
     images = {output / "images" / f"{title}.ome.tif": image for title, image in findings.images.items()}
     _prepare(list(images), overwrite)
     for path, image in images.items():

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import FEWEST_FRAMES
 from ..errors import InputError, SettingsError
 from ..settings import whole_number
-from ..stages.stack import FEWEST_FRAMES
 from .dataset import AXIS_NAMES, UNNAMED, Dataset
 
 #: The output's axes, slowest first. A plane is an index along them.
@@ -144,7 +144,7 @@ class Planes:
     sources: dict[str, str]
 
     @staticmethod
-    def plan(
+    def of(
         dataset: Dataset,
         pattern_axis: str | None = None,
         patterns_per_image: int | None = None,

@@ -47,7 +47,7 @@ class Layer:
 
 
 @dataclass(frozen=True)
-class Calibration:
+class Annotation:
     """What the output says besides its pixel size. Tuples have one entry per channel."""
 
     na: float
@@ -63,14 +63,14 @@ class Calibration:
         return "".join(filter(str.isprintable, name)) or f"{self.wavelength_nm[channel]:g} nm"
 
 
-def _ome_xml(layers: tuple[Layer, ...], calibration: Calibration, provenance: dict[str, Any] | None) -> bytes:
+def _ome_xml(layers: tuple[Layer, ...], annotation: Annotation, provenance: dict[str, Any] | None) -> bytes:
     def add(parent: ET.Element, tag: str, **attributes: object) -> ET.Element:
         return ET.SubElement(parent, tag, {key: str(value) for key, value in attributes.items() if value is not None})
 
     root = ET.Element("OME", xmlns=OME_NAMESPACE, Creator=CREATOR)
     instrument = add(root, "Instrument", ID="Instrument:0")
     add(instrument, "Detector", ID="Detector:0")
-    add(instrument, "Objective", ID="Objective:0", LensNA=calibration.na)
+    add(instrument, "Objective", ID="Objective:0", LensNA=annotation.na)
     page = 0
     for index, (layer, position) in enumerate((each, p) for each in layers for p in range(each.shape[0])):
         image = add(
@@ -81,10 +81,10 @@ def _ome_xml(layers: tuple[Layer, ...], calibration: Calibration, provenance: di
         add(image, "InstrumentRef", ID="Instrument:0")
         add(image, "ObjectiveSettings", ID="Objective:0")
         sizes = {f"Size{axis}": n for axis, n in zip("TCZYX", layer.shape[1:], strict=True)}
-        lengths = {"X": layer.pixel_size_nm, "Y": layer.pixel_size_nm, "Z": calibration.z_step_nm}
+        lengths = {"X": layer.pixel_size_nm, "Y": layer.pixel_size_nm, "Z": annotation.z_step_nm}
         scale = {f"PhysicalSize{axis}": f"{nm / 1000:.10g}" for axis, nm in lengths.items() if nm}
         scale |= {f"{key}Unit": "µm" for key in scale}
-        interval = calibration.time_step_s if layer.shape[1] == layers[0].shape[1] else None
+        interval = annotation.time_step_s if layer.shape[1] == layers[0].shape[1] else None
         pixels = add(
             image,
             "Pixels",
@@ -97,19 +97,19 @@ def _ome_xml(layers: tuple[Layer, ...], calibration: Calibration, provenance: di
             **scale,
         )
         for c, (emission, excitation) in enumerate(
-            zip(calibration.wavelength_nm, calibration.excitation_nm, strict=True)
+            zip(annotation.wavelength_nm, annotation.excitation_nm, strict=True)
         ):
             colours = {"EmissionWavelength": emission, "ExcitationWavelength": excitation}
             channel = add(
                 pixels,
                 "Channel",
                 ID=f"Channel:{index}:{c}",
-                Name=calibration.channel_name(c),
+                Name=annotation.channel_name(c),
                 SamplesPerPixel=1,
                 **colours,
             )
-            if calibration.offset is not None:
-                add(channel, "DetectorSettings", ID="Detector:0", Offset=calibration.offset)
+            if annotation.offset is not None:
+                add(channel, "DetectorSettings", ID="Detector:0", Offset=annotation.offset)
         add(pixels, "TiffData", IFD=page, PlaneCount=math.prod(layer.shape[1:4]))
         page += math.prod(layer.shape[1:4])
     return b'<?xml version="1.0" encoding="UTF-8"?>' + bytes(ET.tostring(root, encoding="us-ascii"))
@@ -122,15 +122,15 @@ class Output:
     path: Path
     partial: Path
     layers: tuple[Layer, ...]
-    calibration: Calibration
+    annotation: Annotation
     #: For a TIFF, where each layer's pixels start.
     offsets: tuple[int, ...] = ()
 
     @staticmethod
-    def create(path: Path, layers: tuple[Layer, ...], calibration: Calibration, scratch: Path | None = None) -> Output:
+    def create(path: Path, layers: tuple[Layer, ...], annotation: Annotation, scratch: Path | None = None) -> Output:
         kind = output_kind(path)
         output, size = (
-            kind(path, atomic.partial_name(path, scratch), layers, calibration),
+            kind(path, atomic.partial_name(path, scratch), layers, annotation),
             sum(each.nbytes for each in layers),
         )
         try:
@@ -203,7 +203,7 @@ class TiffOutput(Output):
                 file.write(np.ascontiguousarray(image, image.dtype.newbyteorder("<")).data)
 
     def _describe(self, provenance: dict[str, Any] | None) -> None:
-        tifffile.tiffcomment(os.fspath(self.partial), _ome_xml(self.layers, self.calibration, provenance))
+        tifffile.tiffcomment(os.fspath(self.partial), _ome_xml(self.layers, self.annotation, provenance))
 
 
 class ZarrOutput(Output):
@@ -218,13 +218,13 @@ class ZarrOutput(Output):
         return [i for i, n in enumerate(layer.shape[1:]) if n > 1 or i >= 3]
 
     def _lay_out(self) -> Output:
-        zarr, calibration = library("zarr", "zarr", "writing OME-Zarr"), self.calibration
+        zarr, annotation = library("zarr", "zarr", "writing OME-Zarr"), self.annotation
         root = zarr.open_group(str(self.partial), mode="w", zarr_format=2)
         if self.layers[0].shape[0] > 1:
             root.attrs["bioformats2raw.layout"] = 3
         for index, layer in enumerate(self.layers):
-            steps = [calibration.time_step_s if layer.shape[1] == self.layers[0].shape[1] else None, None]
-            steps += [nm and nm / 1000 for nm in (calibration.z_step_nm, layer.pixel_size_nm, layer.pixel_size_nm)]
+            steps = [annotation.time_step_s if layer.shape[1] == self.layers[0].shape[1] else None, None]
+            steps += [nm and nm / 1000 for nm in (annotation.z_step_nm, layer.pixel_size_nm, layer.pixel_size_nm)]
             kinds, kept = [("time", "second"), ("channel", None), *[("space", "micrometer")] * 3], self._axes(layer)
             axes = [
                 {"name": "tczyx"[i], "type": kinds[i][0]} | ({"unit": kinds[i][1]} if steps[i] else {}) for i in kept

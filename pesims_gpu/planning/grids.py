@@ -54,7 +54,7 @@ class Grids:
     cutoff: float
 
     @staticmethod
-    def plan(camera: Shape, optics: Optics) -> Grids:
+    def of(camera: Shape, optics: Optics) -> Grids:
         detection, illumination = optics.detection_cutoff, optics.illumination_cutoff
         cutoff = max(detection, illumination)
 
@@ -76,7 +76,7 @@ class Grids:
 
 
 @dataclass(frozen=True)
-class Shifts:
+class Reassignment:
     """The window of pixel reassignment: whole pixels (y, x) of the fine grid, and weights that sum to 1."""
 
     offsets: np.ndarray
@@ -87,11 +87,11 @@ class Shifts:
         return int(abs(self.offsets).max())
 
     @staticmethod
-    def none() -> Shifts:
-        return Shifts(np.zeros((1, 2), np.int64), np.ones(1))
+    def none() -> Reassignment:
+        return Reassignment(np.zeros((1, 2), np.int64), np.ones(1))
 
     @staticmethod
-    def plan(grids: Grids, optics: Optics) -> Shifts:
+    def of(grids: Grids, optics: Optics) -> Reassignment:
         """A window that is the same at the sample on any grid, so that tiles of any size agree."""
         width = SHIFT_WIDTH * 2 / (optics.detection_cutoff + optics.illumination_cutoff)
         pitch = np.divide(grids.camera, grids.fine) / width
@@ -99,4 +99,4 @@ class Shifts:
         distance = np.hypot(*(offsets * pitch).T)
         inside = distance < SHIFT_REACH
         weights = np.exp(-(distance[inside] ** 2) / 2) - math.exp(-(SHIFT_REACH**2) / 2)
-        return Shifts(offsets[inside], weights / weights.sum())
+        return Reassignment(offsets[inside], weights / weights.sum())

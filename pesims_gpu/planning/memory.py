@@ -1,6 +1,6 @@
 """Tiles and batches that fit in memory.
 
-A job holds some images of the whole canvas, some maps for each tile, and the workspace of
+A reconstruction holds some images of the whole canvas, some maps for each tile, and the workspace of
 the frames in flight. Nothing else grows with the stack. The counts below are checked
 against measured peaks in the tests.
 """
@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..choices import PE_SIMS_METHODS
 from ..errors import BackendError
+from ..method_table import METHODS
 from ..optics import Optics
 from ..settings import Settings
 from . import host
@@ -23,7 +23,7 @@ from .tiles import LONGEST_TILE, SHORTEST_TILE, Canvas, Tile
 
 #: The interpreter and its libraries, which a memory limit must also cover.
 BASELINE = 200e6
-#: The share of free memory that a job takes when it is given no limit.
+#: The share of free memory that a reconstruction takes when it is given no limit.
 FREE_SHARE = 0.85
 #: The first pass reads about this many bytes at a time on the CPU.
 SURVEY_BYTES = 16 << 20
@@ -81,7 +81,8 @@ class Workload:
         """Counts are in floats. A complex image of two frames is one float per frame and pixel."""
         settings, frames, field = self.settings, self.shape[0], self.shape[1] * self.shape[2]
         camera, work, fine = (math.prod(each) for each in (grids.camera, grids.work, grids.fine))
-        output, refined = math.prod(canvas.output_shape), settings.method == "refined"
+        footprint = METHODS[settings.method].footprint
+        output, refined = math.prod(canvas.output_shape), footprint.refines
         real = 8 if settings.precision == "float64" else 4
         sources = 1 if settings.known_patterns is None else 2
         frame, sample = field * self.dtype.itemsize, min(self.shape[1], 128) * min(self.shape[2], 128)
@@ -92,7 +93,7 @@ class Workload:
         per_tile = tiles * (2 * sources * camera + work + (3 + refined) * fine) + 9 * work + 2 * fine
         finishing = max(11 * output, refined * (10 * output + 5 * tiles * fine + 58 * fine), 9 * output + kept)
         # Blind SIM holds all the patterns of a tile, several times over.
-        whole_tile = (14 if self.gpu else 10) * frames * fine * (settings.method == "blind-sim")
+        whole_tile = (14 if self.gpu else 10) * frames * fine * footprint.whole_tile
         corrected = field * real if settings.equalize != "none" else frame
 
         if self.gpu:
@@ -102,7 +103,7 @@ class Workload:
             whole = {(count + 1) // 2 for count in counts.values()}
             runs = {run.stop - run.start for first, count in counts.items() for run in halves_of(frames, first, count)}
             # The covariance is taken half by half, and other methods' sums batch by batch.
-            on_fine = runs | whole if refined else runs if settings.method in PE_SIMS_METHODS else whole
+            on_fine = runs | whole if refined else runs if footprint.by_halves else whole
             batched = {
                 (n, shape)
                 for shape, sizes in ((grids.camera, whole), (grids.work, whole), (grids.fine, on_fine))
@@ -113,7 +114,7 @@ class Workload:
             singles = output + tiled + shapes + 7 * sample + min(field, 256**2)
             plans = 2 * (sum(n * math.prod(shape) for n, shape in batched) + singles) + 12 * fine * refined
 
-            even, images = 2 * max(whole), 2 * max(runs if settings.method in PE_SIMS_METHODS else whole)
+            even, images = 2 * max(whole), 2 * max(runs if footprint.by_halves else whole)
             partial_sums = 2 * fine * min(images // 2, math.ceil(1024 * 256 / fine))
             steps = (camera + work, 5 * work, 2 * work + 2 * camera * settings.keep_patterns)
             second = per_tile + max(even * max(steps), 2 * even * work + 2 * images * fine + partial_sums) + whole_tile
@@ -150,13 +151,13 @@ class Workload:
         yield from ((size, self.uploaded) for size in halved)
 
     def plans(self) -> Iterator[Plan]:
-        """Every way to run the job, in order of preference."""
+        """Every way to run the reconstruction, in order of preference."""
         field = self.shape[1], self.shape[2]
-        canvas = Canvas.plan(field, self.optics, self.settings.borders == "periodic", self.least_upsampling)
+        canvas = Canvas.of(field, self.optics, self.settings.borders == "periodic", self.least_upsampling)
         longest, previous = LONGEST_TILE, None
         while longest >= SHORTEST_TILE:
             tiles = canvas.tiles(longest)
-            grids = Grids.plan((tiles[0][0].length, tiles[0][1].length), self.optics)
+            grids = Grids.of((tiles[0][0].length, tiles[0][1].length), self.optics)
             for batch, resident in self._batches() if grids != previous else ():
                 if self.gpu and batch * max(math.prod(grids.camera), math.prod(grids.fine)) > MOST_GPU_SAMPLES:
                     continue

@@ -117,7 +117,7 @@ class Canvas:
     fine_shape: Shape
 
     @staticmethod
-    def plan(field: Shape, optics: Optics, periodic: bool = False, least_upsampling: int = 1) -> Canvas:
+    def of(field: Shape, optics: Optics, periodic: bool = False, least_upsampling: int = 1) -> Canvas:
         unit = 1 / optics.detection_cutoff
 
         def axis(size: int) -> CanvasAxis:
@@ -126,7 +126,7 @@ class Canvas:
 
         y, x = map(axis, field)
         return Canvas(
-            (y, x), max(upsampling(optics), least_upsampling), unit, Grids.plan((y.length, x.length), optics).fine
+            (y, x), max(upsampling(optics), least_upsampling), unit, Grids.of((y.length, x.length), optics).fine
         )
 
     @property

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 
 from ..analysis import figures
 from ..backends.portable import NumpyBackend
-from ..planning.grids import Grids, Shifts
+from ..planning.grids import Grids, Reassignment
 from ..simulation import PAPER_OPTICS, Simulation, simulate
+from ..simulation.slide import Slide
 from ..simulation.specimens import spheres
-from ..simulation.stage import Stage
 from ..stages.transfer import covariance_psf, illumination_otf
 from .experiment import Findings, Lab, score
 
@@ -30,7 +30,7 @@ def _scene(lab: Lab, **acquisition: Any) -> tuple[Simulation, np.ndarray, np.nda
     sites = np.array(np.meshgrid(*(np.arange(26, n - 20, SPACING_PX) for n in lab.shape))).reshape(2, -1).T
     singles, pairs, half = sites[::2], sites[1::2], np.array([0, SEPARATION_NM / 2 / OPTICS.pixel_size_nm])
     centres = np.concatenate([singles, pairs - half, pairs + half])
-    picture = spheres(Stage.around(lab.shape, OPTICS, periodic=True), centres, np.ones(len(centres)), DIAMETER_NM)
+    picture = spheres(Slide.around(lab.shape, OPTICS, periodic=True), centres, np.ones(len(centres)), DIAMETER_NM)
     return simulate(OPTICS, specimen=picture, shape=lab.shape, **acquisition), singles, pairs
 
 
@@ -66,14 +66,14 @@ def beads(lab: Lab) -> Findings:
 
 
 def reassignment(lab: Lab) -> Findings:
-    host, grids = NumpyBackend(real=np.float64), Grids.plan((200, 200), OPTICS)
+    host, grids = NumpyBackend(real=np.float64), Grids.of((200, 200), OPTICS)
     spectrum = illumination_otf(host, OPTICS, grids.fine, grids.camera) ** 2
     levels = (30, 3000) if lab.quick else (10, 30, 100, 300, 1000, 3000)
     scenes = {photons: _scene(lab, photons=photons) for photons in levels}
     results: dict[str, Any] = {key: {} for key in ("psf_fwhm_nm", "otf_at_1.5_cutoffs", "bead_fwhm_nm", "fidelity")}
     images: dict[str, np.ndarray] = {}
     figure, axes = figures.grid(1, 4, 3.6)
-    for method, shifts in (("pe-sims", Shifts.none()), ("pe-sims-pr", Shifts.plan(grids, OPTICS))):
+    for method, shifts in (("pe-sims", Reassignment.none()), ("pe-sims-pr", Reassignment.of(grids, OPTICS))):
         psf = covariance_psf(host, OPTICS, grids, shifts, spectrum)
         otf, frequency = (
             host.rfft2(psf).real[0] / psf.mean(),

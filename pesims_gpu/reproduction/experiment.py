@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..reconstructor import Reconstructor
+from ..executor import Executor
 from ..result import Result
 from ..settings import Settings
 from ..simulation import Simulation, fidelity
@@ -25,7 +25,7 @@ class Findings:
 class Lab:
     """Where the experiments run. `quick` takes a smaller field and fewer cases, as the tests do."""
 
-    reconstructor: Reconstructor
+    executor: Executor
     backend: str = "auto"
     quick: bool = False
 
@@ -34,7 +34,7 @@ class Lab:
         return (128, 128) if self.quick else (200, 200)
 
     def reconstruct(self, scene: Simulation, **settings: Any) -> Result:
-        return self.reconstructor.reconstruct(
+        return self.executor.reconstruct(
             scene.frames, scene.optics, Settings(offset=scene.offset, backend=self.backend, **settings)
         )
 

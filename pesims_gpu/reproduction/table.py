@@ -12,7 +12,7 @@ from ..analysis import figures
 from ..settings import Regularizers
 from ..simulation import Simulation, contrast_curve, simulate, star_resolution
 from ..simulation.measures import THRESHOLD
-from ..simulation.stage import Stage
+from ..simulation.slide import Slide
 from ..stages.transfer import pupil_otf, tikhonov
 from .experiment import Findings, Lab, score
 
@@ -36,13 +36,13 @@ CONFOCAL_REGULARIZER = 1e-12
 
 def _confocal(scene: Simulation) -> dict[str, np.ndarray]:
     """A point scanned behind a point-like pinhole, whose PSF is the square of the widefield one."""
-    stage = Stage.around((scene.frames.shape[1], scene.frames.shape[2]), scene.optics, periodic=True)
-    psf = scipy.fft.irfft2(pupil_otf(np, np.hypot(*stage.frequencies()) * stage.unit), stage.shape) ** 2
+    slide = Slide.around((scene.frames.shape[1], scene.frames.shape[2]), scene.optics, periodic=True)
+    psf = scipy.fft.irfft2(pupil_otf(np, np.hypot(*slide.frequencies()) * slide.unit), slide.shape) ** 2
     otf = scipy.fft.rfft2(psf).real / psf.sum()
-    image = stage.filtered(scene.truth.astype(float), otf)
+    image = slide.filtered(scene.truth.astype(float), otf)
     return {
         "confocal": image,
-        "confocal-deconvolved": stage.filtered(image, tikhonov(otf, CONFOCAL_REGULARIZER)).clip(0),
+        "confocal-deconvolved": slide.filtered(image, tikhonov(otf, CONFOCAL_REGULARIZER)).clip(0),
     }
 
 

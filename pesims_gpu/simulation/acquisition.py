@@ -15,7 +15,7 @@ from ..settings import Lattice, one_of, whole_number
 from ..stages.transfer import pupil_otf
 from . import illumination as light
 from . import specimens
-from .stage import Stage
+from .slide import Slide
 
 #: The paper's microscope: 6.5 micrometre pixels behind 120x.
 PAPER_OPTICS = Optics(na=0.8, wavelength_nm=605, pixel_size_nm=6500 / 120)
@@ -87,24 +87,24 @@ def simulate(
 
     # Separate streams, so that changing one thing leaves the others as they were.
     for_specimen, for_light, for_distortion, for_noise = np.random.default_rng(seed).spawn(4)
-    stage = Stage.around((height, width), optics, periodic)
-    truth = specimens.draw(stage, specimen, for_specimen)
-    otf, lattice = light.illumination_otf(stage, defocus_waves, astigmatism_waves), None
+    slide = Slide.around((height, width), optics, periodic)
+    truth = specimens.draw(slide, specimen, for_specimen)
+    otf, lattice = light.illumination_otf(slide, defocus_waves, astigmatism_waves), None
     if illumination == "spots":
-        source, side = light.spots(stage, frames, otf), light.scan_side(frames)
+        source, side = light.spots(slide, frames, otf), light.scan_side(frames)
         lattice = Lattice(max(side * light.STEP / optics.detection_cutoff, 2), (side, side))
     else:
         source = (
-            light.dmd(stage, frames, otf, fill, for_light)
+            light.dmd(slide, frames, otf, fill, for_light)
             if illumination == "dmd"
-            else light.speckle(stage, frames, for_light)
+            else light.speckle(slide, frames, for_light)
         )
 
-    detection = pupil_otf(np, np.hypot(*stage.frequencies()) * stage.unit)
+    detection = pupil_otf(np, np.hypot(*slide.frequencies()) * slide.unit)
     images, patterns = np.empty((2, frames, height, width), np.float32)
-    for index, pattern in enumerate(map(light.distortion(stage, distortion_nm, for_distortion), source)):
-        patterns[index] = stage.crop(pattern, stage.samples)
-        images[index] = stage.crop(stage.filtered(truth * pattern, detection), stage.samples)
+    for index, pattern in enumerate(map(light.distortion(slide, distortion_nm, for_distortion), source)):
+        patterns[index] = slide.crop(pattern, slide.samples)
+        images[index] = slide.crop(slide.filtered(truth * pattern, detection), slide.samples)
 
     scale = (photons or NOISE_FREE_COUNTS) / max(float(images.max()), 1e-30)
     for image in images:
@@ -113,5 +113,5 @@ def simulate(
             image[:] = np.rint(for_noise.poisson(image.clip(0)) + for_noise.normal(0, read_noise, image.shape))
         image += offset
     fits = photons is not None and images.min() >= 0 and images.max() < 65535 and float(offset).is_integer()
-    truth = (stage.crop(truth) * scale).astype(np.float32)
+    truth = (slide.crop(truth) * scale).astype(np.float32)
     return Simulation(images.astype(np.uint16) if fits else images, truth, patterns, optics, offset, lattice)

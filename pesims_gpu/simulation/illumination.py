@@ -1,4 +1,4 @@
-"""Illumination patterns, drawn on a `Stage`."""
+"""Illumination patterns, drawn on a `Slide`."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import scipy.ndimage
 
 from ..errors import SettingsError
 from ..stages.transfer import pupil_otf
-from .stage import Stage
+from .slide import Slide
 
 #: The transfer at frequencies (y, x) in cycles per sample.
 Otf = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -21,9 +21,9 @@ Otf = Callable[[np.ndarray, np.ndarray], np.ndarray]
 STEP = 0.6
 
 
-def illumination_otf(stage: Stage, defocus_waves: float, astigmatism_waves: float) -> Otf:
+def illumination_otf(slide: Slide, defocus_waves: float, astigmatism_waves: float) -> Otf:
     """Aberrations are the wavefront's departure at the edge of the pupil."""
-    cutoff = stage.optics.illumination_cutoff / stage.samples
+    cutoff = slide.optics.illumination_cutoff / slide.samples
     if defocus_waves == astigmatism_waves == 0:
         return lambda y, x: pupil_otf(np, np.hypot(y, x) / cutoff)
     radius = 60
@@ -47,45 +47,45 @@ def scan_side(frames: int) -> int:
     return side
 
 
-def _scan(stage: Stage, frames: int) -> Iterator[tuple[float, ...]]:
-    return itertools.product(np.arange(scan_side(frames)) * STEP * stage.unit, repeat=2)
+def _scan(slide: Slide, frames: int) -> Iterator[tuple[float, ...]]:
+    return itertools.product(np.arange(scan_side(frames)) * STEP * slide.unit, repeat=2)
 
 
-def dmd(stage: Stage, frames: int, otf: Otf, fill: float, rng: np.random.Generator) -> Iterator[np.ndarray]:
+def dmd(slide: Slide, frames: int, otf: Otf, fill: float, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """One random pattern of mirrors, projected incoherently and shifted over a square raster."""
-    fy, fx = stage.frequencies()
-    spectrum = scipy.fft.rfft2(rng.random(stage.shape) < fill) * otf(fy, fx) / fill
-    for y, x in _scan(stage, frames):
-        yield scipy.fft.irfft2(spectrum * np.exp(-2j * np.pi * fy * y) * np.exp(-2j * np.pi * fx * x), stage.shape)
+    fy, fx = slide.frequencies()
+    spectrum = scipy.fft.rfft2(rng.random(slide.shape) < fill) * otf(fy, fx) / fill
+    for y, x in _scan(slide, frames):
+        yield scipy.fft.irfft2(spectrum * np.exp(-2j * np.pi * fy * y) * np.exp(-2j * np.pi * fx * x), slide.shape)
 
 
-def spots(stage: Stage, frames: int, otf: Otf) -> Iterator[np.ndarray]:
+def spots(slide: Slide, frames: int, otf: Otf) -> Iterator[np.ndarray]:
     """A square lattice of diffraction-limited spots, scanned over one cell. The first lies on the field's corner."""
-    pitch = scan_side(frames) * STEP * stage.unit
-    reach = math.ceil(pitch * stage.optics.illumination_cutoff / stage.samples)
+    pitch = scan_side(frames) * STEP * slide.unit
+    reach = math.ceil(pitch * slide.optics.illumination_cutoff / slide.samples)
     orders = np.arange(-reach, reach + 1) / pitch
     amplitudes = otf(orders[:, None], orders)
-    for shift in _scan(stage, frames):
+    for shift in _scan(slide, frames):
         down, across = (
-            np.exp(2j * np.pi * np.outer(p - s, orders)) for p, s in zip(stage.positions(), shift, strict=True)
+            np.exp(2j * np.pi * np.outer(p - s, orders)) for p, s in zip(slide.positions(), shift, strict=True)
         )
         yield (down @ amplitudes @ across.T).real
 
 
-def speckle(stage: Stage, frames: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+def speckle(slide: Slide, frames: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Fully developed coherent speckle, new in each frame. Aberrations do not change its statistics."""
-    pupil = np.hypot(*stage.frequencies(half=False)) <= stage.optics.illumination_cutoff / stage.samples / 2
+    pupil = np.hypot(*slide.frequencies(half=False)) <= slide.optics.illumination_cutoff / slide.samples / 2
     for _ in range(frames):
-        field = np.zeros(stage.shape, complex)
+        field = np.zeros(slide.shape, complex)
         field[pupil] = rng.normal(size=(pupil.sum(), 2)) @ [1, 1j] / math.sqrt(2 * pupil.sum())
         yield abs(scipy.fft.fft2(field)) ** 2
 
 
-def distortion(stage: Stage, rms_nm: float, rng: np.random.Generator) -> Callable[[np.ndarray], np.ndarray]:
+def distortion(slide: Slide, rms_nm: float, rng: np.random.Generator) -> Callable[[np.ndarray], np.ndarray]:
     """A smooth displacement of the light, the same in every frame, as a specimen's own refraction gives."""
     if rms_nm == 0:
         return lambda pattern: pattern
-    smooth = np.exp(-((np.hypot(*stage.frequencies()) * 25 * stage.unit) ** 2) / 2) + 1e-30
-    moves = np.array([stage.filtered(rng.normal(size=stage.shape), smooth) for _ in range(2)])
-    where = np.indices(stage.shape) + moves * (rms_nm / stage.pixel_nm / math.sqrt((moves**2).sum(0).mean()))
+    smooth = np.exp(-((np.hypot(*slide.frequencies()) * 25 * slide.unit) ** 2) / 2) + 1e-30
+    moves = np.array([slide.filtered(rng.normal(size=slide.shape), smooth) for _ in range(2)])
+    where = np.indices(slide.shape) + moves * (rms_nm / slide.pixel_nm / math.sqrt((moves**2).sum(0).mean()))
     return lambda pattern: scipy.ndimage.map_coordinates(pattern, where, mode="grid-wrap")

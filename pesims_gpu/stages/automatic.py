@@ -13,8 +13,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..backends import fourier
-from .blocks import block_size, reduce_blocks
-from .job import Job
+from ..runtime.blocks import block_size, reduce_blocks
+from ..runtime.context import Context
 from .noise import Noise, brightest_patch, hann
 from .shading import TINY, correct_shading
 from .survey import Survey
@@ -34,33 +34,33 @@ def rounded(value: Array) -> float:
     return float(f"{float(value):.3g}")
 
 
-def _soft_minimum(job: Job, log_values: Array, costs: Array, softness: float) -> Array:
+def _soft_minimum(context: Context, log_values: Array, costs: Array, softness: float) -> Array:
     """The value of least cost, blended with those whose cost is within about `softness` of it."""
-    weights = job.xp.exp((costs.min() - costs) / softness)
-    return job.xp.exp((weights * log_values).sum() / weights.sum())
+    weights = context.xp.exp((costs.min() - costs) / softness)
+    return context.xp.exp((weights * log_values).sum() / weights.sum())
 
 
-def beta(job: Job, survey: Survey, frames: int) -> float:
+def beta(context: Context, survey: Survey, frames: int) -> float:
     """Wiener's choice: the mean's noise power over the specimen's power in the outer half of the band."""
-    xp, backend = job.xp, job.backend
-    patch = survey.signal[brightest_patch(job, survey.signal, PATCH)]
-    unit, window = abs(patch).max() + TINY, hann(job, patch.shape)
+    xp, backend = context.xp, context.backend
+    patch = survey.signal[brightest_patch(context, survey.signal, PATCH)]
+    unit, window = abs(patch).max() + TINY, hann(context, patch.shape)
     power = abs(backend.rfft2((patch - patch.mean()) * (window / unit))) ** 2 * patch.size
     noise = (survey.noise.variance(xp, patch) * (window / unit) ** 2).mean() / frames
-    otf = detection_otf(backend, job.optics, patch.shape, patch.shape)
+    otf = detection_otf(backend, context.optics, patch.shape, patch.shape)
     outer = ((otf > 0.1) & (otf < 0.4)).astype(backend.real)
     specimen = xp.maximum(((power - noise) * outer).sum(), 0) / ((otf * otf * outer).sum() + TINY)
     # The floor allows for what the mirrored borders and an imperfect PSF add to the noise.
     return rounded(xp.minimum(4e-4 + 3 * noise / (specimen + 1e-20), 0.1))
 
 
-def crowding_and_noise(job: Job, noise: Noise, image: Array, gain: Array) -> tuple[Array, Array]:
+def crowding_and_noise(context: Context, noise: Noise, image: Array, gain: Array) -> tuple[Array, Array]:
     """Two means over the levelled widefield image, weighted by its light.
 
     The first is its brightness, from 0.1 for isolated points to 1 for a sheet. The second is one
     frame's noise amplitude over an area of (wavelength / 2NA)^2.
     """
-    xp, canvas = job.xp, job.plan.canvas
+    xp, canvas = context.xp, context.plan.canvas
     step = max(round(canvas.unit * canvas.upsampling / 2), 1)
     image, gain = (each[canvas.field()][::step, ::step] for each in (image, gain))
     light = xp.maximum(image * gain, 0)
@@ -79,14 +79,14 @@ def delta(crowding: Array, noise: Array) -> float:
     return rounded((4e-4 + 1.4 * crowding**2 * noise + sheet_floor(crowding)).clip(4e-4, 0.03))
 
 
-def xi(job: Job, spectrum: Array, transfer: Array, error_power: Array | None = None) -> float:
+def xi(context: Context, spectrum: Array, transfer: Array, error_power: Array | None = None) -> float:
     """H^2 where the deconvolved spectrum stops falling.
 
     A specimen's power falls with frequency, while errors of any origin rise once they are divided
     by H. Where the sum turns, the two are comparable, and there the filter should be half closed.
     The two halves of the stack can overrule that, if they show little but error at every frequency.
     """
-    xp, backend, canvas, optics = job.xp, job.backend, job.plan.canvas, job.optics
+    xp, backend, canvas, optics = context.xp, context.backend, context.plan.canvas, context.optics
     middle = (optics.detection_cutoff + optics.illumination_cutoff) / 2
     first, last = round(0.8 * RINGS), round(1.65 * RINGS)
     rings = fourier.radial_frequency(backend, canvas.fine_shape, canvas.shape) * (RINGS / middle)
@@ -96,11 +96,11 @@ def xi(job: Job, spectrum: Array, transfer: Array, error_power: Array | None = N
     # Rings that a small field leaves empty must not win.
     apparent = xp.log((power + 1e-20) / (passed + 1e-20)) + backend.upload(0.4 * np.log(np.arange(first - 1, last + 1)))
     smooth = (apparent[:-2] + 2 * apparent[1:-1] + apparent[2:]) / 4
-    turn = _soft_minimum(job, xp.log(passed[1:-1].clip(1e-7, 0.1)), smooth, 0.1)
+    turn = _soft_minimum(context, xp.log(passed[1:-1].clip(1e-7, 0.1)), smooth, 0.1)
     if error_power is None:
         return rounded(turn)
 
-    grids = job.plan.grids
+    grids = context.plan.grids
     rings = fourier.radial_frequency(backend, grids.fine, grids.camera) * (RINGS / middle)
     both, error = (fourier.ring_means(backend, each, rings, last + 1) for each in error_power)
     # Wiener's risk for each candidate. The part of the power that the halves disagree on is counted generously.
@@ -108,19 +108,19 @@ def xi(job: Job, spectrum: Array, transfer: Array, error_power: Array | None = N
     gain = all_passed / (all_passed + candidates)
     weight = backend.upload(np.arange(last + 1.0)) / (all_passed + turn)
     risk = (((1 - gain) ** 2 * signal + 0.5 * gain**2 * error) * weight).sum(1)
-    safest = _soft_minimum(job, xp.log(candidates[:, 0]), xp.log(risk + TINY), 0.03)
+    safest = _soft_minimum(context, xp.log(candidates[:, 0]), xp.log(risk + TINY), 0.03)
     return rounded(xp.maximum(turn, safest))
 
 
-def epsilon(job: Job, image: Array, shading: Array, widefield: Array) -> float:
+def epsilon(context: Context, image: Array, shading: Array, widefield: Array) -> float:
     """The strength of shading correction that best agrees with the widefield image, at scales that both resolve."""
-    xp, canvas = job.xp, job.plan.canvas
-    size, field = block_size(job, canvas.upsampling), canvas.field()
+    xp, canvas = context.xp, context.plan.canvas
+    size, field = block_size(context, canvas.upsampling), canvas.field()
     step = max(size // 4, 1)
     image, shading, widefield = (each[field][::step, ::step].copy() for each in (image, shading, widefield))
 
     def coarse(picture: Array) -> Array:
-        blocks = reduce_blocks(job, picture, size // step, "sum")
+        blocks = reduce_blocks(context, picture, size // step, "sum")
         blocks = blocks / (abs(blocks).max() + TINY)
         blocks = blocks - blocks.mean()  # haze adds to the widefield image alone
         return blocks / (xp.sqrt((blocks * blocks).sum()) + TINY)
@@ -128,6 +128,6 @@ def epsilon(job: Job, image: Array, shading: Array, widefield: Array) -> float:
     reference = coarse(widefield)
     misfits = xp.stack([((coarse(correct_shading(image, shading, e)) - reference) ** 2).sum() for e in EPSILONS])
     # A mild pull towards the middle decides where the widefield image cannot.
-    logs = job.backend.upload(np.log(EPSILONS))
+    logs = context.backend.upload(np.log(EPSILONS))
     costs = xp.log(misfits + 1e-12) + 0.02 * (logs - math.log(0.1)) ** 2
-    return rounded(_soft_minimum(job, logs, costs, 0.15))
+    return rounded(_soft_minimum(context, logs, costs, 0.15))

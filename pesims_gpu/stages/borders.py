@@ -14,7 +14,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..planning.tiles import CanvasAxis
-from .job import Job
+from ..runtime.context import Context
 from .transfer import pupil_otf
 
 # Lengths in units of wavelength / 2NA, and variances relative to the image's.
@@ -40,10 +40,10 @@ def _smoother(axis: CanvasAxis, length: int, unit: float, bandwidth: float) -> t
     return near, np.linalg.solve(prior + np.diag(error), prior).T
 
 
-def mend_borders(job: Job, image: Array) -> Array:
+def mend_borders(context: Context, image: Array) -> Array:
     """`image` covers the canvas on any grid. It is not changed."""
-    canvas, optics, upload = job.plan.canvas, job.optics, job.backend.upload
-    if job.settings.borders == "periodic":
+    canvas, optics, upload = context.plan.canvas, context.optics, context.backend.upload
+    if context.settings.borders == "periodic":
         return image
     bandwidth = optics.detection_cutoff + optics.illumination_cutoff
     (rows, down), (columns, across) = (

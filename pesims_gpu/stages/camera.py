@@ -9,9 +9,9 @@ import scipy.special
 
 from ..arrays import Array
 from ..errors import InputError
-from .job import Job
+from ..runtime.context import Context
+from ..runtime.stack import Correction, Stack
 from .noise import Noise
-from .stack import Correction, Stack
 
 
 def _middle(xp: Array, a: Array, b: Array, c: Array, d: Array) -> Array:
@@ -19,10 +19,10 @@ def _middle(xp: Array, a: Array, b: Array, c: Array, d: Array) -> Array:
     return (xp.minimum(xp.maximum(a, b), xp.maximum(c, d)) + xp.maximum(xp.minimum(a, b), xp.minimum(c, d))) / 2
 
 
-def hot_pixel_repair(job: Job, signal: Array, noise: Noise, stack: Stack) -> Correction | None:
+def hot_pixel_repair(context: Context, signal: Array, noise: Noise, stack: Stack) -> Correction | None:
     """Find pixels that stand further above their neighbours than the image of a point could."""
-    xp, real, cutoff = job.xp, job.backend.real, job.optics.detection_cutoff
-    job.measurements["hot_pixels"] = 0
+    xp, real, cutoff = context.xp, context.backend.real, context.optics.detection_cutoff
+    context.measurements["hot_pixels"] = 0
     if cutoff > 0.7:  # a point may then really light one pixel alone
         return None
     sharpest = (math.pi * cutoff / (2 * float(scipy.special.j1(math.pi * cutoff)))) ** 2
@@ -41,7 +41,7 @@ def hot_pixel_repair(job: Job, signal: Array, noise: Noise, stack: Stack) -> Cor
     (hot,) = xp.nonzero((signal > 1.3 * sharpest * around + spread).ravel())
     if hot.size == 0:
         return None
-    job.measurements["hot_pixels"] = hot.size
+    context.measurements["hot_pixels"] = hot.size
     y, x = hot // width, hot % width
 
     def mirrored(index: Array, length: int) -> Array:
@@ -60,13 +60,13 @@ def hot_pixel_repair(job: Job, signal: Array, noise: Noise, stack: Stack) -> Cor
     return repair
 
 
-def fade(job: Job, levels: Array) -> Array:
+def fade(context: Context, levels: Array) -> Array:
     """The exponential that best fits the frames' positive levels, with a geometric mean of 1."""
-    time = job.backend.upload(np.linspace(-1, 1, len(levels)))
-    return job.xp.exp(time * (job.xp.log(levels) * time).sum() / (time * time).sum())
+    time = context.backend.upload(np.linspace(-1, 1, len(levels)))
+    return context.xp.exp(time * (context.xp.log(levels) * time).sum() / (time * time).sum())
 
 
-def equalizer(job: Job, levels: Array, offset: Array) -> Correction:
+def equalizer(context: Context, levels: Array, offset: Array) -> Correction:
     """Scale each frame's signal to undo `settings.equalize`."""
     levels = levels - (offset if isinstance(offset, float) else offset.mean())
     if not bool(levels.min() > 0):
@@ -74,11 +74,11 @@ def equalizer(job: Job, levels: Array, offset: Array) -> Correction:
             f"frame {int(levels.argmin())} (counting from 0) has no signal above the offset, so its brightness cannot "
             "be equalized; leave it out or correct the offset"
         )
-    brightness = levels if job.settings.equalize == "flicker" else fade(job, levels)
+    brightness = levels if context.settings.equalize == "flicker" else fade(context, levels)
     gains = (brightness.mean() / brightness)[:, None, None]
 
     def equalize(batch: Array, first: int) -> Array:
-        out = batch.astype(job.backend.real)
+        out = batch.astype(context.backend.real)
         out -= offset
         out *= gains[first : first + len(batch)]
         out += offset

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..backends import fourier
+from ..runtime.context import Context
 from .borders import mend_borders
 from .covariance import Statistics
-from .job import Job
 from .scan_grid import remove_scan_grid
 from .transfer import COVARIANCE_EXPONENTS, covariance_psf, illumination_otf, on_canvas, tikhonov
 
@@ -26,31 +26,31 @@ class Blurred:
     transfer: Array
 
 
-def pattern_spectrum(job: Job, measured_power: Array) -> Array:
+def pattern_spectrum(context: Context, measured_power: Array) -> Array:
     """The spectrum of the pattern covariance G, on the fine grid."""
-    grids, model = job.plan.grids, job.settings.pattern_covariance
+    grids, model = context.plan.grids, context.settings.pattern_covariance
     if model == "measured":
-        return fourier.regrid(job.backend, measured_power, grids.work, grids.fine)
-    return illumination_otf(job.backend, job.optics, grids.fine, grids.camera) ** COVARIANCE_EXPONENTS[model]
+        return fourier.regrid(context.backend, measured_power, grids.work, grids.fine)
+    return illumination_otf(context.backend, context.optics, grids.fine, grids.camera) ** COVARIANCE_EXPONENTS[model]
 
 
-def blurred(job: Job, image: Array, psf: Array, lattice: np.ndarray | None) -> Blurred:
+def blurred(context: Context, image: Array, psf: Array, lattice: np.ndarray | None) -> Blurred:
     """`image` covers the canvas on its fine grid, and `psf` one tile on any grid."""
-    spectrum = job.backend.rfft2(mend_borders(job, remove_scan_grid(job, image, lattice)))
-    return Blurred(spectrum, on_canvas(job.backend, psf, job.plan.grids.camera, job.plan.canvas))
+    spectrum = context.backend.rfft2(mend_borders(context, remove_scan_grid(context, image, lattice)))
+    return Blurred(spectrum, on_canvas(context.backend, psf, context.plan.grids.camera, context.plan.canvas))
 
 
-def blurred_covariance(job: Job, statistics: Statistics) -> Blurred:
-    spectrum = pattern_spectrum(job, statistics.pattern_power)
-    psf = covariance_psf(job.backend, job.optics, job.plan.grids, statistics.shifts, spectrum)
-    return blurred(job, statistics.covariance, psf, statistics.lattice)
+def blurred_covariance(context: Context, statistics: Statistics) -> Blurred:
+    spectrum = pattern_spectrum(context, statistics.pattern_power)
+    psf = covariance_psf(context.backend, context.optics, context.plan.grids, statistics.reassignment, spectrum)
+    return blurred(context, statistics.covariance, psf, statistics.lattice)
 
 
-def deconvolve(job: Job, image: Blurred, xi: float) -> Array:
+def deconvolve(context: Context, image: Blurred, xi: float) -> Array:
     """On the output grid."""
-    backend, canvas = job.backend, job.plan.canvas
+    backend, canvas = context.backend, context.plan.canvas
     spectrum = fourier.regrid(
         backend, image.spectrum * tikhonov(image.transfer, xi), canvas.fine_shape, canvas.output_shape
     )
     sharp = backend.irfft2(spectrum, canvas.output_shape)
-    return job.xp.maximum(sharp, 0, out=sharp)
+    return context.xp.maximum(sharp, 0, out=sharp)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.base import Frames, Window
+from ..backends.base import Frames
 from ..errors import InputError
-from . import tiling
-from .job import Job
-from .stack import Stack, checked
+from ..runtime.context import Context
+from ..runtime.second_pass import PatternSource, patterns_from
+from ..runtime.stack import Stack, checked
 from .survey import measure_moments
 from .widefield import canvas_fade
 
@@ -26,8 +26,8 @@ class _Decimated:
         return np.asarray(self.patterns[frames])[:, :: self.step, :: self.step]
 
 
-def on_camera_grid(job: Job, frames: Stack) -> Frames:
-    patterns = checked(job.settings.known_patterns, "the stack of known patterns")
+def on_camera_grid(context: Context, frames: Stack) -> Frames:
+    patterns = checked(context.settings.known_patterns, "the stack of known patterns")
     step = max(patterns.shape[1] // frames.shape[0], 1)
     if tuple(patterns.shape) != (frames.count, frames.shape[0] * step, frames.shape[1] * step):
         raise InputError(
@@ -38,12 +38,12 @@ def on_camera_grid(job: Job, frames: Stack) -> Frames:
     return patterns if step == 1 else _Decimated(patterns, step)
 
 
-def prepare(job: Job, frames: Stack) -> tuple[Stack, list[Window]]:
-    """The patterns, and each tile's window on them. Their offset and scale do not matter."""
-    stack = Stack(job.backend, on_camera_grid(job, frames), job.plan.resident)
-    moments = measure_moments(job, stack)
+def known_patterns(context: Context, frames: Stack) -> PatternSource:
+    """Their offset and scale do not matter."""
+    stack = Stack(context.backend, on_camera_grid(context, frames), context.plan.resident)
+    moments = measure_moments(context, stack)
     swing = (moments.peak - moments.mean).mean()
     if not bool(swing > 1e-5 * abs(moments.peak).max()):
         raise InputError("the known patterns do not vary; give one measured pattern per frame")
-    weight = canvas_fade(job) / job.xp.maximum(moments.mean.mean(), 0.01 * swing)
-    return stack, [tiling.window(job, tile, moments.mean, weight) for tile in job.plan.tiles]
+    weight = canvas_fade(context) / context.xp.maximum(moments.mean.mean(), 0.01 * swing)
+    return patterns_from(context, stack, moments.mean, weight)

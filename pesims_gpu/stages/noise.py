@@ -8,9 +8,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..backends import fourier
-from .blocks import reduce_blocks
-from .job import Job
-from .stack import Stack
+from ..runtime.blocks import reduce_blocks
+from ..runtime.context import Context
+from ..runtime.stack import Stack
 
 SAMPLE_FRAMES = 6
 SAMPLE_SIDE = 128
@@ -54,41 +54,42 @@ class Noise:
         return xp.maximum(self.gain * xp.maximum(signal, 0) + self.dark, 0)
 
 
-def brightest_patch(job: Job, image: Array, side: int) -> tuple[slice, slice]:
+def brightest_patch(context: Context, image: Array, side: int) -> tuple[slice, slice]:
     """A square of at most `side` pixels around the brightest part of the field."""
     size = side // 2
     # The square root keeps one outlier from deciding.
-    light = reduce_blocks(job, job.xp.sqrt(job.xp.maximum(image[::4, ::4], 0)), size // 4, "sum")
+    light = reduce_blocks(context, context.xp.sqrt(context.xp.maximum(image[::4, ::4], 0)), size // 4, "sum")
     block = divmod(int(light.argmax()), light.shape[1])
     starts = [max(min(index * size - size // 2, n - side), 0) for index, n in zip(block, image.shape, strict=True)]
     return slice(starts[0], starts[0] + side), slice(starts[1], starts[1] + side)
 
 
-def hann(job: Job, shape: tuple[int, ...]) -> Array:
-    return fourier.outer(job.backend, *(np.hanning(n + 2)[1:-1] for n in shape))
+def hann(context: Context, shape: tuple[int, ...]) -> Array:
+    return fourier.outer(context.backend, *(np.hanning(n + 2)[1:-1] for n in shape))
 
 
-def take_sample(job: Job, stack: Stack, mean: Array, offset: Array) -> Sample:
-    backend, signal = job.backend, mean - offset
-    patch = brightest_patch(job, signal, SAMPLE_SIDE)
-    batches = stack.batches(min(job.plan.survey_batch, SAMPLE_FRAMES), 0, SAMPLE_FRAMES)
+def take_sample(context: Context, stack: Stack, mean: Array, offset: Array) -> Sample:
+    backend, signal = context.backend, mean - offset
+    patch = brightest_patch(context, signal, SAMPLE_SIDE)
+    batches = stack.batches(min(context.plan.survey_batch, SAMPLE_FRAMES), 0, SAMPLE_FRAMES)
     changes = (
-        job.xp.concatenate([batch[:, patch[0], patch[1]].astype(backend.real) for _, batch in batches]) - mean[patch]
+        context.xp.concatenate([batch[:, patch[0], patch[1]].astype(backend.real) for _, batch in batches])
+        - mean[patch]
     )
     shape = changes.shape[1:]
-    window = hann(job, shape)
-    scale = window.size / job.xp.sqrt((window * window).sum() * (1 - 1 / stack.count))
+    window = hann(context, shape)
+    scale = window.size / context.xp.sqrt((window * window).sum() * (1 - 1 / stack.count))
     spectra = backend.rfft2(changes * window) * scale
     return Sample(
         changes + signal[patch], signal[patch].copy(), window, spectra, fourier.radial_frequency(backend, shape, shape)
     )
 
 
-def measure_noise(job: Job, sample: Sample) -> Noise:
+def measure_noise(context: Context, sample: Sample) -> Noise:
     """Regress the square of the high-passed frames on their own brightness."""
-    xp, backend, shape = job.xp, job.backend, sample.window.shape
+    xp, backend, shape = context.xp, context.backend, sample.window.shape
     # Stay well clear of the cutoff in case it was understated. A coarse camera leaves only the corners.
-    beyond = (sample.frequency > min(max(1.1 * job.optics.detection_cutoff, 0.4), 0.55)).astype(backend.real)
+    beyond = (sample.frequency > min(max(1.1 * context.optics.detection_cutoff, 0.4), 0.55)).astype(backend.real)
     # Units of the brightest count keep the products below within the range of float32.
     unit = abs(sample.signal).max() + 1e-30
     signal, weight = sample.signal / unit, sample.window**2 / (sample.window**2).mean()

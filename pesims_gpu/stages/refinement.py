@@ -23,10 +23,11 @@ from ..backends.base import FilterBank
 from ..backends.recurrence import momenta
 from ..planning.grids import Grids
 from ..planning.tiles import CanvasAxis, Tile
-from . import tiling, variance_model
-from .blocks import block_size, interpolate_blocks, reduce_blocks
+from ..runtime import tiling
+from ..runtime.blocks import block_size, interpolate_blocks, reduce_blocks
+from ..runtime.context import Context
+from . import variance_model
 from .covariance import Statistics
-from .job import Job
 from .patterns import frame_weight
 from .scan_grid import remove_scan_grid
 from .shading import TINY
@@ -42,18 +43,18 @@ PRECONDITIONER_FLOOR = 0.1
 FEATURELESS_XI = 0.02
 
 
-def filter_regularizer(job: Job, survey: Survey) -> float:
+def filter_regularizer(context: Context, survey: Survey) -> float:
     """For the Wiener filter that the frames pass through: it grows with their noise over their modulation."""
-    sample, cutoff = survey.sample, job.optics.detection_cutoff
-    low = (sample.frequency < 0.5 * cutoff).astype(job.backend.real)
+    sample, cutoff = survey.sample, context.optics.detection_cutoff
+    low = (sample.frequency < 0.5 * cutoff).astype(context.backend.real)
     power = ((sample.spectra.real**2 + sample.spectra.imag**2).mean(0) * low).sum() / low.sum()
     ratio = survey.noise.level / (power * len(survey.moments.levels) + TINY)
-    return float((0.002 + 3.5 * job.xp.sqrt(ratio)).clip(0.002, 0.2))
+    return float((0.002 + 3.5 * context.xp.sqrt(ratio)).clip(0.002, 0.2))
 
 
-def variance_filter(job: Job, regularizer: float) -> Array:
-    grids = job.plan.grids
-    return tikhonov(detection_otf(job.backend, job.optics, grids.work, grids.camera, half=False), regularizer)
+def variance_filter(context: Context, regularizer: float) -> Array:
+    grids = context.plan.grids
+    return tikhonov(detection_otf(context.backend, context.optics, grids.work, grids.camera, half=False), regularizer)
 
 
 def steps_for(xi: float) -> int:
@@ -62,41 +63,42 @@ def steps_for(xi: float) -> int:
 
 
 def _deviation(
-    job: Job, survey: Survey, widefield: Widefield, variance: Array, regularizer: float
+    context: Context, survey: Survey, widefield: Widefield, variance: Array, regularizer: float
 ) -> tuple[Array, Array]:
     """The filtered frames' standard deviation without the noise's part, and the noise's mean variance in a frame."""
-    xp, backend, canvas = job.xp, job.backend, job.plan.canvas
+    xp, backend, canvas = context.xp, context.backend, context.plan.canvas
     noise = survey.noise.variance(xp, survey.moments.mean - survey.offset) * (1 - 1 / len(survey.moments.levels))
-    noise = on_canvas(job, noise) * frame_weight(job, survey, widefield.gain) ** 2
+    noise = on_canvas(context, noise) * frame_weight(context, survey, widefield.gain) ** 2
     noise = fourier.regrid(backend, backend.rfft2(noise), canvas.shape, canvas.fine_shape)
     kernel = backend.irfft2(
-        tikhonov(detection_otf(backend, job.optics, canvas.fine_shape, canvas.shape), regularizer), canvas.fine_shape
+        tikhonov(detection_otf(backend, context.optics, canvas.fine_shape, canvas.shape), regularizer),
+        canvas.fine_shape,
     )
     spread = backend.rfft2(kernel * kernel).real / math.prod(canvas.shape)
     return xp.sqrt(xp.maximum(variance - backend.irfft2(noise * spread, canvas.fine_shape), 0)), noise[0, 0].real.copy()
 
 
-def _covariance_exponent(job: Job, start: Array, frame_power: Array, noise: Array, regularizer: float) -> float:
-    backend, plan, grids = job.backend, job.plan, job.plan.grids
-    patch = variance_model.Patch(grids, job.optics)
+def _covariance_exponent(context: Context, start: Array, frame_power: Array, noise: Array, regularizer: float) -> float:
+    backend, plan, grids = context.backend, context.plan, context.plan.grids
+    patch = variance_model.Patch(grids, context.optics)
 
     def near_origin(spectrum: Array) -> np.ndarray:
         lags = backend.irfft2(spectrum, grids.fine)
         return backend.download(fourier.take(backend, lags, patch.y[:, 0] % grids.fine[0], patch.x[0] % grids.fine[1]))
 
-    parts = (tiling.cut(job, start, tile, plan.canvas.upsampling) for tile in plan.tiles)
+    parts = (tiling.cut(context, start, tile, plan.canvas.upsampling) for tile in plan.tiles)
     specimen = sum(abs(fourier.regrid(backend, backend.rfft2(part), part.shape, grids.fine)) ** 2 for part in parts)
-    transfer = tikhonov(detection_otf(backend, job.optics, grids.fine, grids.camera), regularizer)
+    transfer = tikhonov(detection_otf(backend, context.optics, grids.fine, grids.camera), regularizer)
     frames = (
         fourier.regrid(backend, frame_power, grids.work, grids.fine) - noise / math.prod(grids.camera)
     ) * transfer**2
     return variance_model.covariance_exponent(patch, near_origin(frames), near_origin(specimen), regularizer)
 
 
-def _fine_tiles(job: Job) -> tuple[list[Tile], Grids]:
-    """Tiles about as large as the job's own, counted in samples of the canvas's fine grid."""
-    canvas, spans = job.plan.canvas, []
-    for samples, pixels, own in zip(canvas.fine_shape, canvas.shape, job.plan.tiles[0], strict=True):
+def _fine_tiles(context: Context) -> tuple[list[Tile], Grids]:
+    """Tiles about as large as the plan's own, counted in samples of the canvas's fine grid."""
+    canvas, spans = context.plan.canvas, []
+    for samples, pixels, own in zip(canvas.fine_shape, canvas.shape, context.plan.tiles[0], strict=True):
         longest = math.inf if own.whole else own.length / canvas.unit
         spans.append(CanvasAxis(samples, 0, samples).spans(min(longest, samples), canvas.unit * samples / pixels))
     shape = spans[0][0].length, spans[1][0].length
@@ -104,8 +106,8 @@ def _fine_tiles(job: Job) -> tuple[list[Tile], Grids]:
     return list(itertools.product(spans[0], spans[1])), Grids(extent, shape, shape, 0).widest()
 
 
-def _filter_bank(job: Job, grids: Grids, exponent: float, regularizer: float) -> FilterBank:
-    xp, backend, patch = job.xp, job.backend, variance_model.Patch(grids, job.optics)
+def _filter_bank(context: Context, grids: Grids, exponent: float, regularizer: float) -> FilterBank:
+    xp, backend, patch = context.xp, context.backend, variance_model.Patch(grids, context.optics)
     pairs = backend.upload(variance_model.filters(patch, exponent, regularizer).astype(backend.complex))
     transfers = backend.fft2(fourier.regrid(backend, pairs, patch.shape, grids.fine, half=False)).real * math.prod(
         grids.fine
@@ -115,20 +117,20 @@ def _filter_bank(job: Job, grids: Grids, exponent: float, regularizer: float) ->
     return backend.filter_bank(grids, transfers, 1 / (curvature + PRECONDITIONER_FLOOR * curvature.max()))
 
 
-def _fit(job: Job, start: Array, deviation: Array, exponent: float, regularizer: float, steps: int) -> Array:
-    xp, (tiles, grids) = job.xp, _fine_tiles(job)
-    bank = _filter_bank(job, grids, exponent, regularizer)
-    trust = tiling.depth_weight(job, None, start.shape, RIM) ** 2
+def _fit(context: Context, start: Array, deviation: Array, exponent: float, regularizer: float, steps: int) -> Array:
+    xp, (tiles, grids) = context.xp, _fine_tiles(context)
+    bank = _filter_bank(context, grids, exponent, regularizer)
+    trust = tiling.depth_weight(context, None, start.shape, RIM) ** 2
 
     def parts(tile: Tile) -> list[Array]:
-        whole = (fourier.take(job.backend, each, *(span.indices() for span in tile)) for each in (start, deviation))
-        return [bank.to_layout(each) for each in (*whole, tiling.cut(job, trust, tile, 1))]
+        whole = (fourier.take(context.backend, each, *(span.indices() for span in tile)) for each in (start, deviation))
+        return [bank.to_layout(each) for each in (*whole, tiling.cut(context, trust, tile, 1))]
 
     overlap = norm = TINY  # one scale for the whole start, so that the tiles agree
     for tile in tiles:
         image, measured, weight = parts(tile)
         model = xp.sqrt(bank.energy(image))
-        weight = weight * bank.to_layout(fourier.outer(job.backend, *(span.share() for span in tile))) * model
+        weight = weight * bank.to_layout(fourier.outer(context.backend, *(span.share() for span in tile))) * model
         overlap, norm = overlap + (weight * measured).sum(), norm + (weight * model).sum()
 
     out = xp.zeros_like(start)
@@ -141,22 +143,24 @@ def _fit(job: Job, start: Array, deviation: Array, exponent: float, regularizer:
             model += 1e-9
             image, previous = xp.maximum(ahead - bank.back_project(weight - pull / model), 0), image
             ahead = image + momentum * (image - previous)
-        tiling.add_tile(job, out, tile, bank.from_layout(image), 1)
+        tiling.add_tile(context, out, tile, bank.from_layout(image), 1)
     return out
 
 
-def _calibrate(job: Job, image: Array, widefield: Widefield, frames: int) -> Array:
+def _calibrate(context: Context, image: Array, widefield: Widefield, frames: int) -> Array:
     """Scale the fit to counts, and divide out the shading that a finite number of random patterns leaves.
 
     Shading shows as a smooth ratio between the widefield image and the fit seen through the microscope.
     Haze and background show there too, so no more is believed than so many frames could cause.
     """
-    xp, canvas = job.xp, job.plan.canvas
-    size = block_size(job, canvas.upsampling)
-    seen = fourier.filtered(job.backend, image, detection_otf(job.backend, job.optics, image.shape, canvas.shape))
-    seen *= fourier.resample(job.backend, canvas_fade(job), image.shape)
+    xp, canvas = context.xp, context.plan.canvas
+    size = block_size(context, canvas.upsampling)
+    seen = fourier.filtered(
+        context.backend, image, detection_otf(context.backend, context.optics, image.shape, canvas.shape)
+    )
+    seen *= fourier.resample(context.backend, canvas_fade(context), image.shape)
     seen, measured = (
-        xp.maximum(reduce_blocks(job, each, size, "sum"), 0) for each in (seen, widefield.image * widefield.gain)
+        xp.maximum(reduce_blocks(context, each, size, "sum"), 0) for each in (seen, widefield.image * widefield.gain)
     )
     # Weighted by the light, because noise leaves a faint floor that would add up over an empty field.
     scale = (measured * measured).sum() / ((measured * seen).sum() + TINY)
@@ -165,31 +169,43 @@ def _calibrate(job: Job, image: Array, widefield: Widefield, frames: int) -> Arr
     ratio = xp.log((measured + floor) / (seen + floor))
     spread = (seen * ratio * ratio).sum() / (seen.sum() + TINY)
     ratio = ratio * xp.minimum(0.5 / frames / (spread + 1e-12), 1)
-    return xp.maximum(image, 0) * scale * xp.exp(interpolate_blocks(job, ratio, image.shape, size))
+    return xp.maximum(image, 0) * scale * xp.exp(interpolate_blocks(context, ratio, image.shape, size))
 
 
 def refine(
-    job: Job, start: Array, survey: Survey, widefield: Widefield, statistics: Statistics, regularizer: float, xi: float
+    context: Context,
+    start: Array,
+    survey: Survey,
+    widefield: Widefield,
+    statistics: Statistics,
+    variance: Array,
+    regularizer: float,
+    xi: float,
 ) -> Array:
     """`start` and the result are levelled images of the canvas on the output grid, the result in levelled counts."""
-    xp, backend, canvas, optics = job.xp, job.backend, job.plan.canvas, job.optics
+    xp, backend, canvas, optics = context.xp, context.backend, context.plan.canvas, context.optics
     start, steps = start / (start.max() + TINY), steps_for(xi)
-    deviation, noise = _deviation(job, survey, widefield, statistics.filtered_variance, regularizer)
-    deviation = remove_scan_grid(job, deviation, statistics.lattice)
-    exponent = _covariance_exponent(job, start, statistics.frame_power, noise, regularizer)
-    job.measurements.update(covariance_exponent=exponent, refinement_steps=steps, refinement_filter=regularizer)
+    deviation, noise = _deviation(context, survey, widefield, variance, regularizer)
+    deviation = remove_scan_grid(context, deviation, statistics.lattice)
+    exponent = _covariance_exponent(context, start, statistics.frame_power, noise, regularizer)
+    context.measurements.update(covariance_exponent=exponent, refinement_steps=steps, refinement_filter=regularizer)
 
     image = _fit(
-        job, xp.maximum(fourier.resample(backend, start, canvas.fine_shape), 0), deviation, exponent, regularizer, steps
+        context,
+        xp.maximum(fourier.resample(backend, start, canvas.fine_shape), 0),
+        deviation,
+        exponent,
+        regularizer,
+        steps,
     )
     # Positivity suggests detail beyond the band that was measured. It is not kept.
     frequency = fourier.radial_frequency(backend, image.shape, canvas.shape)
     measured = frequency < optics.detection_cutoff + optics.illumination_cutoff
-    spectrum = backend.rfft2(remove_scan_grid(job, image, statistics.lattice)) * measured
+    spectrum = backend.rfft2(remove_scan_grid(context, image, statistics.lattice)) * measured
     if xi > FEATURELESS_XI:
         passed = detection_otf(backend, optics, image.shape, canvas.shape) ** 2
         spectrum *= passed / (passed + xi - FEATURELESS_XI)
     image = backend.irfft2(
         fourier.regrid(backend, spectrum, canvas.fine_shape, canvas.output_shape), canvas.output_shape
     )
-    return _calibrate(job, image, widefield, len(survey.moments.levels))
+    return _calibrate(context, image, widefield, len(survey.moments.levels))

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..backends import fourier
-from .job import Job
-from .tiling import depth_weight
+from ..runtime.context import Context
+from ..runtime.tiling import depth_weight
 
 #: The least share of the frames' power in one line of a lattice.
 LINE_SHARE = 0.012
@@ -33,12 +33,12 @@ def strongest_line(power: np.ndarray, allowed: np.ndarray) -> np.ndarray | None:
     return np.asarray((centre + np.divide(power.shape, 2)) % power.shape - np.divide(power.shape, 2))
 
 
-def find_lattice(job: Job, frame_power: Array) -> np.ndarray | None:
+def find_lattice(context: Context, frame_power: Array) -> np.ndarray | None:
     """The two fundamental frequencies (y, x) of a lattice of spots, per camera pixel, or None."""
-    grids = job.plan.grids
+    grids = context.plan.grids
     if min(grids.camera) * grids.cutoff < 8:  # too few frequencies to tell a line from its surroundings
         return None
-    power = job.backend.download(frame_power)
+    power = context.backend.download(frame_power)
     y, x = fourier.frequencies(grids.work, grids.camera, half=False)
     frequency = np.hypot(y[:, None], x)
     allowed = (frequency > 3 / min(grids.camera)) & (frequency > 0.08 * grids.cutoff)
@@ -59,16 +59,16 @@ def harmonics(lattice: np.ndarray, lowest: float, highest: float) -> np.ndarray:
     return np.asarray(points[(frequency > lowest) & (frequency < highest) & (points[:, 1] > -2 * NOTCH * step)])
 
 
-def remove_scan_grid(job: Job, image: Array, lattice: np.ndarray | None) -> Array:
+def remove_scan_grid(context: Context, image: Array, lattice: np.ndarray | None) -> Array:
     """`image` is a second moment of the frames, on any grid over the canvas."""
     if lattice is None:
         return image
-    xp, backend, optics = job.xp, job.backend, job.optics
+    xp, backend, optics = context.xp, context.backend, context.optics
     highest = 0.95 * (optics.detection_cutoff + optics.illumination_cutoff)
     points = harmonics(lattice, 0.9 * optics.detection_cutoff, highest)
     if len(points) == 0:
         return image
-    shape, extent = image.shape, job.plan.canvas.shape
+    shape, extent = image.shape, context.plan.canvas.shape
     width = max(NOTCH * np.hypot(*lattice.T).min(), 1.2 / min(extent))
     axes = fourier.frequencies(shape, extent)
 
@@ -77,7 +77,7 @@ def remove_scan_grid(job: Job, image: Array, lattice: np.ndarray | None) -> Arra
         return [backend.upload(np.exp(-((each**2).clip(0, 4) ** 2)) * (abs(each) < 1.7)) for each in distances]
 
     # The rim is left out: its errors run along the borders, and would pass for a grid.
-    spectrum = backend.rfft2(image * depth_weight(job, None, shape, 4.0))
+    spectrum = backend.rfft2(image * depth_weight(context, None, shape, 4.0))
     power = abs(spectrum / spectrum[0, 0].real) ** 2
     narrow, wide = bells(points, 2 * width), bells(points, 5 * width)
     energy = [((power.T @ y) * x).sum(0) for y, x in (narrow, wide)]

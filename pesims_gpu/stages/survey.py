@@ -9,10 +9,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, NoSignalError, SettingsError
+from ..runtime.context import Context
+from ..runtime.stack import Stack
 from . import camera
-from .job import Job
 from .noise import Noise, Sample, measure_noise, take_sample
-from .stack import Stack
 
 
 @dataclass(frozen=True)
@@ -49,14 +49,14 @@ class Survey:
     noise: Noise
 
 
-def measure_moments(job: Job, stack: Stack) -> Moments:
-    xp, half = job.xp, stack.count // 2
+def measure_moments(context: Context, stack: Stack) -> Moments:
+    xp, half = context.xp, stack.count // 2
     halves, peak, totals = [], None, []
     with np.errstate(all="ignore"):  # what is not finite is reported below
         for start, stop in ((0, half), (half, stack.count)):
-            halves.append(xp.zeros(stack.shape, job.backend.real))
-            for _, batch in stack.batches(job.plan.survey_batch, start, stop):
-                sums, peaks, batch_totals = job.backend.moments(batch)
+            halves.append(xp.zeros(stack.shape, context.backend.real))
+            for _, batch in stack.batches(context.plan.survey_batch, start, stop):
+                sums, peaks, batch_totals = context.backend.moments(batch)
                 halves[-1] += sums
                 peak = peaks if peak is None else xp.maximum(peak, peaks, out=peak)
                 totals.append(batch_totals)
@@ -71,30 +71,30 @@ def measure_moments(job: Job, stack: Stack) -> Moments:
     return moments
 
 
-def _map(job: Job, name: str, image: Any, stack: Stack) -> Array:
+def _map(context: Context, name: str, image: Any, stack: Stack) -> Array:
     """A calibration image on the device. A stack of them is averaged."""
     try:
-        image = np.asarray(job.backend.download(image), float)
+        image = np.asarray(context.backend.download(image), float)
     except (TypeError, ValueError):
         raise SettingsError(f"the {name} is {image!r}; give numbers") from None
     if image.ndim and image.shape[-2:] != stack.shape:
         raise SettingsError(f"the {name} has shape {image.shape} but the frames have {stack.shape}; crop both alike")
     if not np.isfinite(image).all():
         raise SettingsError(f"the {name} holds NaN or infinity; give finite counts")
-    return job.backend.upload(image.reshape(-1, *stack.shape).mean(0)) if image.ndim else float(image)
+    return context.backend.upload(image.reshape(-1, *stack.shape).mean(0)) if image.ndim else float(image)
 
 
-def _response(job: Job, stack: Stack) -> Array:
-    if job.settings.flat_field is None:
+def _response(context: Context, stack: Stack) -> Array:
+    if context.settings.flat_field is None:
         return 1.0
-    flat = _map(job, "flat field", job.settings.flat_field, stack)
+    flat = _map(context, "flat field", context.settings.flat_field, stack)
     if isinstance(flat, float) or not bool(flat.min() > 0.01 * abs(flat.mean())):
         raise SettingsError("the flat field must be an image that is bright everywhere; crop or repair its dark pixels")
     return flat.mean() / flat
 
 
-def _require_signal(job: Job, moments: Moments, offset: Array) -> None:
-    xp, signal = job.xp, moments.mean - offset
+def _require_signal(context: Context, moments: Moments, offset: Array) -> None:
+    xp, signal = context.xp, moments.mean - offset
     figures = [
         (moments.peak - moments.mean).max(),
         abs(moments.peak).max(),
@@ -102,7 +102,7 @@ def _require_signal(job: Job, moments: Moments, offset: Array) -> None:
         signal.max(),
         moments.mean.mean(),
     ]
-    variation, largest, average, brightest, raw = job.backend.download(xp.stack(figures)).tolist()
+    variation, largest, average, brightest, raw = context.backend.download(xp.stack(figures)).tolist()
     if variation <= 1e-5 * largest:
         raise NoSignalError(
             "the frames do not vary, so they are not a stack of patterns; "
@@ -119,27 +119,27 @@ def _require_signal(job: Job, moments: Moments, offset: Array) -> None:
         )
 
 
-def survey_frames(job: Job, stack: Stack) -> Survey:
+def survey_frames(context: Context, stack: Stack) -> Survey:
     """Also attaches to `stack` the corrections that later passes need."""
-    settings = job.settings
-    offset = _map(job, "offset", 0 if settings.offset is None else settings.offset, stack)
-    response = _response(job, stack)
-    moments = measure_moments(job, stack)
-    _require_signal(job, moments, offset)
+    settings = context.settings
+    offset = _map(context, "offset", 0 if settings.offset is None else settings.offset, stack)
+    response = _response(context, stack)
+    moments = measure_moments(context, stack)
+    _require_signal(context, moments, offset)
     if settings.equalize != "none":
-        stack.corrections.append(camera.equalizer(job, moments.levels, offset))
-        moments = measure_moments(job, stack)
-        _require_signal(job, moments, offset)
+        stack.corrections.append(camera.equalizer(context, moments.levels, offset))
+        moments = measure_moments(context, stack)
+        _require_signal(context, moments, offset)
 
-    sample = take_sample(job, stack, moments.mean, offset)
-    noise = measure_noise(job, sample)
-    if settings.hot_pixels and (repair := camera.hot_pixel_repair(job, moments.mean - offset, noise, stack)):
+    sample = take_sample(context, stack, moments.mean, offset)
+    noise = measure_noise(context, sample)
+    if settings.hot_pixels and (repair := camera.hot_pixel_repair(context, moments.mean - offset, noise, stack)):
         stack.corrections.append(repair)
-        mean, early, peak = repair(job.xp.stack([moments.mean, moments.early, moments.peak]), 0)
+        mean, early, peak = repair(context.xp.stack([moments.mean, moments.early, moments.peak]), 0)
         moments = Moments(mean, early, peak, moments.levels)
-        _require_signal(job, moments, offset)
+        _require_signal(context, moments, offset)
         if not isinstance(offset, float):
             offset = repair(offset[None], 0)[0]
-        sample = take_sample(job, stack, moments.mean, offset)
-        noise = measure_noise(job, sample)
+        sample = take_sample(context, stack, moments.mean, offset)
+        noise = measure_noise(context, sample)
     return Survey(moments, offset, response, (moments.mean - offset) * response, sample, noise)

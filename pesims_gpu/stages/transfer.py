@@ -15,7 +15,7 @@ from ..backends import fourier
 from ..backends.base import Backend
 from ..errors import SettingsError
 from ..optics import MeasuredPsf, Optics
-from ..planning.grids import Grids, Shifts
+from ..planning.grids import Grids, Reassignment
 from ..planning.tiles import Canvas
 
 #: The pattern covariance's spectrum is the illumination OTF to this power.
@@ -64,12 +64,14 @@ def illumination_otf(backend: Backend, optics: Optics, shape: Shape, extent: Sha
     return _otf(backend, optics, optics.illumination_psf, optics.illumination_cutoff, shape, extent, half)
 
 
-def covariance_psf(backend: Backend, optics: Optics, grids: Grids, shifts: Shifts, pattern_spectrum: Array) -> Array:
+def covariance_psf(
+    backend: Backend, optics: Optics, grids: Grids, reassignment: Reassignment, pattern_spectrum: Array
+) -> Array:
     """sum_s w(s) G(r - s) h(r + s) on the fine grid: the PSF of this very window of shifts."""
     roll = backend.xp.roll
     detection = backend.irfft2(detection_otf(backend, optics, grids.fine, grids.camera), grids.fine)
     covariance = backend.irfft2(pattern_spectrum, grids.fine)
-    pairs = zip(shifts.offsets.tolist(), shifts.weights.tolist(), strict=True)
+    pairs = zip(reassignment.offsets.tolist(), reassignment.weights.tolist(), strict=True)
     return sum(w * roll(covariance, (y, x), (0, 1)) * roll(detection, (-y, -x), (0, 1)) for (y, x), w in pairs)
 
 

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 from ..arrays import Array
 from ..backends import fourier
+from ..runtime.blocks import block_size, interpolate_blocks, reduce_blocks, robust_peak
+from ..runtime.context import Context
 from . import automatic
-from .blocks import block_size, interpolate_blocks, reduce_blocks, robust_peak
-from .job import Job
 from .shading import TINY
 from .survey import Survey
 from .transfer import detection_otf, tikhonov
@@ -40,32 +40,32 @@ class Widefield:
     beta: float
 
 
-def on_canvas(job: Job, image: Array) -> Array:
+def on_canvas(context: Context, image: Array) -> Array:
     """A camera image, mirrored into the margin."""
-    return fourier.take(job.backend, image, *(axis.sources() for axis in job.plan.canvas.axes))
+    return fourier.take(context.backend, image, *(axis.sources() for axis in context.plan.canvas.axes))
 
 
-def canvas_fade(job: Job) -> Array:
-    return fourier.outer(job.backend, *(axis.fade() for axis in job.plan.canvas.axes))
+def canvas_fade(context: Context) -> Array:
+    return fourier.outer(context.backend, *(axis.fade() for axis in context.plan.canvas.axes))
 
 
-def _levelling_gain(job: Job, specimen: Array, noise: Array) -> Array:
-    xp, size = job.xp, block_size(job, job.plan.canvas.upsampling)
-    maxima = reduce_blocks(job, specimen, size, "max")
+def _levelling_gain(context: Context, specimen: Array, noise: Array) -> Array:
+    xp, size = context.xp, block_size(context, context.plan.canvas.upsampling)
+    maxima = reduce_blocks(context, specimen, size, "max")
     top = maxima.max()
     floor = xp.maximum(xp.minimum(top / HEADROOM, HEADROOM * noise), top / MOST_DIMMING) + TINY
-    envelope = xp.maximum(maxima, robust_peak(job, maxima, floor))
+    envelope = xp.maximum(maxima, robust_peak(context, maxima, floor))
     for axis in (0, 1):
         envelope = xp.maximum(envelope, xp.maximum(xp.roll(envelope, 1, axis), xp.roll(envelope, -1, axis)))
-    return 1 / interpolate_blocks(job, envelope, specimen.shape, size)
+    return 1 / interpolate_blocks(context, envelope, specimen.shape, size)
 
 
-def deconvolve_widefield(job: Job, survey: Survey, frames: int) -> Widefield:
-    backend, canvas = job.backend, job.plan.canvas
+def deconvolve_widefield(context: Context, survey: Survey, frames: int) -> Widefield:
+    backend, canvas = context.backend, context.plan.canvas
     shape = canvas.output_shape
-    image = fourier.resample(backend, on_canvas(job, survey.signal) * canvas_fade(job), shape)
-    beta = job.settings.regularizers.beta or automatic.beta(job, survey, frames)
-    deconvolution = tikhonov(detection_otf(backend, job.optics, shape, canvas.shape), beta)
-    deconvolved = job.xp.maximum(fourier.filtered(backend, image, deconvolution), 0)
-    noise = canvas.upsampling * job.xp.sqrt(survey.noise.level * (deconvolution * deconvolution).mean() / frames)
-    return Widefield(image, deconvolved, _levelling_gain(job, deconvolved, noise), beta)
+    image = fourier.resample(backend, on_canvas(context, survey.signal) * canvas_fade(context), shape)
+    beta = context.settings.regularizers.beta or automatic.beta(context, survey, frames)
+    deconvolution = tikhonov(detection_otf(backend, context.optics, shape, canvas.shape), beta)
+    deconvolved = context.xp.maximum(fourier.filtered(backend, image, deconvolution), 0)
+    noise = canvas.upsampling * context.xp.sqrt(survey.noise.level * (deconvolution * deconvolution).mean() / frames)
+    return Widefield(image, deconvolved, _levelling_gain(context, deconvolved, noise), beta)

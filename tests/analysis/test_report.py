@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 import tifffile
 
-from pesims_gpu import Settings, SettingsError, pipeline, reconstruct, reconstruct_file
+from pesims_gpu import Settings, SettingsError, reconstruct, reconstruct_file
 from pesims_gpu.analysis.resolution import decorrelation_resolution
 from pesims_gpu.analysis.sweep import parse_sweep, sweep
-from pesims_gpu.reconstructor import Reconstructor
+from pesims_gpu.executor import Executor
+from pesims_gpu.methods import pe_sims
 from tests.plain import Plain
 from tests.support import OPTICS, OPTIONS, small_scene
 
@@ -69,10 +70,10 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(tmp_path, method):
     [({"xi": [1e-5, 1e-3], "epsilon": [0.01, 1]}, 1), ({"xi": [1e-5, 1e-4, 1e-3], "delta": [1e-3, 1e-2]}, 2)],
 )
 def test_a_sweep_estimates_patterns_only_when_they_change(monkeypatch, ranges, estimates):
-    calls, estimate, frames = [], pipeline.estimate, small_scene().frames
-    monkeypatch.setattr(pipeline, "estimate", lambda *arguments: calls.append(1) or estimate(*arguments))
-    with Reconstructor() as reconstructor:
-        images = sweep(reconstructor, frames, OPTICS, Settings(offset=100), ranges)
+    calls, estimate, frames = [], pe_sims.correlate, small_scene().frames
+    monkeypatch.setattr(pe_sims, "correlate", lambda *arguments: calls.append(1) or estimate(*arguments))
+    with Executor() as executor:
+        images = sweep(executor, frames, OPTICS, Settings(offset=100), ranges)
     assert len(calls) == estimates
     for used, image in images:
         assert np.array_equal(image, reconstruct(frames, OPTICS, offset=100, regularizers=used).image)

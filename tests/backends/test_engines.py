@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from pesims_gpu import Optics
 from pesims_gpu.backends import fourier, recurrence
-from pesims_gpu.backends.base import PatternModel, Window
+from pesims_gpu.backends.base import Cutout, PatternModel
 from pesims_gpu.backends.cpu import CpuBackend, strip_fft
 from pesims_gpu.backends.cpu.layout import Buffer
 from pesims_gpu.backends.portable import NumpyBackend
-from pesims_gpu.planning.grids import Grids, Shifts
+from pesims_gpu.planning.grids import Grids, Reassignment
 from pesims_gpu.stages.transfer import detection_otf, illumination_otf
 from tests.plain import Plain
 from tests.support import difference
@@ -21,11 +21,11 @@ EXACT = NumpyBackend(real=np.float64)
 
 def operations(backend, optics, frames, specimen_seed=0, steps=50):
     shape = frames.shape[1:]
-    grids = Grids.plan(shape, optics)
+    grids = Grids.of(shape, optics)
     engine, rng = backend.engine(grids), np.random.default_rng(specimen_seed)
     otf, light = (each(backend, optics, grids.work, shape, half=False) for each in (detection_otf, illumination_otf))
     mean, weight, specimen = (backend.upload(rng.random(each)) for each in (shape, shape, grids.work))
-    window = engine.prepare_window(Window(np.arange(shape[0])[::-1], np.roll(np.arange(shape[1]), 5), mean, weight))
+    window = engine.prepare_cutout(Cutout(np.arange(shape[0])[::-1], np.roll(np.arange(shape[1]), 5), mean, weight))
     spectra = engine.spectra(window, frames)
     model = engine.prepare_model(PatternModel(otf, light**2 / (light**2 + 1e-3), steps))
     patterns = engine.estimate_patterns(model, engine.prepare_specimen(specimen), spectra)
@@ -33,7 +33,7 @@ def operations(backend, optics, frames, specimen_seed=0, steps=50):
         engine.on_work_grid(spectra),
         engine.filtered_variance(spectra, engine.prepare_filter(otf)),
         engine.on_work_grid(patterns),
-        *engine.shifted_covariance(spectra, patterns, Shifts.plan(grids, optics)),
+        *engine.shifted_covariance(spectra, patterns, Reassignment.of(grids, optics)),
         engine.power_on_work_grid(engine.power(patterns)),
     ]
 
@@ -88,18 +88,18 @@ def test_the_short_recurrence_has_the_gain_of_plain_fista_at_every_eigenvalue(st
 def test_patterns_on_the_work_grid_are_those_of_subroutine_1_on_the_camera_grid(backend):
     backend = backend() if backend is CpuBackend else backend
     optics, shape, rng = Optics(0.8, 605, 54, excitation_nm=560), (70, 84), np.random.default_rng(2)
-    plain, grids = Plain(shape, optics.detection_cutoff, optics.illumination_cutoff), Grids.plan(shape, optics)
+    plain, grids = Plain(shape, optics.detection_cutoff, optics.illumination_cutoff), Grids.of(shape, optics)
     specimen = plain.apply(plain.h, rng.random(shape) ** 30)
     specimen /= specimen.max()
     frames = np.array([plain.apply(plain.h, specimen * rng.normal(size=shape)) for _ in range(2)])
 
     engine = backend.engine(grids)
     otf, light = (each(backend, optics, grids.work, shape, half=False) for each in (detection_otf, illumination_otf))
-    window = Window(*map(np.arange, shape), backend.upload(np.zeros(shape)), backend.upload(np.ones(shape)))
+    window = Cutout(*map(np.arange, shape), backend.upload(np.zeros(shape)), backend.upload(np.ones(shape)))
     patterns = engine.estimate_patterns(
         engine.prepare_model(PatternModel(otf, light**2 / (light**2 + 1e-4), 50)),
         engine.prepare_specimen(fourier.resample(EXACT, specimen, grids.work)),
-        engine.spectra(engine.prepare_window(window), frames),
+        engine.spectra(engine.prepare_cutout(window), frames),
     )
     (packed,) = EXACT.fft2(
         fourier.regrid(EXACT, engine.on_work_grid(patterns), grids.work, shape, half=False), inverse=True
@@ -110,7 +110,7 @@ def test_patterns_on_the_work_grid_are_those_of_subroutine_1_on_the_camera_grid(
 @pytest.mark.parametrize("backend", [EXACT, CpuBackend], ids=["numpy", "cpu"])
 def test_a_filter_banks_back_projection_is_the_gradient_of_its_energy(backend):
     backend = backend(threads=2) if backend is CpuBackend else backend
-    grids, rng = Grids.plan((60, 70), Optics(0.8, 605, 54)).widest(), np.random.default_rng(3)
+    grids, rng = Grids.of((60, 70), Optics(0.8, 605, 54)).widest(), np.random.default_rng(3)
     bank = backend.filter_bank(
         grids, backend.upload(rng.normal(size=(5, *grids.fine))), backend.upload(np.ones(grids.fine))
     )

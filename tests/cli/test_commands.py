@@ -9,7 +9,8 @@ import PIL.Image
 import pytest
 import tifffile
 
-from pesims_gpu import pipeline, read_provenance, reconstruct
+from pesims_gpu import read_provenance, reconstruct
+from pesims_gpu.stages import covariance
 from tests.support import COMMAND, FLAGS, OPTICS, pesims, small_scene
 
 
@@ -56,7 +57,7 @@ def test_the_output_is_the_librarys_image_first_and_the_printed_settings_repeat_
     ],
 )
 def test_bad_input_gets_one_line_before_the_work_starts(raw, tmp_path, monkeypatch, arguments, message):
-    monkeypatch.setattr(pipeline.covariance, "correlate", None)
+    monkeypatch.setattr(covariance, "correlate", None)
     run = pesims("reconstruct", *arguments.replace("OPTICS", " ".join(FLAGS)).split(), check=False)
     assert run.code == 2
     assert message in run.err.splitlines()[-1]

@@ -11,8 +11,8 @@ import pytest
 from pesims_gpu import BackendError, Optics, Regularizers, Settings, reconstruct
 from pesims_gpu.backends.cuda import uploads
 from pesims_gpu.backends.recurrence import shortened
+from pesims_gpu.executor import Executor
 from pesims_gpu.planning import memory, tiles
-from pesims_gpu.reconstructor import Reconstructor
 from pesims_gpu.simulation import simulate
 from tests.cuda.emulation import runtime
 from tests.support import FIXED, OPTICS, difference, pesims, small_scene
@@ -203,12 +203,12 @@ def test_a_run_of_mixed_sizes_reuses_plans_and_does_not_grow(gpu):
     settings, held = Settings(offset=100, backend="cuda", iterations=2), []
     gc.disable()  # device memory must not wait for the collector
     try:
-        with Reconstructor() as reconstructor:
+        with Executor() as executor:
             for side in (40, 20, 33, 40, 20, 33, 40):
-                reconstructor.reconstruct(TINY[:8, :side], OPTICS, settings)
+                executor.reconstruct(TINY[:8, :side], OPTICS, settings)
                 held.append(gpu.in_use)
             plans = gpu.counts["plans"]
-            reconstructor.reconstruct(TINY[8:16, :40], OPTICS, settings)
+            executor.reconstruct(TINY[8:16, :40], OPTICS, settings)
             assert gpu.counts["plans"] == plans
     finally:
         gc.enable()

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from pesims_gpu import Optics
 from pesims_gpu.planning import host
-from pesims_gpu.planning.grids import Grids, Shifts
+from pesims_gpu.planning.grids import Grids, Reassignment
 from pesims_gpu.planning.tiles import LONGEST_TILE, SHORTEST_TILE, Canvas
 from pesims_gpu.settings import size_in_bytes
 
@@ -17,7 +17,7 @@ from pesims_gpu.settings import size_in_bytes
     periodic=st.booleans(),
 )
 def test_the_tiles_shares_sum_to_one_and_avoid_their_fades(size, pixel, longest, periodic):
-    canvas = Canvas.plan((size, 8), Optics(1, 500, pixel), periodic)
+    canvas = Canvas.of((size, 8), Optics(1, 500, pixel), periodic)
     spans, total = canvas.axes[0].spans(longest, canvas.unit), np.zeros(canvas.output_shape[0])
     for span in spans:
         np.add.at(total, span.indices(canvas.upsampling), span.share(canvas.upsampling))
@@ -30,10 +30,10 @@ def test_the_tiles_shares_sum_to_one_and_avoid_their_fades(size, pixel, longest,
 @given(size=st.integers(8, 1500), pixel=st.floats(15, 400), excitation=st.floats(350, 1000))
 def test_grids_hold_their_bands_and_the_window_is_symmetric(size, pixel, excitation):
     optics = Optics(1, 500, pixel, excitation_nm=excitation)
-    grids = Grids.plan((size, size + 1), optics)
+    grids = Grids.of((size, size + 1), optics)
     assert 2 * grids.cutoff * size < grids.work[0]
     assert grids.fine[0] > 1.85 * (optics.detection_cutoff + optics.illumination_cutoff) * size
-    shifts = Shifts.plan(grids, optics)
+    shifts = Reassignment.of(grids, optics)
     assert shifts.weights.sum() == pytest.approx(1)
     assert shifts.weights @ shifts.offsets == pytest.approx([0, 0], abs=1e-12)
 

@@ -6,7 +6,7 @@ import pytest
 
 from pesims_gpu import Optics, Settings, reconstruct
 from pesims_gpu.analysis.sweep import sweep
-from pesims_gpu.reconstructor import Reconstructor
+from pesims_gpu.executor import Executor
 from pesims_gpu.simulation import simulate
 from tests.support import OPTICS, difference, score, small_scene
 
@@ -23,9 +23,9 @@ from tests.support import OPTICS, difference, score, small_scene
 def test_the_automatic_choice_is_close_to_the_best_on_a_grid(optics, scene):
     scene = simulate(optics, shape=(110, 120), **scene)
     ranges = {"delta": [1e-4, 1e-3, 1e-2], "xi": np.logspace(-7, -2, 6), "epsilon": [0.01, 0.1, 1]}
-    with Reconstructor() as reconstructor:
+    with Executor() as executor:
         best = max(
-            score(image, scene) for _, image in sweep(reconstructor, scene.frames, optics, Settings(offset=100), ranges)
+            score(image, scene) for _, image in sweep(executor, scene.frames, optics, Settings(offset=100), ranges)
         )
     assert score(reconstruct(scene.frames, optics, offset=100).image, scene) > best - 0.025
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...planning.grids import Grids, Shifts
-from ..base import Backend, Engine, PatternModel, Window
+from ...planning.grids import Grids, Reassignment
+from ..base import Backend, Cutout, Engine, PatternModel
 from ..portable import PortableEngine
 from ..recurrence import shortened
 from .compiler import Kernels
@@ -25,7 +25,7 @@ ELEMENTS = {np.dtype(np.uint16): "i16", np.dtype(np.float32): "float"}
 
 
 @dataclass(frozen=True)
-class _Window:
+class _Cutout:
     rows: np.ndarray
     columns: np.ndarray
     runs: np.ndarray
@@ -65,13 +65,13 @@ class CpuEngine(Engine):
         recorded = (2 * abs(band.y[:, None]) < grids.camera[0]) & (2 * abs(band.x) < grids.camera[1])
         self.recorded = in_strips((band.inside & recorded).T / np.prod(grids.camera), self.lanes)
 
-    def prepare_window(self, window: Window) -> Window | _Window:
+    def prepare_cutout(self, cutout: Cutout) -> Cutout | _Cutout:
         if self.camera is None:
-            return window
-        columns = np.pad(window.columns, (0, round_up(len(window.columns), self.lanes) - len(window.columns)))
+            return cutout
+        columns = np.pad(cutout.columns, (0, round_up(len(cutout.columns), self.lanes) - len(cutout.columns)))
         runs = (np.diff(columns.reshape(-1, self.lanes)) == 1).all(1)
-        rows, columns, runs = (np.ascontiguousarray(each, np.int64) for each in (window.rows, columns, runs))
-        return _Window(rows, columns, runs, in_strips(window.mean, self.lanes), in_strips(window.weight, self.lanes))
+        rows, columns, runs = (np.ascontiguousarray(each, np.int64) for each in (cutout.rows, columns, runs))
+        return _Cutout(rows, columns, runs, in_strips(cutout.mean, self.lanes), in_strips(cutout.weight, self.lanes))
 
     def prepare_model(self, model: PatternModel) -> _Model:
         band, recurrence = self.band, shortened(model.iterations)
@@ -90,22 +90,22 @@ class CpuEngine(Engine):
     def prepare_filter(self, transfer: np.ndarray) -> Buffer:
         return self.band.table(transfer)
 
-    def spectra(self, window: Window | _Window, frames: np.ndarray) -> Buffer:
-        if isinstance(window, Window):
-            return self.band.pack(PortableEngine(self.backend, self.grids).spectra(window, frames))
+    def spectra(self, cutout: Cutout | _Cutout, frames: np.ndarray) -> Buffer:
+        if isinstance(cutout, Cutout):
+            return self.band.pack(PortableEngine(self.backend, self.grids).spectra(cutout, frames))
         if frames.dtype not in ELEMENTS or frames.strides[2] != frames.itemsize:
             frames = np.ascontiguousarray(frames, np.float32)
         assert self.local.camera is not None
         grid, count = self.local.camera.address, len(frames)
-        rows = window.rows * (frames.strides[1] // frames.itemsize)
-        indices = rows.ctypes.data, window.columns.ctypes.data, window.runs.ctypes.data
+        rows = cutout.rows * (frames.strides[1] // frames.itemsize)
+        indices = rows.ctypes.data, cutout.columns.ctypes.data, cutout.runs.ctypes.data
         first, stride = frames.ctypes.data, frames.strides[0]
         transform = self.kernels[f"frames_to_mixed_{ELEMENTS[frames.dtype]}"]
         out = Buffer((count + 1) // 2, *self.band.shape)
         for a in range(0, count, 2):
             b = min(a + 1, count - 1)
             pair = first + a * stride, first + b * stride, a < b
-            transform(grid, *pair, *indices, window.mean.address, window.weight.address)
+            transform(grid, *pair, *indices, cutout.mean.address, cutout.weight.address)
             self.kernels["mixed_to_band"](grid, out.item(a // 2), self.recorded.address)
         return out
 
@@ -125,11 +125,14 @@ class CpuEngine(Engine):
         self.kernels["band_to_mixed"](grid, band, table.address)
         self.kernels["mixed_to_planes"](grid, planes.address, planes.row_stride, planes.plane_stride, HALO)
 
-    def _sums(self, frames: Buffer | None, patterns: Buffer, table: Buffer, shifts: Shifts) -> np.ndarray:
+    def _sums(self, frames: Buffer | None, patterns: Buffer, table: Buffer, reassignment: Reassignment) -> np.ndarray:
         local, (height, width) = self.local, self.grids.fine
         out = Buffer(2, height, self.fine.padded_width)
         strides = local.frames.row_stride, local.frames.plane_stride
-        offsets, weights = shifts.offsets[:, 0] * strides[0] + shifts.offsets[:, 1], shifts.weights.astype(np.float32)
+        offsets, weights = (
+            reassignment.offsets[:, 0] * strides[0] + reassignment.offsets[:, 1],
+            reassignment.weights.astype(np.float32),
+        )
         window = offsets.ctypes.data, weights.ctypes.data, len(weights) if frames else 0
         images = local.frames.address, local.patterns.address, out.item(0), out.item(1)
         for pair in range(len(patterns.array)):
@@ -139,14 +142,16 @@ class CpuEngine(Engine):
             self.kernels["shifted_covariance"](*images, *window, height, self.fine.padded_width, *strides)
         return out.array[:, :, :width]
 
-    def shifted_covariance(self, frames: Buffer, patterns: Buffer, shifts: Shifts) -> tuple[np.ndarray, np.ndarray]:
-        if shifts.reach > HALO:
-            raise ValueError(f"shifts reach {shifts.reach} pixels, beyond the halo of {HALO}")
-        covariance, variance = self._sums(frames, patterns, self.everything, shifts)
+    def shifted_covariance(
+        self, frames: Buffer, patterns: Buffer, reassignment: Reassignment
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if reassignment.reach > HALO:
+            raise ValueError(f"shifts reach {reassignment.reach} pixels, beyond the halo of {HALO}")
+        covariance, variance = self._sums(frames, patterns, self.everything, reassignment)
         return covariance, variance
 
     def filtered_variance(self, frames: Buffer, transfer: Buffer) -> np.ndarray:
-        return self._sums(None, frames, transfer, Shifts.none())[1]
+        return self._sums(None, frames, transfer, Reassignment.none())[1]
 
     def power(self, spectra: Buffer) -> np.ndarray:
         out = Buffer(self.band.strips, self.band.width, self.lanes)

@@ -1,4 +1,4 @@
-"""One GPU, with the FFT plans and buffers that a job holds on it."""
+"""One GPU, with the FFT plans and buffers that a reconstruction holds on it."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ class CudaBackend(Backend):
             self._uploader = Uploader(cupy, importlib.import_module("cupyx").empty_pinned)
 
     def load_libraries(self) -> None:
-        """CuPy loads cuFFT and cuBLAS on first use. A missing one should show now, not in the middle of a job."""
+        """CuPy loads cuFFT and cuBLAS on first use. A missing one should show now, not halfway through a stack."""
         with self.active():
             square = self.xp.ones((16, 16), np.float32)
             self.download(self.rfft2(square @ square))
@@ -93,7 +93,7 @@ class CudaBackend(Backend):
         return isinstance(error, MemoryError)
 
     def engine(self, grids: Grids) -> Engine:
-        return CudaEngine(self, grids)
+        return CudaEngine(self, grids, self.kernels, self.transform)
 
     def filter_bank(self, grids: Grids, transfers: Array, preconditioner: Array) -> FilterBank:
         return PortableFilterBank(self, grids, transfers, preconditioner)

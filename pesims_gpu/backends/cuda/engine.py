@@ -8,18 +8,16 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 
 from ...arrays import Array, Shape
-from ...planning.grids import Grids, Shifts
+from ...planning.grids import Grids, Reassignment
 from .. import fourier
-from ..base import Engine, PatternModel, Window
+from ..base import Backend, Cutout, Engine, PatternModel
 from ..recurrence import shortened
-
-if TYPE_CHECKING:
-    from .backend import CudaBackend
+from .kernels import Kernels
 
 #: As in covariance.cu.
 TILE_X, TILE_Y, HALO = 32, 8, 4
@@ -35,19 +33,19 @@ def _sources(old: Shape, new: Shape) -> np.ndarray:
 
 
 class CudaEngine(Engine):
-    def __init__(self, backend: CudaBackend, grids: Grids) -> None:
+    def __init__(self, backend: Backend, grids: Grids, kernels: Kernels, transform: Callable[..., Array]) -> None:
         super().__init__(grids)
-        self.backend, self.xp, self.kernels = backend, backend.xp, backend.kernels
+        self.backend, self.xp, self.kernels, self.transform = backend, backend.xp, kernels, transform
         band = fourier.radial_frequency(backend, grids.work, grids.camera, half=False) < grids.cutoff
         self.band = band.astype(np.float32)
         self.from_camera = backend.upload(_sources(grids.camera, grids.work)), self.band / math.prod(grids.camera)
         self.to_fine = backend.upload(_sources(grids.work, grids.fine))
         self.unfiltered = self.prepare_filter(self.xp.ones_like(self.band))
-        self._shifts: tuple[Shifts, Array, Array] | None = None
+        self._reassignment: tuple[Reassignment, Array, Array] | None = None
 
-    def prepare_window(self, window: Window) -> Window:
-        rows, columns = (self.backend.upload(each.astype(np.int32)) for each in (window.rows, window.columns))
-        return Window(rows, columns, *map(self.xp.ascontiguousarray, (window.mean, window.weight)))
+    def prepare_cutout(self, cutout: Cutout) -> Cutout:
+        rows, columns = (self.backend.upload(each.astype(np.int32)) for each in (cutout.rows, cutout.columns))
+        return Cutout(rows, columns, *map(self.xp.ascontiguousarray, (cutout.mean, cutout.weight)))
 
     def prepare_model(self, model: PatternModel) -> tuple[PatternModel, Array]:
         otf, soft_edge = (
@@ -69,17 +67,17 @@ class CudaEngine(Engine):
         )
         return out
 
-    def spectra(self, window: Window, frames: Array) -> Array:
+    def spectra(self, cutout: Cutout, frames: Array) -> Array:
         frames = self.xp.ascontiguousarray(frames, np.uint16 if frames.dtype == np.uint16 else np.float32)
         pairs, size = (len(frames) + 1) // 2, math.prod(self.grids.camera)
         tiles = self.xp.empty((pairs, *self.grids.camera), np.complex64)
-        cut = window.rows, window.columns, window.mean, window.weight, self.grids.camera[1], size, tiles
+        cut = cutout.rows, cutout.columns, cutout.mean, cutout.weight, self.grids.camera[1], size, tiles
         self.kernels.for_each_pixel(f"cut_pairs_{frames.dtype.name}", size, pairs, frames, *frames.shape, *cut)
-        return self._regrid(self.backend.transform(tiles), *self.from_camera)
+        return self._regrid(self.transform(tiles), *self.from_camera)
 
     def estimate_patterns(self, model: tuple[PatternModel, Array], specimen: Array, frames: Array) -> Array:
         tables, otf_squared = model
-        recurrence, transform = shortened(tables.iterations), self.backend.transform
+        recurrence, transform = shortened(tables.iterations), self.transform
         extent = specimen.size, len(frames)
         work = frames.copy()
         source, current, previous = (self.xp.empty_like(work) for _ in range(3))
@@ -104,20 +102,24 @@ class CudaEngine(Engine):
         return current
 
     def _images(self, spectra: Array, transfer: Array) -> Array:
-        return self.backend.transform(self._regrid(spectra, self.to_fine, transfer), inverse=True)
+        return self.transform(self._regrid(spectra, self.to_fine, transfer), inverse=True)
 
-    def shifted_covariance(self, frames: Array, patterns: Array, shifts: Shifts) -> tuple[Array, Array]:
-        if shifts.reach > HALO:
-            raise ValueError(f"shifts reach {shifts.reach} pixels, beyond the halo of {HALO}")
-        if self._shifts is None or self._shifts[0] is not shifts:
+    def shifted_covariance(self, frames: Array, patterns: Array, reassignment: Reassignment) -> tuple[Array, Array]:
+        if reassignment.reach > HALO:
+            raise ValueError(f"shifts reach {reassignment.reach} pixels, beyond the halo of {HALO}")
+        if self._reassignment is None or self._reassignment[0] is not reassignment:
             upload = self.backend.upload
-            self._shifts = shifts, upload(shifts.offsets.astype(np.int32)), upload(shifts.weights)
+            self._reassignment = (
+                reassignment,
+                upload(reassignment.offsets.astype(np.int32)),
+                upload(reassignment.weights),
+            )
         (height, width), pairs = self.grids.fine, len(frames)
         across, down = -(-width // TILE_X), -(-height // TILE_Y)
         groups = min(pairs, -(-BLOCKS_TO_FILL // (across * down)))
         covariance, variance = (self.xp.empty((groups, height, width), np.float32) for _ in range(2))
         images = self._images(frames, self.unfiltered), self._images(patterns, self.unfiltered)
-        window = *self._shifts[1:], len(shifts.weights), shifts.reach
+        window = *self._reassignment[1:], len(reassignment.weights), reassignment.reach
         launch = "shifted_covariance", (across, down, groups), (TILE_X, TILE_Y)
         self.kernels.launch(*launch, *images, *window, height, width, pairs, covariance, variance)
         del images

@@ -1,0 +1,1 @@
+"""Many inputs: a batch, a watched folder, or a cluster."""

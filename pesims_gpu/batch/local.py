@@ -1,0 +1,141 @@
+"""Running a batch's items on one device. The next input is read, and the last one written, meanwhile."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import PesimsError
+from ..executor import Executor
+from ..files.acquisition import Acquisition
+from ..files.request import Options, plain_settings
+from ..files.series import Series
+from ..planning.host import free_memory
+from .items import Item
+
+log = logging.getLogger(__name__)
+
+#: An input is read ahead whole if it is smaller than this, and than a tenth of the memory at hand.
+READ_AHEAD_BYTES = 512e6
+
+
+class Stopped(BaseException):
+    """The batch was asked to stop."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of one item: its provenance, or the reason why there is none."""
+
+    item: Item
+    record: dict[str, Any] | None
+    error: str | None
+    seconds: float
+
+
+def explain(error: BaseException) -> str:
+    text = " ".join(str(error).split())
+    return text if isinstance(error, PesimsError) else f"unexpected {type(error).__name__}: {text}"
+
+
+def begin(item: Item, scratch: Path) -> Series:
+    acquisition = Acquisition(item.source, item.options)
+    try:
+        return Series(acquisition, acquisition.create_output(item.output, scratch))
+    except BaseException:
+        acquisition.close()
+        raise
+
+
+def discard(series: Series) -> None:
+    series.output.abandon()
+    series.acquisition.close()
+
+
+class LocalRunner:
+    def __init__(self, options: Options) -> None:
+        """Opens the back end of `options` at once, because one that cannot run would fail every input."""
+        self._executor = Executor()
+        backend = self._executor.backend(plain_settings(options))
+        log.info("Back end: %s on %s (%s)", backend.name, backend.device_name, backend.reason)
+
+    def close(self) -> None:
+        self._executor.close()
+
+    def run(self, items: list[Item], scratch: Path, stop: threading.Event) -> Iterator[Outcome]:
+        def read(item: Item) -> Series:
+            series = begin(item, scratch)
+            limit = series.acquisition.settings.memory_limit
+            # Whatever goes wrong here will go wrong again when the frames are needed, and is reported then.
+            with contextlib.suppress(Exception):
+                series.acquisition.preload(
+                    min(READ_AHEAD_BYTES, (limit / 25 if isinstance(limit, int) else free_memory() / 10))
+                )
+            return series
+
+        def check_stop(_: float) -> None:
+            if stop.is_set():
+                raise Stopped
+
+        def conclude(
+            item: Item,
+            opened: Future[Series],
+            writes: collections.deque[Future[None]],
+            error: str | None,
+            started: float,
+        ) -> Outcome:
+            record = None
+            try:
+                for write in writes:
+                    write.result()
+                record = None if error else opened.result().finish(overwrite=True)
+            except Exception as failure:
+                error = error or explain(failure)
+            finally:
+                if opened.exception() is None:
+                    discard(opened.result())
+            return Outcome(item, record, error, time.perf_counter() - started)
+
+        with ThreadPoolExecutor(1, "pesims-read") as reader, ThreadPoolExecutor(1, "pesims-write") as writer:
+            ahead = reader.submit(read, items[0]) if items else None
+            concluding: collections.deque[Future[Outcome]] = collections.deque()
+            for index, item in enumerate(items):
+                assert ahead is not None
+                opened, ahead = ahead, reader.submit(read, items[index + 1]) if index + 1 < len(items) else None
+                writes: collections.deque[Future[None]] = collections.deque()
+                started, error = time.perf_counter(), None
+                try:
+                    check_stop(0)
+                    series = opened.result()
+                    series.write, series.progress = _queued(writer, writes), check_stop
+                    series.choose_settings(self._executor)
+                    series.reconstruct(self._executor, series.remaining())
+                except Exception as failure:
+                    error = explain(failure)
+                except Stopped:
+                    for each in filter(None, (opened, ahead)):
+                        writer.submit(conclude, item, each, writes, "stopped", started)
+                    break
+                concluding.append(writer.submit(conclude, item, opened, writes, error, started))
+                while concluding and (len(concluding) > 1 or concluding[0].done()):
+                    yield concluding.popleft().result()
+            yield from (each.result() for each in concluding)
+
+
+def _queued(
+    writer: ThreadPoolExecutor, writes: collections.deque[Future[None]]
+) -> Callable[[Callable[[], None]], None]:
+    def write(action: Callable[[], None]) -> None:
+        while len(writes) > 1:  # a slow disk must not let results pile up
+            writes.popleft().result()
+        writes.append(writer.submit(action))
+
+    return write

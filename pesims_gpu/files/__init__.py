@@ -1,0 +1,1 @@
+"""Reconstructing every plane of one input into one output."""

@@ -1,0 +1,199 @@
+"""One input, opened: its planes, their optics, and the output that they go to."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import os
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ..errors import NoSignalError, OutputError
+from ..executor import Executor
+from ..io import open_dataset, provenance
+from ..io.planes import OUTPUT_AXES, Plane, Planes
+from ..io.writers import Annotation, Layer, Output
+from ..planning.grids import upsampling
+from ..result import DataWarning, Result
+from ..runtime.context import Progress
+from ..settings import Regularizers, Settings
+from . import fingerprint, request
+from .request import Options
+
+#: The name of the output's first layer.
+RECONSTRUCTION = "reconstruction"
+CHANNEL = OUTPUT_AXES.index("C")
+_SELECTION = ("pattern_axis", "patterns_per_image", "window_step", "roi", "frames")
+#: Settings that the provenance lists elsewhere, or through their options.
+_NOT_LISTED = ("regularizers", "flat_field", "known_patterns", "lattice", "keep_patterns")
+
+
+@dataclass(frozen=True)
+class PlaneRecord:
+    """What is remembered of a plane once its images are written. Only warnings, if it was blank."""
+
+    plane: Plane
+    warnings: tuple[DataWarning, ...]
+    regularizers: Regularizers | None = None
+    timings: dict[str, float] = dataclasses.field(default_factory=dict)
+    measurements: dict[str, float] = dataclasses.field(default_factory=dict)
+    compute: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @staticmethod
+    def of(plane: Plane, result: Result | NoSignalError) -> PlaneRecord:
+        if isinstance(result, NoSignalError):
+            cause, _, remedy = str(result).partition("; ")
+            return PlaneRecord(plane, (DataWarning("blank-plane", f"the plane was left at zero: {cause}", remedy),))
+        settings = result.settings
+        compute = {"backend": settings.backend, "threads": settings.threads, "processor": result.device}
+        return PlaneRecord(
+            plane, result.warnings, settings.regularizers, dict(result.timings), dict(result.measurements), compute
+        )
+
+
+class Acquisition:
+    """`options` have been through `request.checked`."""
+
+    def __init__(self, source: Any, options: Options) -> None:
+        self.options = options
+        self._loaded: dict[Plane, np.ndarray] = {}
+        self.path = Path(source).absolute() if isinstance(source, str | os.PathLike) else None
+        # Taken first, so that an input which changes while it is read never looks finished.
+        self.fingerprint = None if self.path is None else fingerprint.of_input(self.path)
+        with ExitStack() as resources:
+            self.dataset = resources.enter_context(open_dataset(source, options.get("dataset"), options.get("axes")))
+            self.planes = Planes.of(self.dataset, *(options.get(name) for name in _SELECTION))
+            self.optics, self.origins = request.resolve_optics(
+                options, self.dataset.metadata, self.planes.shape[CHANNEL]
+            )
+            self.settings = request.resolve_settings(options, self.planes, resources)
+            self._resources = resources.pop_all()
+        self.saved = request.saved_layers(options)
+        #: One grid for all channels: that of the channel which needs the finest.
+        self.upsampling = max(map(upsampling, self.optics))
+        self.stack_shape = self.planes.frames((0,) * len(OUTPUT_AXES)).shape
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._loaded.clear()
+        self._resources.close()
+
+    def preload(self, most_bytes: float) -> None:
+        """Read a small input into memory now, so that reading can overlap the work on another."""
+        planes = self.planes.all()
+        if len(planes) * np.prod(self.stack_shape) * self.dataset.dtype.itemsize <= most_bytes:
+            self._loaded = {plane: self.planes.frames(plane)[:] for plane in planes}
+
+    def frames(self, plane: Plane) -> Any:
+        return self._loaded[plane] if plane in self._loaded else self.planes.frames(plane)
+
+    def representative(self, channel: int) -> Plane:
+        """The plane on which a channel's regularizers are chosen: the brightest of a few, evenly spread."""
+        planes = [plane for plane in self.planes.all() if plane[CHANNEL] == channel]
+        some = [planes[i] for i in np.unique(np.linspace(0, len(planes) - 1, 7).round().astype(int))]
+        return some[0] if len(some) == 1 else max(some, key=lambda plane: float(self.frames(plane)[:2].mean()))
+
+    def plane_settings(self, regularizers: Regularizers | None) -> Settings:
+        return dataclasses.replace(self.settings, regularizers=regularizers or self.settings.regularizers)
+
+    def reconstruct(
+        self,
+        executor: Executor,
+        plane: Plane,
+        regularizers: Regularizers | None,
+        progress: Progress | None = None,
+    ) -> Result | NoSignalError:
+        """With shared `regularizers`, a plane without signal, as at the end of a focal series, is no failure."""
+        optics, settings = self.optics[plane[CHANNEL]], self.plane_settings(regularizers)
+        try:
+            return executor.reconstruct(self.frames(plane), optics, settings, progress, self.upsampling)
+        except NoSignalError as error:
+            if regularizers is None:
+                raise
+            return error
+
+    def require_not_an_input(self, path: Path) -> None:
+        inputs = [Path(value) for name, value in self.options.items() if request.names_file(name, value)]
+        inputs += [self.path, *fingerprint.members(self.path)] if self.path and path.exists() else []
+        if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
+            raise OutputError(f"{path} is one of the inputs, and will not be replaced; choose another name")
+
+    def create_output(self, path: Path, scratch: Path | None = None) -> Output:
+        (count, height, width), outer, pixel = self.stack_shape, self.planes.shape, self.optics[0].pixel_size_nm
+        image = (*outer, height * self.upsampling, width * self.upsampling), pixel / self.upsampling
+        patterns = (outer[0], outer[1] * count, *outer[2:], height, width), pixel
+        layers = tuple(
+            Layer(name, *(patterns if name == "patterns" else image)) for name in (RECONSTRUCTION, *self.saved)
+        )
+        annotation = Annotation(
+            self.optics[0].na,
+            tuple(each.wavelength_nm for each in self.optics),
+            tuple(each.excitation_nm for each in self.optics),
+            self.dataset.metadata.channel_names,
+            self.planes.spacing("Z"),
+            self.planes.spacing("T"),
+        )
+        return Output.create(path, layers, annotation, scratch)
+
+    def provenance(self, records: list[PlaneRecord]) -> dict[str, Any]:
+        """`records` start with each channel's representative."""
+        settings = {
+            name: fingerprint.describe(value) for name, value in vars(self.settings).items() if name not in _NOT_LISTED
+        }
+        stages = dict.fromkeys(stage for record in records for stage in record.timings)
+        listed = ("na", "wavelength_nm", "pixel_size_nm", "excitation_nm", "illumination_na")
+        return {
+            "format": provenance.FORMAT,
+            "version": provenance.VERSION,
+            "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+            "software": provenance.versions(),
+            "input": {
+                "path": self.path and str(self.path),
+                "fingerprint": self.fingerprint,
+                "format": self.dataset.format,
+                "axes": self.dataset.axes,
+                "shape": list(self.dataset.shape),
+                "dtype": self.dataset.dtype.name,
+                "pattern_axes": self.planes.pattern_axes,
+            },
+            "options": {name: fingerprint.describe(value) for name, value in self.options.items()},
+            "options_fingerprint": fingerprint.of_options(self.options),
+            "settings": settings | records[0].compute,
+            "origins": self.origins,
+            "channels": [
+                {
+                    "optics": {name: getattr(optics, name) for name in listed},
+                    "regularizers": vars(record.regularizers),
+                    "chosen_on_plane": list(record.plane),
+                    "measurements": record.measurements,
+                }
+                for optics, record in zip(self.optics, records, strict=False)
+            ],
+            "seconds": {stage: round(sum(each.timings.get(stage, 0) for each in records), 5) for stage in stages},
+            "warnings": _gathered_warnings(records),
+        }
+
+
+def _gathered_warnings(records: list[PlaneRecord]) -> list[dict[str, Any]]:
+    """Each kind once, in the words of the first plane that drew it, with all the planes that did."""
+    gathered: dict[str, dict[str, Any]] = {}
+    for record in sorted(records, key=lambda each: each.plane):
+        for warning in record.warnings:
+            gathered.setdefault(warning.code, {**vars(warning), "planes": []})["planes"].append(list(record.plane))
+    return list(gathered.values())
+
+
+def store(output: Output, plane: Plane, result: Result | NoSignalError) -> None:
+    """A blank plane keeps the zeros that the output starts with."""
+    for layer in output.layers if isinstance(result, Result) else ():
+        image = getattr(result, "image" if layer.name == RECONSTRUCTION else layer.name.replace("-", "_"))
+        output.write(layer.name, plane, image.get() if hasattr(image, "get") else image)

@@ -1,0 +1,145 @@
+"""Reconstructing every plane of one input into one output."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..errors import SettingsError
+from ..executor import Executor
+from ..io import atomic
+from ..io.planes import Plane
+from ..io.writers import Output, output_kind
+from ..result import Result
+from ..runtime.context import Progress
+from ..settings import Regularizers
+from . import request
+from .acquisition import CHANNEL, Acquisition, PlaneRecord, store
+
+#: Runs a piece of writing, now or on another thread.
+Writer = Callable[[Callable[[], None]], object]
+
+
+def stem(path: Path) -> str:
+    """A name without its extensions."""
+    name = path.name if path.is_dir() and path.suffix != ".zarr" else path.stem
+    return name[:-4] if name.lower().endswith(".ome") else name
+
+
+def report_path(options: request.Options, output: Path) -> Path | None:
+    wanted = options.get("report")
+    if wanted is True or wanted == "auto":
+        return output.with_name(f"{stem(output)}.html")
+    if wanted and Path(wanted).suffix.lower() not in (".html", ".htm"):
+        raise SettingsError(f"the report {wanted} is a web page; end its name with .html")
+    return Path(wanted) if wanted else None
+
+
+@dataclass
+class Series:
+    """The planes of an acquisition that have been reconstructed into `output` so far."""
+
+    acquisition: Acquisition
+    output: Output
+    records: list[PlaneRecord] = field(default_factory=list)
+    report: bytes | None = None
+    write: Writer = lambda action: action()
+    progress: Progress = lambda _: None
+
+    def _one(self, executor: Executor, plane: Plane, regularizers: Regularizers | None) -> Any:
+        done, total = len(self.records), self.acquisition.planes.count
+        result = self.acquisition.reconstruct(
+            executor, plane, regularizers, lambda part: self.progress((done + part) / total)
+        )
+        self.write(functools.partial(store, self.output, plane, result))
+        self.records.append(PlaneRecord.of(plane, result))
+        return result
+
+    def choose_settings(self, executor: Executor) -> None:
+        """Reconstruct one plane of each channel. Its regularizers then serve the others, so that they compare."""
+        sections = []
+        for channel in range(len(self.acquisition.optics)):
+            plane = self.acquisition.representative(channel)
+            result: Result = self._one(executor, plane, None)
+            if self.acquisition.options.get("report"):
+                from ..analysis import report
+
+                where = f"position {plane[0]}, time {plane[1]}, channel {plane[2]}, z {plane[3]}"
+                title = where if self.acquisition.planes.count > 1 else ""
+                sections.append(report.section(executor, self.acquisition.frames(plane), result, title))
+            del result
+        if sections:
+            metadata = {
+                "format": self.acquisition.dataset.format,
+                "channels": ", ".join(self.acquisition.dataset.metadata.channel_names),
+            }
+            self.report = report.page(self.acquisition.dataset.name, metadata, sections).encode("utf-8", "replace")
+
+    def remaining(self) -> list[Plane]:
+        done = {record.plane for record in self.records}
+        return [plane for plane in self.acquisition.planes.all() if plane not in done]
+
+    def reconstruct(self, executor: Executor, planes: Iterable[Plane]) -> None:
+        for plane in planes:
+            self._one(executor, plane, self.records[plane[CHANNEL]].regularizers)
+
+    def finish(self, overwrite: bool) -> dict[str, Any]:
+        """The output comes last, because its presence is what says that all is done."""
+        record = self.acquisition.provenance(self.records)
+        page = report_path(self.acquisition.options, self.output.path)
+        self.output.describe(record)
+        if page is not None and self.report is not None:
+            atomic.write_bytes(
+                page,
+                self.report,
+                overwrite,
+                self.output.partial.parent if page.parent == self.output.path.parent else None,
+            )
+        self.output.commit(overwrite)
+        return record
+
+
+def require_writable(output: Path, options: request.Options, overwrite: bool) -> None:
+    output_kind(output)
+    for path in filter(None, (output, report_path(options, output))):
+        atomic.require_writable(path, overwrite)
+
+
+def run(
+    executor: Executor, acquisition: Acquisition, path: Path, overwrite: bool, progress: Progress | None
+) -> dict[str, Any]:
+    acquisition.require_not_an_input(path)
+    series = Series(acquisition, acquisition.create_output(path), progress=progress or (lambda _: None))
+    try:
+        series.choose_settings(executor)
+        series.reconstruct(executor, series.remaining())
+        return series.finish(overwrite)
+    finally:
+        series.output.abandon()
+
+
+def reconstruct_file(
+    source: Any,
+    output: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> dict[str, Any]:
+    """What `pesims reconstruct` does. Returns the provenance that is stored in the output.
+
+    Args:
+        source: a file, folder or glob, or an array (NumPy, memory-mapped, Zarr or Dask) with `axes` if it
+            has more than three.
+        output: ends in .ome.tif or .ome.zarr. It appears whole or not at all.
+        options: the command's flags with underscores, and with `_nm` on lengths, such as `pixel_size_nm=65`.
+            Those that take a file also take an array.
+    """
+    options = request.checked(options)
+    require_writable(Path(output), options, overwrite)
+    with Acquisition(source, options) as acquisition, Executor() as executor:
+        return run(executor, acquisition, Path(output), overwrite, progress)

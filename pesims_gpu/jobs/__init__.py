@@ -1,1 +1,0 @@
-"""Reconstructing files: one, a batch, a watched folder, or many on a cluster."""

@@ -1,0 +1,20 @@
+"""One module to a method. `method_table` lists them."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING
+
+from ..method_table import METHODS
+
+if TYPE_CHECKING:
+    from ..runtime.context import Context
+    from ..runtime.stack import Stack
+    from .common import Outcome
+
+
+def run(context: Context, stack: Stack) -> Outcome:
+    """The method that the settings name."""
+    module = importlib.import_module(f".{METHODS[context.settings.method].module}", __name__)
+    outcome: Outcome = module.reconstruct(context, stack)
+    return outcome

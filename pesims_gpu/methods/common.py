@@ -1,0 +1,53 @@
+"""How every method starts, and what it ends with."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..arrays import Array
+from ..runtime.context import Context
+from ..runtime.stack import Stack
+from ..settings import Regularizers
+from ..stages.covariance import Statistics
+from ..stages.shading import field_of, in_counts
+from ..stages.survey import Survey, survey_frames
+from ..stages.widefield import Widefield, deconvolve_widefield
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """
+    Attributes:
+        image: of the field, in counts.
+        regularizers: those that were used.
+        statistics, shading: from the methods that estimate patterns.
+        retune: for a tunable method, the outcome with another `xi` and `epsilon`, without reading the frames again.
+    """
+
+    image: Array
+    regularizers: Regularizers
+    survey: Survey
+    widefield: Widefield
+    statistics: Statistics | None = None
+    shading: Array | None = None
+    retune: Callable[[Regularizers], Outcome] | None = None
+
+
+def look(context: Context, stack: Stack) -> tuple[Survey, Widefield]:
+    """Parts 1a and 1b of the paper: the widefield image, and its deconvolution."""
+    with context.timed("widefield mean"):
+        survey = survey_frames(context, stack)
+    with context.timed("widefield deconvolution"):
+        return survey, deconvolve_widefield(context, survey, stack.count)
+
+
+def comparison(
+    context: Context, stack: Stack, method: Callable[[Context, Stack, Survey, Widefield], tuple[Array, float]]
+) -> Outcome:
+    """Run a method that gives a levelled image of the canvas on any scale, and the `xi` that it used."""
+    survey, widefield = look(context, stack)
+    with context.timed(context.settings.method):
+        image, xi = method(context, stack, survey, widefield)
+        image = field_of(context, in_counts(context, image / widefield.gain, survey.signal))
+    return Outcome(image, Regularizers(beta=widefield.beta, xi=xi), survey, widefield)

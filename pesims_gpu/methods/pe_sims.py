@@ -1,0 +1,108 @@
+"""PE-SIMS (Yeh, Tian and Waller 2017), step by step as in the paper's two figures.
+
+Part 1 estimates the patterns: (a) the widefield image, (b) its deconvolution, (c) each pattern.
+Part 2 makes the image: (a, b) the covariance of patterns and frames, (c) its deconvolution, (d) shading correction.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..arrays import Array
+from ..planning.grids import Reassignment
+from ..runtime.context import Context
+from ..runtime.second_pass import PASS, Accumulator, PatternSource
+from ..runtime.stack import Stack
+from ..settings import Regularizers
+from ..stages import automatic, covariance, deconvolution, patterns, shading
+from ..stages.known_patterns import known_patterns
+from ..stages.survey import Survey
+from ..stages.widefield import Widefield
+from .common import Outcome, look
+
+
+@dataclass(frozen=True)
+class Start:
+    """The widefield images, and what they say of how to go on. `delta` is None when the patterns are known."""
+
+    survey: Survey
+    widefield: Widefield
+    crowding: Array
+    delta: float | None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """All that is taken from the frames. `xi` and `epsilon` act after this, without reading them again."""
+
+    start: Start
+    statistics: covariance.Statistics
+    blurred: deconvolution.Blurred
+    shading: Array
+
+
+def begin(context: Context, stack: Stack) -> Start:
+    """Parts 1a and 1b."""
+    settings = context.settings
+    survey, widefield = look(context, stack)
+    with context.timed("automatic settings"):
+        crowding, noise = automatic.crowding_and_noise(context, survey.noise, widefield.image, widefield.gain)
+        blind = settings.known_patterns is None
+        delta = (settings.regularizers.delta or automatic.delta(crowding, noise)) if blind else None
+    return Start(survey, widefield, crowding, delta)
+
+
+def correlate(
+    context: Context, stack: Stack, start: Start, reassignment: Reassignment, more: Sequence[Accumulator] = ()
+) -> Estimate:
+    """Parts 1c, 2a and 2b, in one pass over the frames, which also feeds `more`."""
+
+    def inputs() -> tuple[list[Any], PatternSource]:
+        frames = patterns.levelled_cutouts(context, start.survey, start.widefield)
+        if start.delta is None:
+            return frames, known_patterns(context, stack)
+        return frames, patterns.estimated_patterns(context, start.widefield, start.delta)
+
+    with context.timed(PASS):
+        halves = bool(start.crowding > automatic.SHEET)
+        statistics = covariance.correlate(context, stack, inputs, reassignment, halves, more)
+    with context.timed("deconvolution"):
+        blurred = deconvolution.blurred_covariance(context, statistics)
+    with context.timed("shading"):
+        return Estimate(start, statistics, blurred, shading.shading_map(context, statistics.pattern_variance))
+
+
+def sharpen(context: Context, found: Estimate, fixed: Regularizers) -> tuple[Array, Regularizers]:
+    """Parts 2c and 2d. Returns the levelled image of the canvas, and the regularizers used."""
+    widefield, blurred = found.start.widefield, found.blurred
+    with context.timed("automatic settings"):
+        xi = fixed.xi or automatic.xi(context, blurred.spectrum, blurred.transfer, found.statistics.error_power)
+    with context.timed("deconvolution"):
+        image = deconvolution.deconvolve(context, blurred, xi)
+
+    with context.timed("automatic settings"):
+        epsilon = fixed.epsilon or automatic.epsilon(
+            context, image, found.shading, widefield.deconvolved * widefield.gain
+        )
+    with context.timed("shading"):
+        image = shading.correct_shading(image, found.shading, epsilon)
+    return image, Regularizers(widefield.beta, found.start.delta, xi, epsilon)
+
+
+def finish(context: Context, found: Estimate, fixed: Regularizers) -> Outcome:
+    survey, widefield = found.start.survey, found.start.widefield
+    image, used = sharpen(context, found, fixed)
+    with context.timed("shading"):
+        image /= widefield.gain
+        image = shading.field_of(context, shading.in_counts(context, image, survey.signal))
+    again = functools.partial(finish, context, found)
+    return Outcome(image, used, survey, widefield, found.statistics, found.shading, again)
+
+
+def reconstruct(context: Context, stack: Stack, reassignment: Reassignment | None = None) -> Outcome:
+    start = begin(context, stack)
+    found = correlate(context, stack, start, reassignment or Reassignment.none())
+    return finish(context, found, context.settings.regularizers)

@@ -1,0 +1,13 @@
+"""PE-SIMS with pixel reassignment: Appendix B of the paper."""
+
+from __future__ import annotations
+
+from ..planning.grids import Reassignment
+from ..runtime.context import Context
+from ..runtime.stack import Stack
+from . import pe_sims
+from .common import Outcome
+
+
+def reconstruct(context: Context, stack: Stack) -> Outcome:
+    return pe_sims.reconstruct(context, stack, Reassignment.of(context.plan.grids, context.optics))

@@ -1,0 +1,43 @@
+"""PE-SIMS-PR, then a fit of the specimen to the variance of the frames. `stages.refinement` has the model."""
+
+from __future__ import annotations
+
+import functools
+
+from ..arrays import Array
+from ..planning.grids import Reassignment
+from ..runtime.context import Context
+from ..runtime.second_pass import PASS
+from ..runtime.stack import Stack
+from ..settings import Regularizers
+from ..stages import automatic, refinement, shading
+from ..stages.accumulators import FilteredVariance
+from . import pe_sims
+from .common import Outcome
+
+
+def finish(
+    context: Context, found: pe_sims.Estimate, variance: Array, regularizer: float, fixed: Regularizers
+) -> Outcome:
+    survey, widefield = found.start.survey, found.start.widefield
+    image, used = pe_sims.sharpen(context, found, fixed)
+    assert used.xi is not None
+    with context.timed("refinement"):
+        image = refinement.refine(context, image, survey, widefield, found.statistics, variance, regularizer, used.xi)
+    with context.timed("shading"):
+        image /= widefield.gain
+        image = shading.field_of(context, image)
+    again = functools.partial(finish, context, found, variance, regularizer)
+    return Outcome(image, used, survey, widefield, found.statistics, found.shading, again)
+
+
+def reconstruct(context: Context, stack: Stack) -> Outcome:
+    start = pe_sims.begin(context, stack)
+    with context.timed("automatic settings"):
+        floor = float(automatic.sheet_floor(start.crowding))
+        regularizer = refinement.filter_regularizer(context, start.survey) + 2 * floor
+    squares = FilteredVariance(context, refinement.variance_filter(context, regularizer))
+    found = pe_sims.correlate(context, stack, start, Reassignment.of(context.plan.grids, context.optics), [squares])
+    with context.timed(PASS):
+        variance = squares.mean(stack.count)
+    return finish(context, found, variance, regularizer, context.settings.regularizers)

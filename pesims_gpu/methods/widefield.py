@@ -1,0 +1,14 @@
+"""The mean of the frames: what the microscope shows without structured light."""
+
+from __future__ import annotations
+
+from ..runtime.context import Context
+from ..runtime.stack import Stack
+from ..settings import Regularizers
+from .common import Outcome, look
+
+
+def reconstruct(context: Context, stack: Stack) -> Outcome:
+    survey, widefield = look(context, stack)
+    image = widefield.image[context.plan.canvas.field()].copy()
+    return Outcome(image, Regularizers(beta=widefield.beta), survey, widefield)

@@ -1,0 +1,117 @@
+"""Running one stack on a back end that is open: the memory plan, the method, the checks and the `Result`."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import logging
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import threadpoolctl
+
+from . import methods
+from .arrays import Array
+from .backends import fourier
+from .backends.base import Backend, is_on_gpu
+from .checks import evidence
+from .checks.data import check
+from .errors import BackendError
+from .methods.common import Outcome
+from .optics import Optics
+from .planning.memory import Workload, plans_that_fit
+from .result import Result
+from .runtime.context import Context, Progress
+from .runtime.stack import Stack, checked
+from .runtime.stopwatch import Stopwatch
+from .settings import Settings
+
+log = logging.getLogger(__name__)
+Answer = TypeVar("Answer")
+
+_blas = functools.cache(threadpoolctl.ThreadpoolController)
+
+
+def package(context: Context, outcome: Outcome, on_device: bool) -> Result:
+    backend, canvas = context.backend, context.plan.canvas
+    widefield, statistics = outcome.widefield, outcome.statistics
+    with context.timed("checks"):
+        data = evidence.gather(context, outcome.survey, statistics)
+        warnings = check(context, data)
+
+    def delivered(array: Array) -> Array:
+        array = context.xp.ascontiguousarray(array)
+        return array if on_device else backend.download(array)
+
+    field, gain = canvas.field(), widefield.gain[canvas.field()]
+    with context.timed("results"):
+        images = {
+            "image": delivered(outcome.image),
+            "widefield": delivered(widefield.image[field]),
+            "widefield_deconvolved": delivered(widefield.deconvolved[field]),
+            "covariance": None
+            if statistics is None
+            else delivered(fourier.resample(backend, statistics.covariance, canvas.output_shape)[field] / gain),
+            "shading": None if outcome.shading is None else delivered(outcome.shading[field]),
+            "patterns": None if statistics is None or statistics.patterns is None else delivered(statistics.patterns),
+        }
+    camera = {"camera_gain": data.gain, "noise_counts": data.noise_level**0.5, "tiles": len(context.plan.tiles)}
+    return Result(
+        **images,
+        pixel_size_nm=context.optics.pixel_size_nm / canvas.upsampling,
+        optics=context.optics,
+        settings=dataclasses.replace(context.settings, regularizers=outcome.regularizers),
+        device=backend.device_name,
+        backend_reason=backend.reason,
+        timings=context.timed.seconds(),
+        measurements=context.measurements | camera,
+        warnings=warnings,
+    )
+
+
+def run(
+    backend: Backend,
+    action: Callable[[Context, Stack], Answer],
+    frames: Any,
+    optics: Optics,
+    settings: Settings,
+    progress: Progress | None = None,
+    least_upsampling: int = 1,
+) -> Answer:
+    """Run `action` under the best plan that fits. If memory runs out all the same, halve the batch and go on."""
+    frames = checked(frames)
+    settings = dataclasses.replace(settings, backend=backend.name, threads=backend.threads)
+    shape, dtype = tuple(frames.shape), np.dtype(frames.dtype).newbyteorder("=")
+    # The matrices here are small, and idle BLAS threads would spin on the cores that the kernels need.
+    with backend.active(), _blas().limit(limits=1, user_api="blas"):
+        backend.begin((shape, dtype, optics.detection_cutoff, optics.illumination_cutoff, settings.method))
+        free = backend.free_device_memory()
+        workload = Workload(shape, dtype, optics, settings, free is not None, backend.holds(frames), least_upsampling)
+        for plan in plans_that_fit(workload, free):
+            context = Context(backend, optics, settings, plan, Stopwatch(backend), progress or (lambda _: None))
+            try:
+                return action(context, Stack(backend, frames, plan.resident))
+            except Exception as error:
+                if not backend.is_out_of_memory(error):
+                    raise
+            backend.release()
+            log.info("Memory ran out with batches of %d frames; going on with less.", plan.batch)
+    raise BackendError(
+        f"{backend.device_name} ran out of memory even with the smallest batches; close other programs that use "
+        "it, or reconstruct a part of the field (--roi)"
+    )
+
+
+def reconstruct_on(
+    backend: Backend,
+    frames: Any,
+    optics: Optics,
+    settings: Settings,
+    progress: Progress | None = None,
+    least_upsampling: int = 1,
+) -> Result:
+    def action(context: Context, stack: Stack) -> Result:
+        return package(context, methods.run(context, stack), on_device=backend.name == "cuda" and is_on_gpu(frames))
+
+    return run(backend, action, frames, optics, settings, progress, least_upsampling)

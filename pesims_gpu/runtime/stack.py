@@ -1,0 +1,60 @@
+"""The frames as the stages read them: checked, on the device, a batch at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..arrays import FEWEST_FRAMES, Array
+from ..backends.base import Backend, Frames, is_on_gpu
+from ..errors import InputError
+
+SMALLEST_SIDE = 8
+
+#: Takes a batch and the index of its first frame, and returns it corrected.
+Correction = Callable[[Array, int], Array]
+
+
+def checked(frames: Any, what: str = "the stack") -> Frames:
+    """`frames` as something that can be sliced, if it has the shape and type of a stack."""
+    if not (hasattr(frames, "shape") and hasattr(frames, "dtype")):
+        try:
+            frames = np.asarray(frames)
+        except ValueError:
+            raise InputError(f"the frames of {what} differ in size; give frames of one shape") from None
+    shape = tuple(frames.shape)
+    if np.dtype(frames.dtype).kind not in "iuf":
+        raise InputError(f"{what} holds {frames.dtype} values; give an array of real camera counts")
+    if len(shape) != 3:
+        raise InputError(f"{what} has shape {shape}; give one frame per pattern, as (frames, y, x)")
+    if shape[0] < FEWEST_FRAMES:
+        raise InputError(
+            f"{what} has too few frames ({shape[0]}); the method needs at least {FEWEST_FRAMES} under different "
+            "patterns, and does well from 25"
+        )
+    if min(shape[1:]) < SMALLEST_SIDE:
+        raise InputError(
+            f"{what} has frames of {shape[1]} x {shape[2]} pixels; give at least {SMALLEST_SIDE} x {SMALLEST_SIDE}, "
+            "with the axes in the order (frames, y, x)"
+        )
+    return frames
+
+
+class Stack:
+    def __init__(self, backend: Backend, frames: Frames, resident: bool) -> None:
+        self.backend, self.frames = backend, frames
+        self.count, self.shape = frames.shape[0], (frames.shape[1], frames.shape[2])
+        #: Whether batches are this stack's own copies on a GPU, and not the caller's memory.
+        self.owns_batches = backend.name == "cuda" and not is_on_gpu(frames)
+        self.corrections: list[Correction] = []
+        if resident:  # one upload serves every pass
+            ((_, self.frames),) = backend.blocks(frames, 0, self.count, self.count)
+
+    def batches(self, size: int, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, Array]]:
+        """Batches with the index of their first frame. Write to them only if `owns_batches`."""
+        for first, batch in self.backend.blocks(self.frames, start, min(stop or self.count, self.count), size):
+            for correct in self.corrections:
+                batch = correct(batch, first)
+            yield first, batch
