@@ -53,6 +53,12 @@ def test_the_refinement_costs_at_most_twice_the_default(interleaved, record, sce
     assert refined <= 2 * default
 
 
+def test_auto_costs_at_most_eight_times_the_default(interleaved, record, scene):
+    default, auto = interleaved(lambda: run(scene), lambda: run(scene, method="auto"))
+    record(auto_over_default=auto / default)
+    assert auto <= 8 * default
+
+
 def test_scaling_over_threads(interleaved, record, scene):
     counts = sorted({2**i for i in range(usable_cores().bit_length())} | {usable_cores()})
     times = interleaved(*(functools.partial(run, scene, threads=count) for count in counts), rounds=9)

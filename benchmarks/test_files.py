@@ -12,7 +12,7 @@ import psutil
 import pytest
 import tifffile
 
-from pesims_gpu import Settings
+from pesims_gpu import Optics, Settings
 from pesims_gpu.batch import run as batch
 from pesims_gpu.batch.items import Batch
 from pesims_gpu.batch.local import LocalRunner
@@ -60,6 +60,25 @@ def test_the_papers_full_camera_under_2_gb(benchmark, record, tmp_path):
     by_frames, by_area = seconds / measure(40, 2160, 2560)[0], seconds / measure(400, 683, 810)[0]
     record(seconds=seconds, peak_gb=peak / 1e9, ten_times_the_frames=by_frames, ten_times_the_area=by_area)
     assert peak < 2e9
+    assert max(by_frames, by_area) <= 13
+
+
+def test_the_joint_fit_of_a_large_field_under_1_gb(benchmark, record, tmp_path):
+    """On a camera that samples as real ones do. The field repeats, and so does the lattice of spots."""
+    optics = Optics(1.2, 520, 520 / 2.4 * 3 / (64 / 6))
+    piece = simulate(optics, frames=25, shape=(256, 256), periodic=True, photons=2000).frames
+    flags = f"--na 1.2 --wavelength 520 --pixel-size {optics.pixel_size_nm} --offset 100 --backend cpu".split()
+
+    def measure(repeats, side):
+        tifffile.imwrite(tmp_path / "raw.tif", np.tile(piece, (repeats, 8, 8))[:, :side, :side])
+        limits = "--method", "joint", "--overwrite", "--memory-limit", "1GB"
+        return run_command("reconstruct", tmp_path / "raw.tif", "-o", tmp_path / "out.ome.tif", *limits, *flags)
+
+    seconds, peak = benchmark.pedantic(measure, (1, 2048), rounds=1)
+    small = measure(1, 648)[0]
+    by_area, by_frames = seconds / small, measure(10, 648)[0] / small
+    record(seconds=seconds, peak_gb=peak / 1e9, ten_times_the_frames=by_frames, ten_times_the_area=by_area)
+    assert peak < 1e9
     assert max(by_frames, by_area) <= 13
 
 

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from .io import open_dataset, read_provenance
     from .optics import MeasuredPsf, Optics
     from .reconstructor import Reconstructor, reconstruct
-    from .result import DataWarning, Result
+    from .result import DataWarning, JointFit, Result
     from .settings import Lattice, Regularizers, Settings
 
 __version__ = "0.1.0"
@@ -19,6 +19,7 @@ __all__ = [
     "BackendError",
     "DataWarning",
     "InputError",
+    "JointFit",
     "Lattice",
     "MeasuredPsf",
     "Optics",
@@ -41,7 +42,7 @@ _HOMES = {
     "files.series": ("reconstruct_file",),
     "optics": ("MeasuredPsf", "Optics"),
     "reconstructor": ("Reconstructor", "reconstruct"),
-    "result": ("DataWarning", "Result"),
+    "result": ("DataWarning", "JointFit", "Result"),
     "settings": ("Lattice", "Regularizers", "Settings"),
 }
 

@@ -8,3 +8,8 @@ Array = Any
 Shape = tuple[int, int]
 
 FEWEST_FRAMES = 4
+
+
+def on_host(array: Array) -> Array:
+    """A result's array in the host's memory."""
+    return array.get() if hasattr(array, "get") else array

@@ -10,7 +10,7 @@ from .backends.base import Backend, is_on_gpu
 from .backends.selection import open_backend
 from .optics import Optics
 from .result import Result
-from .runtime.context import Progress
+from .runtime.context import Progress, Shared
 from .runtime.stack import checked
 from .settings import Settings
 
@@ -50,11 +50,11 @@ class Executor:
         optics: Optics,
         settings: Settings,
         progress: Progress | None = None,
-        least_upsampling: int = 1,
+        shared: Shared | None = None,
     ) -> Result:
         frames = checked(frames)
         settings = _on_their_gpu(frames, settings)
-        return running.reconstruct_on(self.backend(settings), frames, optics, settings, progress, least_upsampling)
+        return running.reconstruct_on(self.backend(settings), frames, optics, settings, progress, shared)
 
     def close(self) -> None:
         if self._backend is not None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 _WIDEFIELD = ("widefield", "widefield-deconvolved")
 _PE_SIMS = (*_WIDEFIELD, "covariance", "shading", "patterns")
+_JOINT = (*_WIDEFIELD, "pattern", "psf", "residual")
 
 
 @dataclass(frozen=True)
@@ -19,11 +20,13 @@ class Footprint:
         by_halves: whether it takes the covariance separately for each half of the stack.
         refines: whether it sums the filtered frames' variance, and fits that with a bank of filters.
         whole_tile: whether it holds every frame and pattern of a tile at once.
+        by_pieces: whether it fits one piece of the field at a time, in place of the second pass.
     """
 
     by_halves: bool = False
     refines: bool = False
     whole_tile: bool = False
+    by_pieces: bool = False
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Method:
         takes: the settings that only some methods use, and that this one does.
         intermediates: what it can save beside the image.
         tunable: whether its outcome can be finished again with another `xi` and `epsilon`.
+        models: the codes of the warnings that do not apply, because it allows for their causes.
     """
 
     name: str
@@ -41,6 +45,7 @@ class Method:
     intermediates: tuple[str, ...] = _WIDEFIELD
     tunable: bool = False
     footprint: Footprint = Footprint()
+    models: tuple[str, ...] = ()
 
     @property
     def module(self) -> str:
@@ -51,6 +56,14 @@ METHODS = {
     method.name: method
     for method in (
         Method("pe-sims-pr", ("known_patterns",), _PE_SIMS, True, Footprint(by_halves=True)),
+        Method("auto", ("known_patterns",), _JOINT, footprint=Footprint(by_pieces=True)),
+        Method(
+            "joint",
+            ("known_patterns",),
+            _JOINT,
+            footprint=Footprint(by_pieces=True),
+            models=("drift", "bleaching", "few-frames"),
+        ),
         Method("pe-sims", ("known_patterns",), _PE_SIMS, True, Footprint(by_halves=True)),
         Method("refined", ("known_patterns",), _PE_SIMS, True, Footprint(by_halves=True, refines=True)),
         Method("widefield"),

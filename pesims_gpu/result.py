@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from .arrays import Array
 from .optics import Optics
 from .settings import Settings
@@ -20,6 +22,43 @@ class DataWarning:
 
     def __str__(self) -> str:
         return f"{self.message}; {self.remedy}"
+
+
+#: Of a fitted PSF's image.
+PSF_SIDE = 65
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JointFit:
+    """What the joint fit learnt of the microscope. Pairs of coordinates are (y, x).
+
+    Attributes:
+        pattern: the light at the scan's centre, on the camera's grid. It means little where the specimen is dark.
+            With known patterns, it is the first of them.
+        shifts_nm: the pattern's position in each frame, about the mean. A lattice fixes it only up to its period.
+        drift_nm: the specimen's, likewise.
+        brightness: of each frame's light, about 1.
+        contrast: the light's variance over its squared mean.
+        psf, ideal_psf: the detection's as fitted, and as stated; centred, on the image's grid.
+        pupil: the terms of that PSF. docs/joint.md lists them.
+        residual: the mean square of frame - model, over the variance of the camera's noise. 1 is a perfect fit.
+        residual_map: the same for each place, on the camera's grid.
+        terms: those that the data supported, among "pattern", "optics", "drift", "haze" and "warp".
+        steps: taken on each piece of the field.
+    """
+
+    pattern: Array = field(repr=False)
+    shifts_nm: np.ndarray = field(repr=False)
+    drift_nm: np.ndarray = field(repr=False)
+    brightness: np.ndarray = field(repr=False)
+    contrast: float
+    psf: np.ndarray = field(repr=False)
+    ideal_psf: np.ndarray = field(repr=False)
+    pupil: Mapping[str, float]
+    residual: float
+    residual_map: Array = field(repr=False)
+    terms: tuple[str, ...]
+    steps: int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,6 +83,8 @@ class Result:
         timings: seconds in each stage.
         measurements: figures taken from the data along the way, such as the camera's gain.
         warnings: reasons to distrust the image, each with its remedy.
+        method_reason: why `settings.method` was used.
+        fit: what the joint fit learnt; None for other methods.
     """
 
     image: Array = field(repr=False)
@@ -60,3 +101,5 @@ class Result:
     timings: Mapping[str, float]
     measurements: Mapping[str, float]
     warnings: tuple[DataWarning, ...]
+    method_reason: str = "as requested"
+    fit: JointFit | None = None

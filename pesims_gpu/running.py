@@ -18,11 +18,13 @@ from .backends.base import Backend, is_on_gpu
 from .checks import evidence
 from .checks.data import check
 from .errors import BackendError
-from .methods.common import Outcome
+from .method_table import METHODS
+from .methods.common import Outcome, UseInstead
 from .optics import Optics
-from .planning.memory import Workload, plans_that_fit
+from .planning.budget import plans_that_fit
+from .planning.memory import Workload
 from .result import Result
-from .runtime.context import Context, Progress
+from .runtime.context import Context, Progress, Shared
 from .runtime.stack import Stack, checked
 from .runtime.stopwatch import Stopwatch
 from .settings import Settings
@@ -36,9 +38,13 @@ _blas = functools.cache(threadpoolctl.ThreadpoolController)
 def package(context: Context, outcome: Outcome, on_device: bool) -> Result:
     backend, canvas = context.backend, context.plan.canvas
     widefield, statistics = outcome.widefield, outcome.statistics
+    method, reason = outcome.chosen or (context.settings.method, "as requested")
     with context.timed("checks"):
-        data = evidence.gather(context, outcome.survey, statistics)
-        warnings = check(context, data)
+        data = evidence.gather(context, outcome.survey, statistics, outcome.lattice)
+        warnings = (
+            *(each for each in check(context, data) if each.code not in METHODS[method].models),
+            *outcome.warnings,
+        )
 
     def delivered(array: Array) -> Array:
         array = context.xp.ascontiguousarray(array)
@@ -56,17 +62,21 @@ def package(context: Context, outcome: Outcome, on_device: bool) -> Result:
             "shading": None if outcome.shading is None else delivered(outcome.shading[field]),
             "patterns": None if statistics is None or statistics.patterns is None else delivered(statistics.patterns),
         }
+        if (fit := outcome.fit) is not None:
+            fit = dataclasses.replace(fit, pattern=delivered(fit.pattern), residual_map=delivered(fit.residual_map))
     camera = {"camera_gain": data.gain, "noise_counts": data.noise_level**0.5, "tiles": len(context.plan.tiles)}
     return Result(
         **images,
         pixel_size_nm=context.optics.pixel_size_nm / canvas.upsampling,
         optics=context.optics,
-        settings=dataclasses.replace(context.settings, regularizers=outcome.regularizers),
+        settings=dataclasses.replace(context.settings, method=method, regularizers=outcome.regularizers),
         device=backend.device_name,
         backend_reason=backend.reason,
         timings=context.timed.seconds(),
         measurements=context.measurements | camera,
         warnings=warnings,
+        method_reason=reason,
+        fit=fit,
     )
 
 
@@ -77,19 +87,21 @@ def run(
     optics: Optics,
     settings: Settings,
     progress: Progress | None = None,
-    least_upsampling: int = 1,
+    shared: Shared | None = None,
 ) -> Answer:
     """Run `action` under the best plan that fits. If memory runs out all the same, halve the batch and go on."""
-    frames = checked(frames)
+    frames, shared = checked(frames), shared or Shared()
     settings = dataclasses.replace(settings, backend=backend.name, threads=backend.threads)
     shape, dtype = tuple(frames.shape), np.dtype(frames.dtype).newbyteorder("=")
     # The matrices here are small, and idle BLAS threads would spin on the cores that the kernels need.
     with backend.active(), _blas().limit(limits=1, user_api="blas"):
         backend.begin((shape, dtype, optics.detection_cutoff, optics.illumination_cutoff, settings.method))
         free = backend.free_device_memory()
-        workload = Workload(shape, dtype, optics, settings, free is not None, backend.holds(frames), least_upsampling)
+        workload = Workload(
+            shape, dtype, optics, settings, free is not None, backend.holds(frames), shared.least_upsampling
+        )
         for plan in plans_that_fit(workload, free):
-            context = Context(backend, optics, settings, plan, Stopwatch(backend), progress or (lambda _: None))
+            context = Context(backend, optics, settings, plan, Stopwatch(backend), progress or (lambda _: None), shared)
             try:
                 return action(context, Stack(backend, frames, plan.resident))
             except Exception as error:
@@ -109,9 +121,15 @@ def reconstruct_on(
     optics: Optics,
     settings: Settings,
     progress: Progress | None = None,
-    least_upsampling: int = 1,
+    shared: Shared | None = None,
 ) -> Result:
     def action(context: Context, stack: Stack) -> Result:
         return package(context, methods.run(context, stack), on_device=backend.name == "cuda" and is_on_gpu(frames))
 
-    return run(backend, action, frames, optics, settings, progress, least_upsampling)
+    settings = settings if shared is None else shared.apply(settings)
+    try:
+        return run(backend, action, frames, optics, settings, progress, shared)
+    except UseInstead as advice:
+        method, reason, seconds = advice.method, advice.reason, advice.seconds
+    result = run(backend, action, frames, optics, dataclasses.replace(settings, method=method), progress, shared)
+    return dataclasses.replace(result, method_reason=reason, timings={"choice of method": seconds, **result.timings})

@@ -83,7 +83,7 @@ class Settings:
     """The keywords of `reconstruct`. A result holds them with every automatic choice filled in.
 
     Attributes:
-        method: "pe-sims-pr", "pe-sims", "refined", or one of the methods that the paper compares.
+        method: "pe-sims-pr", "auto", "joint", "refined", "pe-sims", or one of those that the paper compares.
         regularizers: those to fix; the rest are chosen from the stack.
         iterations: FISTA steps of pattern estimation.
         borders: "open" if the specimen may continue past the field, or "periodic".
@@ -101,6 +101,7 @@ class Settings:
         threads: CPU threads; by default every core that the process may use.
         precision: "float32", or "float64" on the numpy back end.
         memory_limit: bytes, or text such as "2GB"; by default what is free.
+        calibrate: whether to measure the optics and the drift from the stack, or take them as stated.
     """
 
     method: str = DEFAULT_METHOD
@@ -120,6 +121,7 @@ class Settings:
     threads: int | None = None
     precision: str = "float32"
     memory_limit: int | str | None = None
+    calibrate: bool = True
 
     def __post_init__(self) -> None:
         for name, known in _CHOICES.items():

@@ -17,7 +17,7 @@ from matplotlib.patches import Circle, Rectangle
 from .. import __version__, running
 from ..executor import Executor
 from ..result import Result
-from . import figures
+from . import figures, fit_figures
 from .convergence import watch_fista
 from .resolution import decorrelation_resolution
 
@@ -112,8 +112,10 @@ def section(executor: Executor, frames: Any, result: Result, title: str) -> dict
         pictures.append(
             _embedded("Shading map", "Where it is dark, the patterns were not seen and the result is dimmed.", shading)
         )
+    pictures += [_embedded(*each) for each in fit_figures.figures(result)]
     return {
         "title": title,
+        "method": f"{result.settings.method}: {result.method_reason}",
         "warnings": result.warnings,
         "resolution": [
             {"image": name, "measured": decorrelation_resolution(part, result.pixel_size_nm), "limit": limit}

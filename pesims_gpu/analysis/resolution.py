@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 import scipy.signal
 
 RINGS = 100
@@ -33,3 +34,9 @@ def decorrelation_resolution(image: np.ndarray, pixel_size_nm: float) -> float |
         if len(peaks):
             highest = max(highest, edges[peaks[correlation[peaks].argmax()]])
     return 2 * pixel_size_nm / highest if highest else None
+
+
+def psf_width(psf: np.ndarray) -> float:
+    """The diameter, in pixels, of a disc as large as the part above half the maximum."""
+    fine = scipy.ndimage.zoom(psf, 8, order=3, grid_mode=True, mode="nearest")
+    return float(2 * np.sqrt((fine > fine.max() / 2).sum() / np.pi) / 8)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..arrays import Array, Shape
 from ..planning.grids import Grids, Reassignment
+from .scan import ScanGrids, ScanOperator
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -204,6 +205,9 @@ class Backend(ABC):
 
     @abstractmethod
     def filter_bank(self, grids: Grids, transfers: Array, preconditioner: Array) -> FilterBank: ...
+
+    @abstractmethod
+    def scan_operator(self, grids: ScanGrids) -> ScanOperator: ...
 
     @abstractmethod
     def fft2(self, images: Array, inverse: bool = False) -> Array:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import collections
 import functools
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
@@ -18,7 +19,11 @@ from ..arrays import Array, Shape
 from ..planning.grids import Grids, Reassignment
 from . import fourier
 from .base import Backend, Cutout, Engine, FilterBank, Item, Outcome, PatternModel
+from .portable_scan import PortableScan
 from .recurrence import momenta
+from .scan import ScanGrids, ScanOperator
+
+_thread = threading.local()
 
 
 class PortableEngine(Engine):
@@ -99,10 +104,15 @@ class NumpyBackend(Backend):
 
     @functools.cached_property
     def _pool(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(self.threads, "pesims")
+        return ThreadPoolExecutor(self.threads, "pesims", lambda: setattr(_thread, "in_pool", True))
+
+    @property
+    def _free_threads(self) -> int:
+        """Work that is already on one of the pool's threads stays on it."""
+        return 1 if hasattr(_thread, "in_pool") else self.threads
 
     def map(self, function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
-        if self.threads == 1:
+        if self._free_threads == 1:
             yield from map(function, items)
             return
         # A bounded queue keeps finished outcomes from piling up behind a slow one.
@@ -124,12 +134,15 @@ class NumpyBackend(Backend):
     def filter_bank(self, grids: Grids, transfers: Array, preconditioner: Array) -> FilterBank:
         return PortableFilterBank(self, grids, transfers, preconditioner)
 
+    def scan_operator(self, grids: ScanGrids) -> ScanOperator:
+        return PortableScan(self, grids)
+
     def fft2(self, images: Array, inverse: bool = False) -> Array:
         return (scipy.fft.ifft2 if inverse else scipy.fft.fft2)(images, norm="forward", overwrite_x=True)
 
     def _workers(self, array: Array) -> int:
-        """Real transforms run outside `map`. Small ones are not worth waking threads for."""
-        return min(self.threads, 1 + array.nbytes // 500_000)
+        """Small transforms are not worth waking threads for."""
+        return min(self._free_threads, 1 + array.nbytes // 500_000)
 
     def rfft2(self, images: Array) -> Array:
         return scipy.fft.rfft2(images, norm="forward", workers=self._workers(images))

@@ -50,7 +50,7 @@ class Evidence:
     lattice: np.ndarray | None
 
 
-def gather(context: Context, survey: Survey, statistics: Statistics | None) -> Evidence:
+def gather(context: Context, survey: Survey, statistics: Statistics | None, lattice: np.ndarray | None) -> Evidence:
     xp, backend, moments, noise, sample = context.xp, context.backend, survey.moments, survey.noise, survey.sample
     patch = brightest_patch(context, survey.signal, PATCH)
     offset = survey.offset if isinstance(survey.offset, float) else survey.offset.mean()
@@ -71,5 +71,5 @@ def gather(context: Context, survey: Survey, statistics: Statistics | None) -> E
         covariance = backend.download(backend.irfft2(fourier.regrid(backend, pattern_power, work, work), work))
     power = (sample.spectra.real**2 + sample.spectra.imag**2).mean(0)
     arrays = (widefield, early, moments.levels, moments.levels - offset, sample.signal, power, sample.frequency)
-    lattice = None if statistics is None else statistics.lattice
+    lattice = lattice if statistics is None else statistics.lattice
     return Evidence(*(backend.download(each) for each in arrays), *scalars, covariance, lattice)  # type: ignore[call-arg, arg-type]

@@ -102,7 +102,7 @@ def compare(
             metavar="NAMES",
             help="With commas. --known-patterns go to msim if it is listed without --lattice, or else to PE-SIMS.",
         ),
-    ] = "widefield,widefield-deconvolved,s-sofi,pe-sims,pe-sims-pr,refined",
+    ] = "widefield,widefield-deconvolved,s-sofi,pe-sims,pe-sims-pr,refined,auto",
     channel: Channel = 0,
     overwrite: Overwrite = False,
     **options: Any,
@@ -138,7 +138,8 @@ def compare(
                 known_note = " (known patterns)" * (
                     settings.known_patterns is not None and settings.method not in finding_spots
                 )
-                panels.append((settings.method + known_note, result.image))
+                chosen = f": {result.settings.method}" * (result.settings.method != settings.method)
+                panels.append((settings.method + chosen + known_note, result.image))
                 rows.append((panels[-1][0], f"{sum(result.timings.values()):.2f}", str(result.settings.regularizers)))
                 warnings |= {warning.code: warning for warning in result.warnings}
                 progress((index + 1) / len(wanted))

@@ -119,7 +119,7 @@ def bench(
     from ..simulation import simulate
 
     settings = Settings.from_keywords({"offset": 100, **options})
-    scene = simulate(illumination="speckle", frames=frames, shape=(size, size))
+    scene = simulate(illumination="diffuser", frames=frames, shape=(size, size))
     rows, images, absent = [], [], {}
     for name, backend in _every_backend(settings.threads):
         if isinstance(backend, BackendError):

@@ -51,10 +51,10 @@ def reconstruct(
 
     Example:
         pesims reconstruct raw.tif -o out.ome.tif --offset 100 \\
-        --na 1.49 --wavelength 685 --pixel-size 65
+        --na 1.49 --wavelength 685 --pixel-size 65 --method auto
     """
     from ..executor import Executor
-    from ..files import request, series
+    from ..files import learnt, request, series
     from ..files.acquisition import Acquisition
 
     options, started = request.checked(options), time.perf_counter()
@@ -67,8 +67,8 @@ def reconstruct(
         with console.progress_bar("Reconstructing") as progress:
             record = series.run(executor, acquisition, output, overwrite, progress)
     for index, channel in enumerate(record["channels"]):
-        flags = " ".join(f"--{name} {value}" for name, value in channel["regularizers"].items() if value is not None)
-        console.say(f"Regularizers{f' of channel {index}' * (len(record['channels']) > 1)}: {flags}")
+        for heading, line in learnt.in_words(channel):
+            console.say(f"{heading}{f' of channel {index}' * (len(record['channels']) > 1)}: {line}")
     for warning in record["warnings"]:
         where = f"in {len(warning['planes'])} of {acquisition.planes.count} planes, " * (acquisition.planes.count > 1)
         console.complain("warning", f"{where}{warning['message']}; {warning['remedy']}")

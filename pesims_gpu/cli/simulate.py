@@ -20,6 +20,16 @@ if TYPE_CHECKING:
     from ..optics import Optics
 
 
+FLAWS = "Flaws that the file does not state"
+
+
+def _numbers(flag: str, text: str) -> Any:
+    try:
+        return tuple(map(float, text.split(",")))
+    except ValueError:
+        raise SettingsError(f"{flag} is {text!r}; give numbers with commas between them") from None
+
+
 def _save(
     path: Path, images: np.ndarray, pixel_size_nm: float, optics: Optics, overwrite: bool, offset: float | None = None
 ) -> None:
@@ -64,13 +74,13 @@ def demo(output: Folder = Path("pesims-demo"), overwrite: Overwrite = False, **o
     _prepare(paths, overwrite)
     scene = simulate(Optics(1.2, 520, 35), shape=(256, 256), photons=2000, distortion_nm=60)
     _save(raw, scene.frames, scene.optics.pixel_size_nm, scene.optics, overwrite, scene.offset)
-    reconstruct([str(raw)], result, overwrite, **options)
+    reconstruct([str(raw)], result, overwrite, method="auto", **options)
     with open_dataset(result) as written:
         frames = scene.frames - float(scene.offset)
         panels = [
             (f"One of {len(frames)} raw frames", frames[0]),
             ("Before: widefield", frames.mean(0)),
-            ("After: PE-SIMS-PR", written[...]),
+            ("After: --method auto", written[...]),
         ]
     atomic.write_bytes(picture, figures.png(figures.sheet(panels, 3, scene.optics.pixel_size_nm)), overwrite)
     console.say(f"Wrote {picture}")
@@ -80,7 +90,7 @@ def simulate(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.ome.tif", help="The truth goes beside it.")],
     specimen: Annotated[str, typer.Option(help=f"{', '.join(SPECIMENS)}, or a picture file.")] = "filaments",
     illumination: Annotated[str, typer.Option(help=f"{', '.join(ILLUMINATIONS)}.")] = "spots",
-    frames: Annotated[int, typer.Option(help="A square number, except for speckle.")] = 36,
+    frames: Annotated[int, typer.Option(help="A square number, unless the light is coherent.")] = 36,
     size: Annotated[str, typer.Option(metavar="N|HxW", help="In camera pixels.")] = "200",
     na: float = 0.8,
     wavelength: Annotated[float, typer.Option(metavar="NM")] = 605,
@@ -93,6 +103,23 @@ def simulate(
     distortion: Annotated[float, typer.Option(metavar="NM", help="Displacement of the patterns, rms.")] = 0,
     defocus: Annotated[float, typer.Option(metavar="WAVES", help="Of the illumination.")] = 0,
     astigmatism: Annotated[float, typer.Option(metavar="WAVES", help="Of the illumination.")] = 0,
+    aperture: Annotated[float, typer.Option(help="The true NA over the stated one.", rich_help_panel=FLAWS)] = 1,
+    aberration: Annotated[
+        str,
+        typer.Option(
+            metavar="D,A,C,S",
+            help="Of the detection: defocus, astigmatism, coma and spherical, in radians rms.",
+            rich_help_panel=FLAWS,
+        ),
+    ] = "0,0,0,0",
+    drift: Annotated[
+        str, typer.Option(metavar="Y,X", help="Over the stack, in nanometres.", rich_help_panel=FLAWS)
+    ] = "0,0",
+    haze: Annotated[float, typer.Option(help="Light out of focus over that in focus.", rich_help_panel=FLAWS)] = 0,
+    flicker: Annotated[float, typer.Option(help="Of the light between frames, rms.", rich_help_panel=FLAWS)] = 0,
+    unevenness: Annotated[
+        float, typer.Option(help="Brightness at the right over the left.", rich_help_panel=FLAWS)
+    ] = 1,
     seed: int = 0,
     save_patterns: Annotated[bool, typer.Option("--save-patterns", help="Write the true patterns too.")] = False,
     overwrite: Overwrite = False,
@@ -120,10 +147,14 @@ def simulate(
             drawn = picture[...]
     shape = int(match[1]), int(match[2] or match[1])
     optics = Optics(na, wavelength, pixel_size, excitation_nm=excitation)
+    flaws = simulation.Flaws(
+        aperture=aperture, aberration_rad=_numbers("--aberration", aberration), drift_nm=_numbers("--drift", drift),
+        haze=haze, flicker=flicker, unevenness=unevenness,
+    )  # fmt: skip
     scene = simulation.simulate(
         optics, specimen=drawn, illumination=illumination, frames=frames, shape=shape,
         photons=photons or None, read_noise=read_noise, offset=offset, fill=fill, distortion_nm=distortion,
-        defocus_waves=defocus, astigmatism_waves=astigmatism, seed=seed,
+        defocus_waves=defocus, astigmatism_waves=astigmatism, seed=seed, flaws=flaws,
     )  # fmt: skip
     _save(truth, scene.truth, scene.truth_pixel_size_nm, optics, overwrite)
     if save_patterns:

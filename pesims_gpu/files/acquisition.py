@@ -12,22 +12,23 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..arrays import on_host
 from ..errors import NoSignalError, OutputError
 from ..executor import Executor
 from ..io import open_dataset, provenance
 from ..io.planes import OUTPUT_AXES, Plane, Planes
 from ..io.writers import Annotation, Layer, Output
 from ..planning.grids import upsampling
-from ..result import DataWarning, Result
-from ..runtime.context import Progress
-from ..settings import Regularizers, Settings
-from . import fingerprint, request
+from ..result import PSF_SIDE, DataWarning, Result
+from ..runtime.context import Progress, Shared
+from . import fingerprint, learnt, request
 from .request import Options
 
 #: The name of the output's first layer.
 RECONSTRUCTION = "reconstruction"
 CHANNEL = OUTPUT_AXES.index("C")
 _SELECTION = ("pattern_axis", "patterns_per_image", "window_step", "roi", "frames")
+_OF_THE_FIT = {"pattern": "pattern", "psf": "psf", "residual": "residual_map"}
 #: Settings that the provenance lists elsewhere, or through their options.
 _NOT_LISTED = ("regularizers", "flat_field", "known_patterns", "lattice", "keep_patterns")
 
@@ -38,21 +39,25 @@ class PlaneRecord:
 
     plane: Plane
     warnings: tuple[DataWarning, ...]
-    regularizers: Regularizers | None = None
+    shared: Shared | None = None
     timings: dict[str, float] = dataclasses.field(default_factory=dict)
     measurements: dict[str, float] = dataclasses.field(default_factory=dict)
     compute: dict[str, Any] = dataclasses.field(default_factory=dict)
+    #: The method, and what it learnt. Like `shared`, only for the plane on which a channel's settings were chosen.
+    learnt: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @staticmethod
-    def of(plane: Plane, result: Result | NoSignalError) -> PlaneRecord:
+    def of(plane: Plane, result: Result | NoSignalError, shared: Shared) -> PlaneRecord:
+        """`shared` is what the plane was given."""
         if isinstance(result, NoSignalError):
             cause, _, remedy = str(result).partition("; ")
             return PlaneRecord(plane, (DataWarning("blank-plane", f"the plane was left at zero: {cause}", remedy),))
         settings = result.settings
         compute = {"backend": settings.backend, "threads": settings.threads, "processor": result.device}
-        return PlaneRecord(
-            plane, result.warnings, settings.regularizers, dict(result.timings), dict(result.measurements), compute
-        )
+        record = PlaneRecord(plane, result.warnings, None, dict(result.timings), dict(result.measurements), compute)
+        if shared.method is not None:
+            return record
+        return dataclasses.replace(record, shared=shared.after(result), learnt=learnt.describe(result))
 
 
 class Acquisition:
@@ -102,22 +107,16 @@ class Acquisition:
         some = [planes[i] for i in np.unique(np.linspace(0, len(planes) - 1, 7).round().astype(int))]
         return some[0] if len(some) == 1 else max(some, key=lambda plane: float(self.frames(plane)[:2].mean()))
 
-    def plane_settings(self, regularizers: Regularizers | None) -> Settings:
-        return dataclasses.replace(self.settings, regularizers=regularizers or self.settings.regularizers)
-
     def reconstruct(
-        self,
-        executor: Executor,
-        plane: Plane,
-        regularizers: Regularizers | None,
-        progress: Progress | None = None,
+        self, executor: Executor, plane: Plane, shared: Shared, progress: Progress | None = None
     ) -> Result | NoSignalError:
-        """With shared `regularizers`, a plane without signal, as at the end of a focal series, is no failure."""
-        optics, settings = self.optics[plane[CHANNEL]], self.plane_settings(regularizers)
+        """Once the settings are chosen, a plane without signal, as at the end of a focal series, is no failure."""
         try:
-            return executor.reconstruct(self.frames(plane), optics, settings, progress, self.upsampling)
+            return executor.reconstruct(
+                self.frames(plane), self.optics[plane[CHANNEL]], self.settings, progress, shared
+            )
         except NoSignalError as error:
-            if regularizers is None:
+            if shared.method is None:
                 raise
             return error
 
@@ -130,10 +129,14 @@ class Acquisition:
     def create_output(self, path: Path, scratch: Path | None = None) -> Output:
         (count, height, width), outer, pixel = self.stack_shape, self.planes.shape, self.optics[0].pixel_size_nm
         image = (*outer, height * self.upsampling, width * self.upsampling), pixel / self.upsampling
-        patterns = (outer[0], outer[1] * count, *outer[2:], height, width), pixel
-        layers = tuple(
-            Layer(name, *(patterns if name == "patterns" else image)) for name in (RECONSTRUCTION, *self.saved)
-        )
+        on_camera = (*outer, height, width), pixel
+        others = {
+            "patterns": ((outer[0], outer[1] * count, *outer[2:], height, width), pixel),
+            "pattern": on_camera,
+            "residual": on_camera,
+            "psf": ((*outer, PSF_SIDE, PSF_SIDE), image[1]),
+        }
+        layers = tuple(Layer(name, *others.get(name, image)) for name in (RECONSTRUCTION, *self.saved))
         annotation = Annotation(
             self.optics[0].na,
             tuple(each.wavelength_nm for each in self.optics),
@@ -172,7 +175,7 @@ class Acquisition:
             "channels": [
                 {
                     "optics": {name: getattr(optics, name) for name in listed},
-                    "regularizers": vars(record.regularizers),
+                    **record.learnt,
                     "chosen_on_plane": list(record.plane),
                     "measurements": record.measurements,
                 }
@@ -193,7 +196,11 @@ def _gathered_warnings(records: list[PlaneRecord]) -> list[dict[str, Any]]:
 
 
 def store(output: Output, plane: Plane, result: Result | NoSignalError) -> None:
-    """A blank plane keeps the zeros that the output starts with."""
+    """A blank plane keeps the zeros that the output starts with, and so does a layer that the method did not give."""
     for layer in output.layers if isinstance(result, Result) else ():
-        image = getattr(result, "image" if layer.name == RECONSTRUCTION else layer.name.replace("-", "_"))
-        output.write(layer.name, plane, image.get() if hasattr(image, "get") else image)
+        if layer.name in _OF_THE_FIT:
+            image = getattr(getattr(result, "fit", None), _OF_THE_FIT[layer.name], None)
+        else:
+            image = getattr(result, "image" if layer.name == RECONSTRUCTION else layer.name.replace("-", "_"))
+        if image is not None:
+            output.write(layer.name, plane, on_host(image))

@@ -15,8 +15,7 @@ from ..io import atomic
 from ..io.planes import Plane
 from ..io.writers import Output, output_kind
 from ..result import Result
-from ..runtime.context import Progress
-from ..settings import Regularizers
+from ..runtime.context import Progress, Shared
 from . import request
 from .acquisition import CHANNEL, Acquisition, PlaneRecord, store
 
@@ -50,21 +49,21 @@ class Series:
     write: Writer = lambda action: action()
     progress: Progress = lambda _: None
 
-    def _one(self, executor: Executor, plane: Plane, regularizers: Regularizers | None) -> Any:
+    def _one(self, executor: Executor, plane: Plane, shared: Shared) -> Any:
         done, total = len(self.records), self.acquisition.planes.count
         result = self.acquisition.reconstruct(
-            executor, plane, regularizers, lambda part: self.progress((done + part) / total)
+            executor, plane, shared, lambda part: self.progress((done + part) / total)
         )
         self.write(functools.partial(store, self.output, plane, result))
-        self.records.append(PlaneRecord.of(plane, result))
+        self.records.append(PlaneRecord.of(plane, result, shared))
         return result
 
     def choose_settings(self, executor: Executor) -> None:
-        """Reconstruct one plane of each channel. Its regularizers then serve the others, so that they compare."""
+        """Reconstruct one plane of each channel. What is chosen and learnt there serves the others."""
         sections = []
         for channel in range(len(self.acquisition.optics)):
             plane = self.acquisition.representative(channel)
-            result: Result = self._one(executor, plane, None)
+            result: Result = self._one(executor, plane, Shared(self.acquisition.upsampling))
             if self.acquisition.options.get("report"):
                 from ..analysis import report
 
@@ -85,7 +84,9 @@ class Series:
 
     def reconstruct(self, executor: Executor, planes: Iterable[Plane]) -> None:
         for plane in planes:
-            self._one(executor, plane, self.records[plane[CHANNEL]].regularizers)
+            shared = self.records[plane[CHANNEL]].shared
+            assert shared is not None
+            self._one(executor, plane, shared)
 
     def finish(self, overwrite: bool) -> dict[str, Any]:
         """The output comes last, because its presence is what says that all is done."""

@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..arrays import Array
+from ..result import DataWarning, JointFit
 from ..runtime.context import Context
 from ..runtime.stack import Stack
 from ..settings import Regularizers
@@ -23,6 +26,9 @@ class Outcome:
         regularizers: those that were used.
         statistics, shading: from the methods that estimate patterns.
         retune: for a tunable method, the outcome with another `xi` and `epsilon`, without reading the frames again.
+        lattice: of the patterns, from a method that has no `statistics`.
+        warnings: the method's own.
+        chosen: the method that did the work and why, if it was chosen from the data.
     """
 
     image: Array
@@ -32,6 +38,18 @@ class Outcome:
     statistics: Statistics | None = None
     shading: Array | None = None
     retune: Callable[[Regularizers], Outcome] | None = None
+    lattice: np.ndarray | None = None
+    fit: JointFit | None = None
+    warnings: tuple[DataWarning, ...] = ()
+    chosen: tuple[str, str] | None = None
+
+
+class UseInstead(Exception):
+    """Raised by a method that hands the stack to another, which needs a plan of its own."""
+
+    def __init__(self, method: str, reason: str, seconds: dict[str, float]) -> None:
+        super().__init__(method, reason)
+        self.method, self.reason, self.seconds = method, reason, sum(seconds.values())
 
 
 def look(context: Context, stack: Stack) -> tuple[Survey, Widefield]:

@@ -13,18 +13,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import BackendError
 from ..method_table import METHODS
 from ..optics import Optics
 from ..settings import Settings
-from . import host
 from .grids import Grids
 from .tiles import LONGEST_TILE, SHORTEST_TILE, Canvas, Tile
 
-#: The interpreter and its libraries, which a memory limit must also cover.
-BASELINE = 200e6
-#: The share of free memory that a reconstruction takes when it is given no limit.
-FREE_SHARE = 0.85
 #: The first pass reads about this many bytes at a time on the CPU.
 SURVEY_BYTES = 16 << 20
 #: Tables, indices and the rounding of allocations.
@@ -53,6 +47,8 @@ class Plan:
         batch, survey_batch: frames at a time in the second pass and in the first.
         resident: whether the whole stack stays on the GPU between the passes.
         bytes: the estimated peak on the device that does the work.
+        longest_piece, pieces_loaded, pieces_apart: for the joint fit, the size of a piece in PSF widths, how many
+            one reading of the stack serves, and whether each thread may fit one of its own.
     """
 
     canvas: Canvas
@@ -62,6 +58,9 @@ class Plan:
     survey_batch: int
     resident: bool
     bytes: int
+    longest_piece: float = math.inf
+    pieces_loaded: int = 1
+    pieces_apart: bool = False
 
 
 @dataclass(frozen=True)
@@ -166,26 +165,3 @@ class Workload:
                 peak = self._peak(canvas, len(tiles), grids, batch, survey_batch, resident)
                 yield Plan(canvas, tiles, grids, batch, survey_batch, resident, peak)
             longest, previous = longest / 1.45, grids
-
-
-def plans_that_fit(workload: Workload, free_device_memory: int | None) -> Iterator[Plan]:
-    """The best plan within the limit and the free memory. Each later one has half the batch, or smaller tiles."""
-    limit = workload.settings.memory_limit
-    budget = FREE_SHARE * (host.free_memory() if free_device_memory is None else free_device_memory)
-    source = "that is free" if free_device_memory is None else "that is free on the GPU"
-    if isinstance(limit, int):
-        allowed = limit - (0 if workload.gpu else min(BASELINE, limit / 4))
-        if allowed < budget or not workload.gpu:
-            budget, source = allowed, "that the memory limit leaves"
-    least, last = math.inf, None
-    for plan in workload.plans():
-        least = min(least, plan.bytes)
-        if plan.bytes <= budget and (last is None or (plan.bytes < last.bytes and plan.batch <= last.batch // 2 + 2)):
-            yield (last := plan)
-    if last is None:
-        fewer = "do not keep the patterns, " if workload.settings.keep_patterns else ""
-        raise BackendError(
-            f"a field of {workload.shape[1]} x {workload.shape[2]} pixels needs {least / 1e6:,.0f} MB, more than the "
-            f"{budget / 1e6:,.0f} MB {source}; {fewer}allow {1.1 * (least + min(BASELINE, least / 3)) / 1e6:,.0f} MB, "
-            "or reconstruct a part of the field (--roi)"
-        )

@@ -3,17 +3,51 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from ..backends.base import Backend
 from ..optics import Optics
 from ..planning.memory import Plan
-from ..settings import Settings
+from ..result import Result
+from ..settings import Regularizers, Settings
 from .stopwatch import Stopwatch
 
 #: Called with the fraction of the work that is done.
 Progress = Callable[[float], None]
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What the planes of a series have in common, so that they compare. It is small, and can be sent to a worker.
+
+    Attributes:
+        least_upsampling: of the output grid, which all channels share.
+        method, regularizers: as chosen on the plane that came first.
+        pupil, shifts, contrast: what the joint fit learnt there; the shifts in camera pixels.
+    """
+
+    least_upsampling: int = 1
+    method: str | None = None
+    regularizers: Regularizers | None = None
+    pupil: np.ndarray | None = None
+    shifts: np.ndarray | None = None
+    contrast: float | None = None
+
+    def after(self, result: Result) -> Shared:
+        """With what `result` has settled."""
+        settled = replace(self, method=result.settings.method, regularizers=result.settings.regularizers)
+        if (fit := result.fit) is None:
+            return settled
+        shifts = (fit.shifts_nm - fit.drift_nm) / result.optics.pixel_size_nm
+        return replace(settled, pupil=np.array(list(fit.pupil.values())), shifts=shifts, contrast=fit.contrast)
+
+    def apply(self, settings: Settings) -> Settings:
+        return replace(
+            settings, method=self.method or settings.method, regularizers=self.regularizers or settings.regularizers
+        )
 
 
 @dataclass(frozen=True)
@@ -24,6 +58,7 @@ class Context:
     plan: Plan
     timed: Stopwatch
     progress: Progress
+    shared: Shared = Shared()
     #: Figures that the stages take from the data.
     measurements: dict[str, float] = field(default_factory=dict)
 

@@ -1,6 +1,7 @@
 """Simulated acquisitions with a known answer, and the measures that compare an image with it."""
 
 from .acquisition import PAPER_OPTICS, Simulation, simulate
+from .flaws import Flaws
 from .measures import contrast_curve, fidelity, star_resolution
 
-__all__ = ["PAPER_OPTICS", "Simulation", "contrast_curve", "fidelity", "simulate", "star_resolution"]
+__all__ = ["PAPER_OPTICS", "Flaws", "Simulation", "contrast_curve", "fidelity", "simulate", "star_resolution"]

@@ -12,9 +12,9 @@ from ..choices import ILLUMINATIONS
 from ..errors import SettingsError
 from ..optics import Optics, positive
 from ..settings import Lattice, one_of, whole_number
-from ..stages.transfer import pupil_otf
 from . import illumination as light
 from . import specimens
+from .flaws import Flaws, imaging, uneven
 from .slide import Slide
 
 #: The paper's microscope: 6.5 micrometre pixels behind 120x.
@@ -61,19 +61,22 @@ def simulate(
     astigmatism_waves: float = 0,
     periodic: bool = False,
     seed: int = 0,
+    flaws: Flaws | None = None,
 ) -> Simulation:
     """Simulate a stack. The same arguments give the same stack.
 
     Args:
         specimen: "star", "beads", "filaments", "uniform", or a picture, which is stretched over the field.
-        illumination: "dmd" (a shifted random pattern), "speckle" (coherent) or "spots" (a multi-spot scan).
-        frames: a square number, unless the illumination is speckle.
+        illumination: "dmd" (a shifted random pattern), "speckle" (coherent), "spots" (a multi-spot scan) or
+            "diffuser" (one coherent speckle, moved at random).
+        frames: a square number, unless the light is coherent.
         photons: expected in the brightest pixel, at one count each; None for no noise at all.
         read_noise: in counts.
         fill: the share of the DMD's mirrors that are on.
         distortion_nm: root-mean-square displacement of the patterns.
         defocus_waves, astigmatism_waves: aberrations of the illumination, at the edge of its pupil.
         periodic: wrap the light round the field, instead of letting it enter from outside.
+        flaws: what the microscope does that `optics` do not state.
     """
     one_of("illumination", illumination, ILLUMINATIONS)
     frames, seed = whole_number("frames", frames, 1), whole_number("seed", seed, 0)
@@ -86,25 +89,24 @@ def simulate(
         raise SettingsError("read noise, offset and distortion must be finite and 0 or more, and aberrations finite")
 
     # Separate streams, so that changing one thing leaves the others as they were.
-    for_specimen, for_light, for_distortion, for_noise = np.random.default_rng(seed).spawn(4)
+    for_specimen, for_light, for_distortion, for_noise, for_flaws = np.random.default_rng(seed).spawn(5)
+    flaws = flaws or Flaws()
     slide = Slide.around((height, width), optics, periodic)
-    truth = specimens.draw(slide, specimen, for_specimen)
+    truth = uneven(slide, specimens.draw(slide, specimen, for_specimen), flaws.unevenness)
     otf, lattice = light.illumination_otf(slide, defocus_waves, astigmatism_waves), None
     if illumination == "spots":
         source, side = light.spots(slide, frames, otf), light.scan_side(frames)
         lattice = Lattice(max(side * light.STEP / optics.detection_cutoff, 2), (side, side))
+    elif illumination == "dmd":
+        source = light.dmd(slide, frames, otf, fill, for_light)
     else:
-        source = (
-            light.dmd(slide, frames, otf, fill, for_light)
-            if illumination == "dmd"
-            else light.speckle(slide, frames, for_light)
-        )
+        source = (light.speckle if illumination == "speckle" else light.diffuser)(slide, frames, for_light)
 
-    detection = pupil_otf(np, np.hypot(*slide.frequencies()) * slide.unit)
+    detect = imaging(slide, truth, flaws, frames, for_flaws)
     images, patterns = np.empty((2, frames, height, width), np.float32)
     for index, pattern in enumerate(map(light.distortion(slide, distortion_nm, for_distortion), source)):
         patterns[index] = slide.crop(pattern, slide.samples)
-        images[index] = slide.crop(slide.filtered(truth * pattern, detection), slide.samples)
+        images[index] = slide.crop(detect(index, pattern), slide.samples)
 
     scale = (photons or NOISE_FREE_COUNTS) / max(float(images.max()), 1e-30)
     for image in images:

@@ -81,6 +81,13 @@ def speckle(slide: Slide, frames: int, rng: np.random.Generator) -> Iterator[np.
         yield abs(scipy.fft.fft2(field)) ** 2
 
 
+def diffuser(slide: Slide, frames: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """One such speckle, moved at random over as large a square as a scan of that many frames covers."""
+    pattern, (fy, fx) = next(speckle(slide, 1, rng)), slide.frequencies()
+    for y, x in rng.random((frames, 2)) * STEP * math.sqrt(frames) * slide.unit:
+        yield slide.filtered(pattern, np.exp(-2j * np.pi * fy * y) * np.exp(-2j * np.pi * fx * x))
+
+
 def distortion(slide: Slide, rms_nm: float, rng: np.random.Generator) -> Callable[[np.ndarray], np.ndarray]:
     """A smooth displacement of the light, the same in every frame, as a specimen's own refraction gives."""
     if rms_nm == 0:

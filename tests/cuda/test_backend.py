@@ -12,8 +12,8 @@ from pesims_gpu import BackendError, Optics, Regularizers, Settings, reconstruct
 from pesims_gpu.backends.cuda import uploads
 from pesims_gpu.backends.recurrence import shortened
 from pesims_gpu.executor import Executor
-from pesims_gpu.planning import memory, tiles
-from pesims_gpu.simulation import simulate
+from pesims_gpu.planning import budget, memory, tiles
+from pesims_gpu.simulation import Flaws, simulate
 from tests.cuda.emulation import runtime
 from tests.support import FIXED, OPTICS, difference, pesims, small_scene
 
@@ -26,7 +26,7 @@ def on(backend, frames=TINY, optics=OPTICS, **settings):
 
 def planned(frames, optics, free, **settings):
     workload = memory.Workload(frames.shape, frames.dtype, optics, Settings(backend="cuda", **settings), gpu=True)
-    return next(memory.plans_that_fit(workload, free))
+    return next(budget.plans_that_fit(workload, free))
 
 
 @pytest.mark.parametrize(
@@ -64,6 +64,31 @@ def test_cuda_matches_numpy_on_a_scan_with_a_hot_pixel_and_measured_optics(cupy,
     ours, expected = (on(backend, frames, optics, method=method, known_patterns=known) for backend in ("cuda", "numpy"))
     assert ours.measurements["hot_pixels"] == 1
     assert difference(ours.image, expected.image) < 1e-3
+
+
+@pytest.mark.parametrize("known", [False, True], ids=["blind", "known patterns"])
+def test_the_joint_fit_runs_on_the_device_and_matches_numpy(cupy, known):
+    flaws = Flaws(aperture=0.85, drift_nm=(80, 0), haze=2)
+    scene = small_scene(seed=5, photons=5000, distortion_nm=120, flaws=flaws)
+    settings = {"method": "joint", "known_patterns": scene.patterns if known else None}
+    ours, expected = on("cuda", cupy.asarray(scene.frames), **settings), on("numpy", scene.frames, **settings)
+    assert ours.fit.terms == expected.fit.terms
+    assert isinstance(ours.fit.residual_map, cupy.ndarray)
+    assert difference(ours.image.get(), expected.image) < 0.01
+
+
+def test_the_joint_fit_keeps_to_a_limit_on_the_device(gpu):
+    scene = small_scene(seed=5, shape=(60, 330), frames=16)
+    limit = 0.9 * planned(scene.frames, OPTICS, 10**10, method="joint").bytes
+    assert (
+        difference(
+            on("cuda", scene.frames, method="joint", memory_limit=limit).image,
+            on("cpu", scene.frames, method="joint").image,
+        )
+        < 0.1
+    )
+    assert gpu.peak <= limit
+    assert gpu.counts["double precision arrays"] == 0
 
 
 @pytest.mark.parametrize("dtype", ["u1", ">u2", "i4", "f2", "f8"])

@@ -7,9 +7,11 @@ import numpy as np
 from ...planning.grids import Grids
 from ..base import Engine, FilterBank
 from ..portable import NumpyBackend
+from ..scan import ScanGrids, ScanOperator
 from . import compiler
 from .engine import ELEMENTS, CpuEngine
 from .filter_bank import CpuFilterBank
+from .scan import CpuScan
 
 #: Pixels whose sums and maxima stay in the cache while the frames stream past.
 _MOMENT_RUN = 1 << 14
@@ -27,6 +29,9 @@ class CpuBackend(NumpyBackend):
 
     def filter_bank(self, grids: Grids, transfers: np.ndarray, preconditioner: np.ndarray) -> FilterBank:
         return CpuFilterBank(self, grids, transfers, preconditioner, self.kernels)
+
+    def scan_operator(self, grids: ScanGrids) -> ScanOperator:
+        return CpuScan(self, grids, self.kernels)
 
     def moments(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if frames.dtype not in ELEMENTS or not frames.flags.c_contiguous:

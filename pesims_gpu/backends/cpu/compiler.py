@@ -16,6 +16,7 @@ import llvmlite
 import llvmlite.binding as llvm
 
 from ... import cache
+from .. import scan
 from . import kernels
 from .ir import Module
 
@@ -63,7 +64,7 @@ class Kernels:
 
         digest = hashlib.sha256(f"{llvmlite.__version__} {machine.triple} {processor} {features} {lanes}".encode())
         digest.update(write.__qualname__.encode())
-        for source in sorted(Path(__file__).parent.glob("*.py")):
+        for source in (*sorted(Path(__file__).parent.glob("*.py")), Path(scan.__file__)):
             digest.update(source.read_bytes())
         name = f"cpu-kernels-{digest.hexdigest()[:20]}"
         compiled = cache.read(name)

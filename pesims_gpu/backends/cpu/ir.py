@@ -46,6 +46,9 @@ class Value:
     def __mul__(self, other: Operand) -> Value:
         return self._arithmetic("mul", other)
 
+    def __truediv__(self, other: Operand) -> Value:
+        return self._arithmetic("div", other)
+
     def __floordiv__(self, other: Operand) -> Value:
         return self._arithmetic("sdiv", other)
 

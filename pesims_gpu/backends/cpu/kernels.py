@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from . import plane_fft, strip_fft
+from . import plane_fft, scan_kernels, strip_fft
 from .butterflies import Complex
 from .ir import FLOAT, POINTER, Module
 from .plane_fft import Grid, read_pixels
@@ -142,4 +142,5 @@ def write(lanes: int) -> Module:
     _write_add_power(module)
     _write_moments(module, "i16")
     _write_moments(module, FLOAT)
+    scan_kernels.write(module)
     return module

@@ -40,13 +40,13 @@ def round_up(n: int, multiple: int) -> int:
     return -(-n // multiple) * multiple
 
 
-def in_strips(image: np.ndarray, lanes: int) -> Buffer:
-    """An image [y][x] as [x / V][y][V], padded with zeros."""
-    height, width = image.shape
+def in_strips(images: np.ndarray, lanes: int) -> Buffer:
+    """Images [y][x] as [x / V][y][V], padded with zeros."""
+    *leading, height, width = images.shape
     full, rest = divmod(width, lanes)
-    out = Buffer(full + bool(rest), height, lanes)
-    out.array[:full] = image[:, : full * lanes].reshape(height, full, lanes).swapaxes(0, 1)
-    out.array[full:, :, :rest] = image[:, full * lanes :]
+    out = Buffer(*leading, full + bool(rest), height, lanes)
+    out.array[..., :full, :, :] = images[..., : full * lanes].reshape(*leading, height, full, lanes).swapaxes(-3, -2)
+    out.array[..., full:, :, :rest] = images[..., None, :, full * lanes :]
     return out
 
 

@@ -15,6 +15,8 @@ from ...arrays import Array, Shape
 from ...planning.grids import Grids
 from ..base import Backend, Engine, FilterBank, Frames, is_on_gpu
 from ..portable import PortableFilterBank
+from ..portable_scan import PortableScan
+from ..scan import ScanGrids, ScanOperator
 from .engine import CudaEngine
 from .kernels import Kernels
 from .uploads import Uploader
@@ -97,6 +99,9 @@ class CudaBackend(Backend):
 
     def filter_bank(self, grids: Grids, transfers: Array, preconditioner: Array) -> FilterBank:
         return PortableFilterBank(self, grids, transfers, preconditioner)
+
+    def scan_operator(self, grids: ScanGrids) -> ScanOperator:
+        return PortableScan(self, grids)
 
     def transform(self, images: Array, inverse: bool = False) -> Array:
         """The unnormalised transform of contiguous complex64 images, in place."""

@@ -130,6 +130,9 @@ class ndarray:
     def ravel(self, order="C"):
         return wrap(self._data.ravel(), self)
 
+    def swapaxes(self, axis1, axis2):
+        return wrap(self._data.swapaxes(axis1, axis2), self)
+
     def conj(self):
         return _compute(np.conj, self)
 

@@ -1,0 +1,174 @@
+"""The joint fit's operator as calls of the compiled kernels. Images of the data grid are [x / V][y][V]."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...planning.grids import Grids
+from ..base import Backend
+from ..scan import LABELS, Projection, Recording, ScanGrids, ScanModel, ScanOperator, Sums, by_pairs, spline_taps
+from .compiler import Kernels
+from .layout import Band, Buffer, GridPlan, Scratch, in_strips, round_up
+from .scan_kernels import INTEGERS, POINTERS
+
+#: The pairs are shared out in at most this many groups. It is fixed so that sums do not depend on the threads.
+GROUPS = 4
+#: A group is worth its own sums if it has this many samples of the fine grid to work through.
+GROUP_SAMPLES = 300_000
+#: Rows of zeros above and below a plane of light: the reach of the spline's adjoint.
+HALO = 3
+
+
+class _Workspace(threading.local):
+    """The buffers of whichever thread is asking. They stay at hand in its core's caches."""
+
+    def __init__(self, fine: GridPlan, data: GridPlan, plane: tuple[int, int], origin: int) -> None:
+        self._held = on_fine, on_data, band, planes = (
+            Scratch(fine),
+            Scratch(data),
+            Buffer(*fine.band.shape),
+            Buffer(3, *plane),
+        )
+        self.words = {"fine": on_fine.address, "data": on_data.address, "band": band.address}
+        self.words |= {name: planes.item(i) + origin for name, i in (("light", 0), ("spare", 2))}
+
+
+class CpuScan(ScanOperator):
+    def __init__(self, backend: Backend, grids: ScanGrids, kernels: Kernels) -> None:
+        self.backend, self.grids, self.kernels, self.lanes = backend, grids, kernels, kernels.lanes
+        self.band = band = Band(Grids(grids.extent, grids.fine, grids.fine, grids.cutoff), self.lanes)
+        self.fine, self.data = GridPlan(grids.fine, band), GridPlan(grids.data, band)
+        self.plane = grids.fine[0] + 2 * HALO, self.fine.padded_width + 3 * self.lanes
+        self.origin = 4 * (HALO * self.plane[1] + self.lanes)
+        self.local = _Workspace(self.fine, self.data, self.plane, self.origin)
+        scales = {"ones": 1, "to_band": math.prod(grids.fine), "from_data": math.prod(grids.data)}
+        self.tables = {name: band.table(np.full(grids.fine, 1 / size)) for name, size in scales.items()}
+        self._preparing = threading.Lock()
+        self._prepared: dict[str, tuple[tuple[object, ...], Any]] = {}
+
+    def to_layout(self, images: np.ndarray) -> np.ndarray:
+        return in_strips(images, self.lanes).array
+
+    def from_layout(self, images: np.ndarray) -> np.ndarray:
+        return self._from_strips(images, self.grids.data[1])
+
+    @staticmethod
+    def _from_strips(images: np.ndarray, width: int) -> np.ndarray:
+        return images.swapaxes(-3, -2).reshape(*images.shape[:-3], images.shape[-2], -1)[..., :width]
+
+    def _once(self, prepare: Callable[..., Any], *parts: object) -> Any:
+        """Most of a model stays the same from call to call, and its arrays are never changed in place."""
+        with self._preparing:
+            held = self._prepared.get(prepare.__name__)
+            if held is None or any(a is not b for a, b in zip(held[0], parts, strict=True)):
+                held = self._prepared[prepare.__name__] = parts, prepare(*parts)
+            return held[1]
+
+    def _specimen(self, specimen: np.ndarray) -> Buffer:
+        return in_strips(specimen, self.lanes)
+
+    def _transfer(self, transfer: np.ndarray) -> Buffer:
+        return self.band.pack(transfer[None])
+
+    def _pattern(self, pattern: np.ndarray) -> Buffer:
+        """With room for the vectors that reach beyond the end of each row."""
+        out = Buffer(*pattern.shape[:-1], round_up(pattern.shape[-1], self.lanes) + 2 * self.lanes)
+        out.array[..., : pattern.shape[-1]] = pattern
+        return out
+
+    def _warp(self, warp: np.ndarray | None) -> Buffer:
+        out, (height, width) = Buffer(0 if warp is None else 4, *self.plane), self.grids.fine
+        if warp is not None:
+            out.array[:, HALO : HALO + height, self.lanes : self.lanes + width] = warp.reshape(4, height, width)
+        return out
+
+    def _ramps(self, drifts: np.ndarray) -> np.ndarray:
+        along = zip(drifts.T, (self.band.y, self.band.x), self.grids.extent, strict=True)
+        down, across = (np.exp(-2j * np.pi / n * np.outer(d, k)).astype(np.complex64) for d, k, n in along)
+        down = down.view(np.float32).reshape(len(drifts), -1, self.lanes, 2).swapaxes(2, 3)
+        return np.concatenate([down.reshape(len(drifts), -1), across.view(np.float32)], 1)
+
+    def _records(self, corners: np.ndarray, gains: np.ndarray, scan: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each frame's first coefficient (y, x, frame), and its record."""
+        first, taps = spline_taps(corners)
+        taps[:, 1] *= gains[:, None]
+        index = np.arange(len(gains))
+        rest = np.stack([gains, index % LABELS + 1, np.ones(len(gains))], 1)
+        records = np.concatenate([taps.reshape(-1, 8), taps[:, :, ::-1].reshape(-1, 8), rest, scan], 1)
+        return by_pairs(np.c_[first, index]), by_pairs(records, 0).astype(np.float32)
+
+    def _call(
+        self, name: str, model: ScanModel, runs: list[np.ndarray], own: list[tuple[dict[str, int], list[int]]]
+    ) -> None:
+        """Each run of pairs has its `own` further words and arguments."""
+        pattern, ramps = self._once(self._pattern, model.pattern), self._once(self._ramps, model.drifts)
+        first, records = self._once(self._records, model.corners, model.gains, model.scan)
+        (height, width), shared = pattern.array.shape[-2:], model.pattern.ndim == 2
+        if (
+            first[..., :2].min() < 0
+            or (first[..., :2].max((0, 1)) + self.grids.fine + 3 > model.pattern.shape[-2:]).any()
+        ):
+            raise ValueError("the scan reaches beyond the pattern")
+        offsets = first @ np.array([width, 1, 0 if shared else height * width])
+        background = np.ascontiguousarray(model.background, np.float32)
+        arrays = {"ramps": ramps, "records": records, "offsets": offsets, "background": background}
+        words = {key: array.ctypes.data for key, array in arrays.items()}
+        words |= {key: table.address for key, table in self.tables.items()}
+        # Named, so that they outlive the call even if another thread prepares another model meanwhile.
+        specimen, warp = self._once(self._specimen, model.specimen), self._once(self._warp, model.warp)
+        transfer = self._once(self._transfer, model.transfer)
+        words |= {
+            "specimen": specimen.address,
+            "transfer": transfer.address,
+            "warp": warp.address + self.origin,
+            "pattern": pattern.address,
+            "row": self.plane[1],
+            "plane": math.prod(self.plane),
+            "pattern_row": width,
+            "ramp_size": ramps.shape[1],
+            "frame_size": background.size,
+            "warped": model.warp is not None,
+            "one_pattern": shared,
+        }
+
+        def one(index: int) -> None:
+            (more, arguments), pairs = own[index], np.ascontiguousarray(runs[index], np.int64)
+            named = words | self.local.words | more
+            block = np.array([named.get(key, 0) for key in (*POINTERS, *INTEGERS)], np.int64)
+            self.kernels[name](block.ctypes.data, pairs.ctypes.data, len(pairs), *arguments)
+
+        list((self.backend.map if len(runs) > 1 else map)(one, range(len(runs))))
+
+    def _runs(self, pairs: np.ndarray) -> list[np.ndarray]:
+        worthwhile = min(len(pairs) * math.prod(self.grids.fine) / GROUP_SAMPLES, len(pairs))
+        return np.array_split(pairs, GROUPS if worthwhile >= 2 * GROUPS else 2 if len(pairs) > 1 else 1)
+
+    def predict(self, model: ScanModel, pairs: np.ndarray) -> np.ndarray:
+        out, runs = np.empty((2 * len(pairs), *model.background.shape), np.float32), self._runs(pairs)
+        starts = np.cumsum([0, *map(len, runs[:-1])])
+        self._call("scan_predict", model, runs, [({}, [out[2 * start :].ctypes.data]) for start in starts])
+        return out
+
+    def project(self, model: ScanModel, recording: Recording, pairs: np.ndarray, projection: Projection) -> Sums:
+        runs, shared = self._runs(pairs), model.pattern.ndim == 2
+        shapes = {
+            "specimen_sum": self._once(self._specimen, model.specimen).array.shape,
+            "pattern_sum": self._once(self._pattern, model.pattern).array.shape if shared else (1, 1),
+            "background_sum": model.background.shape,
+            "misfits": (2,),
+        }
+        sums = {name: Buffer(len(runs), *shape) for name, shape in shapes.items()}
+        scalars = [recording.gain, projection.data, projection.signal, projection.flat, projection.held_out]
+        arrays = {"frames": recording.frames, "labels": recording.labels, "dark": recording.dark, "scalars": scalars}
+        held = {name: np.ascontiguousarray(array, np.float32) for name, array in arrays.items()}
+        words = {name: array.ctypes.data for name, array in held.items()}
+        own = [words | {name: each.item(i) for name, each in sums.items()} for i in range(len(runs))]
+        self._call("scan_project", model, runs, [(each, []) for each in own])
+        specimen, pattern, background, misfits = (each.array.sum(0) for each in sums.values())
+        pattern = pattern[:, : model.pattern.shape[1]] if shared else None
+        return Sums(self._from_strips(specimen, self.grids.fine[1]), pattern, background, misfits)

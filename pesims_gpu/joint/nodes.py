@@ -1,0 +1,37 @@
+"""Smooth fields over a piece, held as a few values: the haze, the warp and local means."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array, Shape
+from ..backends.base import Backend
+from ..planning.pieces import PieceGrids
+
+
+class Nodes:
+    """Gaussian bells `spacing` PSF widths apart, which sum to 1 on a grid of `shape` samples over the piece."""
+
+    def __init__(self, backend: Backend, grids: PieceGrids, shape: Shape, spacing: float) -> None:
+        bells = []
+        for samples, extent in zip(shape, grids.extent, strict=True):
+            count = max(round(extent / grids.unit / spacing), 1)
+            distance = np.arange(count + 1)[:, None] - np.arange(samples) * (count / samples)
+            bell = np.exp(-((distance / 0.75) ** 2).clip(0, 40) / 2) * (abs(distance) < 4)
+            bells.append(backend.upload(bell / bell.sum(0)))
+        self._down, self._across = bells
+
+    def gather(self, images: Array) -> Array:
+        """The sum under each bell."""
+        return self._down @ images @ self._across.T
+
+    def spread(self, values: Array) -> Array:
+        return self._down.T @ values @ self._across
+
+    def means(self, image: Array, weight: Array) -> Array:
+        """The weighted mean under each bell. Where the weight gives out, it tends to the mean of the whole."""
+        sums, weights = self.gather(image * weight), self.gather(weight)
+        return (sums + 1e-5 * sums.mean()) / (weights + 1e-5 * weights.mean() + 1e-30)
+
+    def mean(self, image: Array, weight: Array) -> Array:
+        return self.spread(self.means(image, weight))

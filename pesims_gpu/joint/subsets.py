@@ -1,0 +1,53 @@
+"""Subsets of the frames that each light the field evenly, so that a step need look at only one of them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array
+from ..backends.base import Backend
+
+#: The fewest pairs of frames in a subset, and the share by which its mean may depart from the stack's. Momentum
+#: amplifies what subsets differ by, so the early steps, which have little of it, can take smaller ones than the late.
+EARLY, LATE = (14, 0.25), (22, 0.1)
+MOST = 16
+#: About this many pixels of each frame are compared.
+PIXELS = 4096
+
+#: Each holds indices of pairs of frames, in order.
+Subsets = tuple[np.ndarray, ...]
+
+
+def _balanced(likeness: np.ndarray, count: int) -> np.ndarray:
+    """Deal the pairs out, and then swap whichever two most reduce the likeness within subsets."""
+    member = np.arange(len(likeness)) % count
+    distance = likeness.diagonal()[:, None] + likeness.diagonal() - 2 * likeness
+    for _ in range(min(len(likeness) // 2, 40)):
+        towards = (likeness @ np.eye(count)[member])[:, member]
+        moving = towards - towards.diagonal()[:, None]
+        change = np.where(member[:, None] == member, 0, moving + moving.T + distance)
+        a, b = np.unravel_index(change.argmin(), change.shape)
+        if change[a, b] >= -1e-3 * distance.mean():
+            break
+        member[[a, b]] = member[[b, a]]
+    return member
+
+
+def _as_many_as_are_even(likeness: np.ndarray, fewest: int, unevenness: float) -> Subsets:
+    for count in range(min(len(likeness) // fewest, MOST), 1, -1):
+        member = _balanced(likeness, count)
+        subsets = tuple(np.nonzero(member == index)[0] for index in range(count))
+        if max(likeness[np.ix_(each, each)].mean() for each in subsets) < (2 * unevenness) ** 2:
+            return subsets
+    return (np.arange(len(likeness)),)
+
+
+def even_subsets(backend: Backend, frames: Array) -> tuple[Subsets, Subsets]:
+    """For the early steps, and for the late ones."""
+    step = max(round((frames[0].size / PIXELS) ** 0.5), 1)
+    some = backend.download(frames[:, ::step, ::step].copy()).reshape(len(frames), -1).astype(np.float32)
+    some /= abs(some).max() + 1e-30
+    mean = some.mean(0)
+    changes = np.add.reduceat(some - mean, np.arange(0, len(some), 2))
+    likeness = (changes @ changes.T).astype(float) / (mean @ mean + 1e-30)
+    return _as_many_as_are_even(likeness, *EARLY), _as_many_as_are_even(likeness, *LATE)

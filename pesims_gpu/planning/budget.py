@@ -1,0 +1,112 @@
+"""Choosing among the plans for a stack, by the memory at hand."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..errors import BackendError
+from ..method_table import METHODS
+from ..optics import Optics
+from ..settings import Settings
+from . import host, pieces
+from .memory import SMALL_ARRAYS, Plan, Workload
+from .pieces import Piece, PieceGrids, Stretch
+
+#: The interpreter and its libraries, which a memory limit must also cover.
+BASELINE = 200e6
+#: The share of free memory that a reconstruction takes when it is given no limit.
+FREE_SHARE = 0.85
+#: Pieces that wait to be fitted take at most this much, however much there is.
+MOST_LOADED = 2e9
+#: The portable form of the joint fit works on at most this many samples at once, on the CPU and on a GPU.
+SCAN_SAMPLES = {False: 1 << 18, True: 1 << 22}
+
+
+def start_workload(shape: tuple[int, ...], optics: Optics, settings: Settings, gpu: bool) -> Workload:
+    """The refined image of one piece, from which the joint fit starts. `shape` is binned, and `optics` are not."""
+    settings = dataclasses.replace(
+        settings,
+        method="refined",
+        borders="open",
+        offset=0.0,
+        flat_field=None,
+        hot_pixels=False,
+        equalize="none",
+        calibrate=False,
+    )
+    return Workload(shape, np.dtype(settings.precision), pieces.binned(optics), settings, gpu, uploaded=gpu)
+
+
+def _piece_bytes(workload: Workload, piece: Piece, upsampling: int, calibrating: bool) -> tuple[float, float]:
+    """Of a piece while it waits, and what fitting it on one thread adds."""
+    settings, frames, grids = workload.settings, workload.shape[0], PieceGrids.of(piece, workload.optics)
+    real, known = np.dtype(settings.precision).itemsize, settings.known_patterns is not None
+    data, fine = math.prod(grids.data), math.prod(n + 20 for n in grids.fine)
+    own = dataclasses.replace(settings, threads=1, keep_patterns=calibrating)
+    start = next(start_workload((frames, *grids.recorded), workload.optics, own, workload.gpu).plans()).bytes
+    fitting = frames * (2 * data + 3 * known * fine) + 70 * fine + 5 * math.prod(grids.extent) * upsampling**2
+    fitting += (10 + 20 * calibrating) * min(frames, 16) * data
+    if settings.backend != "cpu":
+        fitting += (50 if workload.gpu else 24) * min(frames * fine, max(SCAN_SAMPLES[workload.gpu], 2 * fine))
+    waiting = real * frames * math.prod(grids.recorded) * (1 + known)
+    # A GPU keeps the FFT plans of the start.
+    return waiting, start + real * fitting if workload.gpu else max(start, real * fitting)
+
+
+def _piece_plans(workload: Workload, budget: float) -> Iterator[Plan]:
+    """From the largest pieces to the smallest. Their size does not depend on the threads, so the image does not."""
+    settings, field, threads = workload.settings, (workload.shape[1], workload.shape[2]), workload.settings.threads or 1
+    # Only the first pass goes by batches, and it reads the stack once.
+    base = next(plan for plan in workload.plans() if not plan.resident or workload.uploaded)
+    frame = math.prod(field) * workload.dtype.itemsize
+    base = dataclasses.replace(base, survey_batch=max(min(base.survey_batch, (32 << 20) // frame), 1))
+    real, output = np.dtype(settings.precision).itemsize, math.prod(base.canvas.output_shape)
+    maps = (6 + (np.ndim(settings.offset) > 0) + (settings.flat_field is not None)) * math.prod(field)
+    held = real * (maps + (6 if workload.gpu else 4) * output) + 3 * base.survey_batch * frame + SMALL_ARRAYS + 2e6
+    y, x = (Stretch(0, n, (0, n)) for n in pieces.patch_size(field, workload.optics))
+    calibrating = sum(_piece_bytes(workload, (y, x), base.canvas.upsampling, True))
+    longest = pieces.LONGEST
+    while longest >= pieces.SHORTEST:
+        everything = pieces.pieces(field, workload.optics, longest)
+        waiting, fitting = _piece_bytes(workload, everything[0], base.canvas.upsampling, False)
+        both = calibrating + waiting + fitting if workload.gpu else max(calibrating, waiting + fitting)
+        peak, spare = held + max(both, (5 if workload.gpu else 2.5) * real * output), budget - held - both
+        at_once = min(int(max(spare, 0) / (waiting + 1.3 * fitting)) + 1, threads, len(everything))
+        apart = at_once >= min(threads, 4) > 1  # a piece's own frames keep four threads busy
+        loaded = at_once if apart else 1
+        if loaded == threads or not apart:
+            loaded += int(min(max(spare - (loaded - 1) * (waiting + 1.3 * fitting), 0), MOST_LOADED) / waiting)
+        yield dataclasses.replace(
+            base, bytes=int(peak), longest_piece=longest, pieces_loaded=loaded, pieces_apart=apart
+        )
+        longest /= 1.35
+
+
+def plans_that_fit(workload: Workload, free_device_memory: int | None) -> Iterator[Plan]:
+    """The best plan within the limit and the free memory. Each later one has half the batch, or smaller tiles."""
+    limit = workload.settings.memory_limit
+    budget = FREE_SHARE * (host.free_memory() if free_device_memory is None else free_device_memory)
+    source = "that is free" if free_device_memory is None else "that is free on the GPU"
+    if isinstance(limit, int):
+        allowed = limit - (0 if workload.gpu else min(BASELINE, limit / 4))
+        if allowed < budget or not workload.gpu:
+            budget, source = allowed, "that the memory limit leaves"
+    least, last = math.inf, None
+    by_pieces = METHODS[workload.settings.method].footprint.by_pieces
+    for plan in _piece_plans(workload, budget) if by_pieces else workload.plans():
+        least = min(least, plan.bytes)
+        if plan.bytes <= budget and (
+            last is None or (plan.bytes < last.bytes and (by_pieces or plan.batch <= last.batch // 2 + 2))
+        ):
+            yield (last := plan)
+    if last is None:
+        fewer = "do not keep the patterns, " if workload.settings.keep_patterns else ""
+        raise BackendError(
+            f"a field of {workload.shape[1]} x {workload.shape[2]} pixels needs {least / 1e6:,.0f} MB, more than the "
+            f"{budget / 1e6:,.0f} MB {source}; {fewer}allow {1.1 * (least + min(BASELINE, least / 3)) / 1e6:,.0f} MB, "
+            "or reconstruct a part of the field (--roi)"
+        )

@@ -1,0 +1,131 @@
+"""The pieces of the field that the joint fit works on, one at a time, and the grids that they need.
+
+A piece is a rectangle of recorded pixels inside a margin where nothing was recorded, so the specimen beyond it is an
+unknown like any other. Neighbouring pieces overlap, and are cross-faded.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Shape
+from ..optics import MeasuredPsf, Optics
+from .grids import fast_length
+from .tiles import rise
+
+# Lengths in units of wavelength / 2NA.
+MARGIN = 2.0
+#: How far a piece reaches past its core, and the width of the cross-fade at the core's edge.
+OVERLAP, BLEND = 5.0, 3.0
+#: The piece on which the microscope is calibrated. A field that is little larger is taken whole.
+PATCH, WHOLE = 26.0, 40.0
+LONGEST, SHORTEST = 90.0, 24.0
+#: Samples to that unit. Products of the specimen and the light need 4; a few more let thin lines fall anywhere.
+FINE_RATE = 4.2
+#: Camera pixels are binned while this many remain to the unit. That costs a twentieth of the finest signal.
+DATA_RATE = 3.2
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A piece along one axis. `start` and `length` are in camera pixels, and `core` is where it alone counts."""
+
+    start: int
+    length: int
+    core: tuple[float, float]
+
+    def share(self, places: np.ndarray, blend: float) -> np.ndarray:
+        """Its weight at some places of the field. The weights of all pieces sum to 1."""
+        first, last = (rise((places - edge) / blend + 0.5) for edge in self.core)
+        return first - last
+
+
+Piece = tuple[Stretch, Stretch]
+
+
+@dataclass(frozen=True)
+class PieceGrids:
+    """
+    Attributes:
+        recorded: the binned pixels of a piece.
+        binning: camera pixels to a binned one, along each axis.
+        spread: samples of the data grid to a binned pixel: more than one if the camera undersamples.
+        before: binned pixels of margin in front.
+        extent: the piece and its margin, in camera pixels.
+        unit: camera pixels to wavelength / 2NA.
+    """
+
+    recorded: Shape
+    binning: int
+    spread: int
+    before: int
+    extent: Shape
+    data: Shape
+    fine: Shape
+    unit: float
+
+    @staticmethod
+    def of(piece: Piece, optics: Optics) -> PieceGrids:
+        cutoff, size = optics.detection_cutoff, binning(optics)
+        before, spread = math.ceil(MARGIN / cutoff / size), math.floor(2 * cutoff * size) + 1
+        recorded = piece[0].length // size, piece[1].length // size
+        height, width = (fast_length(n + 2 * before) for n in recorded)
+        while pow(210, 32, spread):
+            spread += 1
+        rate = FINE_RATE * max((cutoff + optics.illumination_cutoff) / 2, 0.6 * optics.illumination_cutoff) * size
+        fine = fast_length(rate * height), fast_length(rate * width)
+        extent, data = (height * size, width * size), (height * spread, width * spread)
+        return PieceGrids(recorded, size, spread, before, extent, data, fine, 1 / cutoff)
+
+    @property
+    def pitch(self) -> np.ndarray:
+        """Camera pixels to a sample of the fine grid."""
+        return np.divide(self.extent, self.fine)
+
+    @property
+    def inside(self) -> tuple[slice, ...]:
+        """The recorded samples of the data grid."""
+        return tuple(
+            slice(self.before * self.spread, (self.before + n) * self.spread, self.spread) for n in self.recorded
+        )
+
+
+def binning(optics: Optics) -> int:
+    return max(int(1 / (DATA_RATE * max(optics.detection_cutoff, optics.illumination_cutoff))), 1)
+
+
+def binned(optics: Optics) -> Optics:
+    psfs: dict[str, Any] = {
+        name: psf and MeasuredPsf(psf.image, psf.pixel_size_nm or optics.pixel_size_nm)
+        for name, psf in (("psf", optics.psf), ("illumination_psf", optics.illumination_psf))
+    }
+    return dataclasses.replace(optics, pixel_size_nm=optics.pixel_size_nm * binning(optics), **psfs)
+
+
+def _stretches(field: int, longest: float, optics: Optics) -> list[Stretch]:
+    unit, size = 1 / optics.detection_cutoff, binning(optics)
+    overlap = 2 * OVERLAP * unit
+    count = max(math.ceil((field - overlap) / (longest * unit - overlap)), 1)
+    length = min(math.ceil((field + (count - 1) * overlap) / count / size), field // size) * size
+    starts = [round(i * (field - length) / max(count - 1, 1)) for i in range(count)]
+    edges = [-math.inf, *((a + length + b) / 2 for a, b in itertools.pairwise(starts)), math.inf]
+    return [Stretch(start, length, core) for start, core in zip(starts, itertools.pairwise(edges), strict=True)]
+
+
+def pieces(field: Shape, optics: Optics, longest: float = LONGEST) -> list[Piece]:
+    return list(itertools.product(_stretches(field[0], longest, optics), _stretches(field[1], longest, optics)))
+
+
+def patch_size(field: Shape, optics: Optics) -> Shape:
+    """In camera pixels. A narrow field makes up for it in length."""
+    unit, size = 1 / optics.detection_cutoff, binning(optics)
+    if math.prod(field) <= (WHOLE * unit) ** 2 and max(field) <= LONGEST * unit:
+        return field[0] // size * size, field[1] // size * size
+    side = min(max(PATCH * unit, (PATCH * unit) ** 2 / min(field)), LONGEST * unit)
+    return int(min(side, field[0])) // size * size, int(min(side, field[1])) // size * size
