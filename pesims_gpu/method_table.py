@@ -37,7 +37,7 @@ class Method:
         takes: the settings that only some methods use, and that this one does.
         intermediates: what it can save beside the image.
         tunable: whether its outcome can be finished again with another `xi` and `epsilon`.
-        models: the codes of the warnings that do not apply, because it allows for their causes.
+        structured: whether it uses the patterns to reach beyond the widefield cutoff.
     """
 
     name: str
@@ -45,7 +45,7 @@ class Method:
     intermediates: tuple[str, ...] = _WIDEFIELD
     tunable: bool = False
     footprint: Footprint = Footprint()
-    models: tuple[str, ...] = ()
+    structured: bool = True
 
     @property
     def module(self) -> str:
@@ -57,17 +57,11 @@ METHODS = {
     for method in (
         Method("pe-sims-pr", ("known_patterns",), _PE_SIMS, True, Footprint(by_halves=True)),
         Method("auto", ("known_patterns",), _JOINT, footprint=Footprint(by_pieces=True)),
-        Method(
-            "joint",
-            ("known_patterns",),
-            _JOINT,
-            footprint=Footprint(by_pieces=True),
-            models=("drift", "bleaching", "few-frames"),
-        ),
+        Method("joint", ("known_patterns",), _JOINT, footprint=Footprint(by_pieces=True)),
         Method("pe-sims", ("known_patterns",), _PE_SIMS, True, Footprint(by_halves=True)),
         Method("refined", ("known_patterns",), _PE_SIMS, True, Footprint(by_halves=True, refines=True)),
-        Method("widefield"),
-        Method("widefield-deconvolved"),
+        Method("widefield", structured=False),
+        Method("widefield-deconvolved", structured=False),
         Method("blind-sim", footprint=Footprint(whole_tile=True)),
         Method("s-sofi"),
         Method("msim", ("known_patterns", "lattice")),

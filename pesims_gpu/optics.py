@@ -10,6 +10,9 @@ import numpy as np
 
 from .errors import SettingsError
 
+#: In cycles per camera pixel, for detection and illumination alike. It bounds the upsampling at 8.
+MOST_CUTOFF = 2.0
+
 
 def positive(name: str, value: object) -> float:
     """`value` as a float, or a `SettingsError` that names it."""
@@ -104,10 +107,16 @@ class Optics:
             object.__setattr__(self, name, value)
 
         pixels, finest = self.resolution_nm / self.pixel_size_nm, self.resolution_nm / 2
-        if pixels < 0.5:
+        if self.detection_cutoff > MOST_CUTOFF:
             raise SettingsError(
                 f"pixel size is {self.pixel_size_nm:g} nm, far too coarse for optics that need about {finest:.0f} nm; "
                 "give the pixel at the sample, which is the camera's pixel divided by the magnification"
+            )
+        if self.illumination_cutoff > MOST_CUTOFF:
+            needed = self.pixel_size_nm / self.illumination_cutoff / 2
+            raise SettingsError(
+                f"pixel size is {self.pixel_size_nm:g} nm, over {2 * MOST_CUTOFF:g} times the {needed:.0f} nm that "
+                "its patterns need; check the pixel at the sample, the illumination NA and the excitation wavelength"
             )
         if pixels > 40:
             raise SettingsError(

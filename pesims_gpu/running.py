@@ -18,7 +18,6 @@ from .backends.base import Backend, is_on_gpu
 from .checks import evidence
 from .checks.data import check
 from .errors import BackendError
-from .method_table import METHODS
 from .methods.common import Outcome, UseInstead
 from .optics import Optics
 from .planning.budget import plans_that_fit
@@ -42,7 +41,7 @@ def package(context: Context, outcome: Outcome, on_device: bool) -> Result:
     with context.timed("checks"):
         data = evidence.gather(context, outcome.survey, statistics, outcome.lattice)
         warnings = (
-            *(each for each in check(context, data) if each.code not in METHODS[method].models),
+            *(each for each in check(context.under(outcome.survey.optics), data) if each.code not in outcome.modelled),
             *outcome.warnings,
         )
 
@@ -64,7 +63,12 @@ def package(context: Context, outcome: Outcome, on_device: bool) -> Result:
         }
         if (fit := outcome.fit) is not None:
             fit = dataclasses.replace(fit, pattern=delivered(fit.pattern), residual_map=delivered(fit.residual_map))
-    camera = {"camera_gain": data.gain, "noise_counts": data.noise_level**0.5, "tiles": len(context.plan.tiles)}
+    camera = {
+        "camera_gain": data.gain,
+        "camera_dark_variance": data.dark,
+        "noise_counts": data.noise_level**0.5,
+        "tiles": len(context.plan.tiles),
+    }
     return Result(
         **images,
         pixel_size_nm=context.optics.pixel_size_nm / canvas.upsampling,

@@ -32,7 +32,8 @@ class Convergence:
 def watch_fista(context: Context, stack: Stack) -> Convergence:
     """`context.settings` hold the regularizers that were used."""
     xp, backend, plan = context.xp, context.backend, context.plan
-    survey, widefield = look(context, stack)
+    survey, widefield = look(context, stack, context.settings.calibrate)
+    context = context.under(survey.optics)
     engine, tile = PortableEngine(backend, plan.grids), plan.tiles[len(plan.tiles) // 2]
     cutout = tiling.cutout(context, tile, survey.moments.mean, patterns.frame_weight(context, survey, widefield.gain))
     specimen = patterns.specimen_on_work_grid(context, patterns.levelled_specimen(context, widefield), tile)

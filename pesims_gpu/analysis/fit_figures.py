@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from ..arrays import on_host
 from ..result import JointFit, Result
 from .figures import busiest, grid, show
-from .resolution import psf_width
+from .psf import psf_width
 
 #: The pattern is shown over at most this many PSF widths.
 PATTERN_WIDTHS = 30

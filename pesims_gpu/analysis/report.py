@@ -17,11 +17,10 @@ from matplotlib.patches import Circle, Rectangle
 from .. import __version__, running
 from ..executor import Executor
 from ..result import Result
-from . import figures, fit_figures
+from . import figures, fit_figures, resolution
 from .convergence import watch_fista
-from .resolution import decorrelation_resolution
 
-#: Spectra and resolutions are taken from a square of at most this many pixels.
+#: Spectra are taken from a square of at most this many pixels.
 ANALYSED_SIDE = 1024
 ZOOM_WIDTHS = 16  # in units of wavelength / 2NA
 
@@ -56,6 +55,17 @@ def _spectra(images: dict[str, np.ndarray], result: Result, limits: list[float])
     return figure
 
 
+def _ring_correlations(measured: resolution.Resolution) -> Figure:
+    figure = Figure((6, 2.8), layout="constrained")
+    axes = figure.subplots()
+    for name, rings in vars(measured).items():
+        axes.plot(rings.cycles_per_um, rings.correlation, label=name)
+    axes.axhline(resolution.THRESHOLD, color="k", linewidth=0.6, linestyle=":")
+    axes.set(xlabel="cycles per µm", ylim=(-0.15, 1.05))
+    axes.legend()
+    return figure
+
+
 def _pattern_figures(executor: Executor, frames: Any, result: Result) -> list[dict[str, str]]:
     settings = dataclasses.replace(result.settings, keep_patterns=False)
     seen = running.run(executor.backend(settings), watch_fista, frames, result.optics, settings)
@@ -78,7 +88,12 @@ def _settings(result: Result) -> dict[str, Any]:
     def shown(value: Any) -> Any:
         return f"{value:g}" if isinstance(value, float) else value if isinstance(value, str | int) else "given"
 
-    entries = (
+    measured = {
+        name: result.measurements[name]
+        for name in ("effective_na", "corrected_drift_nm")
+        if name in result.measurements
+    }
+    entries = measured | (
         vars(result.optics) | vars(result.settings.regularizers) | vars(result.settings) | {"processor": result.device}
     )
     del entries["regularizers"], entries["keep_patterns"]
@@ -105,6 +120,9 @@ def section(executor: Executor, frames: Any, result: Result, title: str) -> dict
             _spectra(parts, result, limits),
         ),
     ]
+    if (measured := resolution.measure(executor, frames, result)) is not None:
+        caption = "Between two reconstructions that share the photons. The dotted line is the threshold."
+        pictures.append(_embedded("Ring correlation", caption, _ring_correlations(measured)))
     if result.shading is not None:
         if result.settings.known_patterns is None:
             pictures += _pattern_figures(executor, frames, result)
@@ -117,10 +135,8 @@ def section(executor: Executor, frames: Any, result: Result, title: str) -> dict
         "title": title,
         "method": f"{result.settings.method}: {result.method_reason}",
         "warnings": result.warnings,
-        "resolution": [
-            {"image": name, "measured": decorrelation_resolution(part, result.pixel_size_nm), "limit": limit}
-            for (name, part), limit in zip(parts.items(), limits, strict=True)
-        ],
+        "resolution": measured,
+        "limits": limits,
         "pictures": pictures,
         "settings": _settings(result),
         "timings": result.timings,

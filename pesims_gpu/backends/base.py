@@ -171,6 +171,10 @@ class Backend(ABC):
         """Outcomes in the order of the items, so that sums of them do not depend on the threads."""
         return map(function, items)
 
+    def rows_at_once(self, shape: tuple[int, ...]) -> int:
+        """For element-wise work on an image through `map`."""
+        return shape[-2]
+
     def mark(self) -> Any:
         """The moment at which all work queued so far ends."""
         return time.perf_counter()

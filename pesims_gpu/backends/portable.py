@@ -128,6 +128,10 @@ class NumpyBackend(Backend):
             for future in queue:
                 future.cancel()
 
+    def rows_at_once(self, shape: tuple[int, ...]) -> int:
+        """As many as stay in a core's cache."""
+        return max(65536 // shape[-1], 1)
+
     def engine(self, grids: Grids) -> Engine:
         return PortableEngine(self, grids)
 

@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from ..backends import fourier
 from ..result import DataWarning
 from ..runtime.context import Context
-from ..stages.scan_grid import harmonics, strongest_line
-from .evidence import Evidence
-
-Findings = Iterator[DataWarning]
+from ..stages.drift import under_a_scan
+from ..stages.scan_grid import harmonics
+from .evidence import Evidence, Findings
+from .light import point_likeness
 
 ADVISED_FRAMES = 16
 #: A single pixel at the top of the 16-bit range has clipped. Lower limits show as a pile-up.
 FULL_SCALE = 65535
+#: An aperture this far below the stated one is more likely a slip than a poor objective.
+LEAST_APERTURE = 0.63
+#: In PSF widths. A drift of 0.2 matters, and its estimate is good to about a quarter.
+NOTABLE_DRIFT = 0.15
 
 
 def saturation(context: Context, data: Evidence) -> Findings:
@@ -113,77 +116,20 @@ def modulation(context: Context, data: Evidence) -> Findings:
         )
 
 
-def point_likeness(context: Context, data: Evidence) -> Findings:
-    if data.pattern_covariance is None:
-        return
-    grids, covariance = context.plan.grids, data.pattern_covariance
-    y, x = (np.fft.fftfreq(n, 1 / extent) for n, extent in zip(grids.work, grids.camera, strict=True))
-    distance = np.hypot(y[:, None], x) * context.optics.illumination_cutoff
-    lobe = abs(covariance[(distance > 1.2) & (distance < 2)]).max(initial=0) / (covariance[0, 0] + 1e-30)
-    power = scipy.fft.fft2(covariance).real
-    frequency = np.hypot(*np.ix_(*fourier.frequencies(grids.work, grids.camera, half=False)))
-    allowed = frequency > max(3 / min(grids.camera), 0.08 * grids.cutoff)
-    if min(grids.camera) * grids.cutoff >= 8 and (line := strongest_line(power, allowed)) is not None:
-        # Spots have harmonics. Sinusoids have one spatial frequency, however many their directions.
-        others = allowed & (abs(frequency / np.hypot(*line / grids.camera) - 1) > 0.25)
-        if (power * others).max() < 0.08 * (power * allowed).max():
-            yield DataWarning(
-                "pattern-covariance",
-                "the pattern covariance is not point-like: the patterns are sinusoids, so detail will be echoed",
-                "reconstruct such data with a classical SIM program, or use speckle or sparse spots",
-            )
-            return
-    if lobe > (0.42 if data.lattice is None else 0.6):  # a dense lattice's next spot is that near
-        yield DataWarning(
-            "pattern-covariance",
-            f"the pattern covariance is not point-like: it keeps {lobe:.0%} of its peak beyond the PSF's width, as "
-            "with coarse patterns or a series that is not a stack of patterns, so detail is not to be trusted",
-            "use speckle or sparse spots, or reconstruct sinusoidal data with a classical SIM program",
-        )
-
-
 def drift(context: Context, data: Evidence) -> Findings:
-    """The shift between the means of the two halves of the stack, if the parts of the field agree on it."""
-    unit, count = context.plan.canvas.unit, len(data.levels)
-    step = max(int(unit / 2.5), 1)
-    shape = [n // step for n in data.widefield.shape]
-    if min(shape) < 24:
-        return
-    binned = (each[: shape[0] * step, : shape[1] * step] for each in (data.widefield, data.early))
-    mean, early = (
-        scipy.ndimage.gaussian_filter(
-            sum(each[i::step, j::step] for i in range(step) for j in range(step)), 0.4 * unit / step
+    optics, scan = context.optics, data.lattice is not None
+    if data.lattice is not None and data.followable:
+        travel = under_a_scan(data.runs, len(data.levels), data.lattice, optics)
+    else:
+        travel = 0 if data.drift is None else data.drift.travel
+    if travel * optics.detection_cutoff > NOTABLE_DRIFT:
+        cure = (
+            "use --method auto, which corrects it" if context.settings.calibrate or scan else "leave out --no-calibrate"
         )
-        for each in binned
-    )
-    change = (mean - early) * (count / (count - count // 2))  # the second half less the first
-    gradients = np.stack(np.gradient(mean.astype(float), step))
-    # What else changes between the halves: the brightness, and the stripes that half of a scan lights.
-    others = [mean.astype(float)]
-    for fy, fx in () if data.lattice is None else data.lattice:
-        wave = np.outer(*(np.exp(2j * np.pi * f * step * np.arange(n)) for f, n in zip((fy, fx), shape, strict=True)))
-        others += [image * part for image in (mean, *gradients * unit) for part in (wave.real, wave.imag)]
-    terms = np.reshape([*gradients, *others], (len(others) + 2, -1))
-    fitted = np.linalg.lstsq(terms @ terms.T, terms @ change.ravel(), rcond=1e-9)[0]
-    change = change - (fitted[2:] @ terms[2:]).reshape(shape)
-    if mean.var() < (change.ravel() - fitted[:2] @ terms[:2]).var():  # there is no specimen to follow, only the light
-        return
-
-    def parts(product: np.ndarray) -> np.ndarray:
-        rows, columns = (np.linspace(0, n, 6, endpoint=False).astype(int) for n in shape)
-        return np.add.reduceat(np.add.reduceat(product, rows, -2), columns, -1).reshape(*product.shape[:-2], -1)
-
-    normal, right = parts(gradients[:, None] * gradients), parts(-gradients * change)
-    inverse = np.linalg.pinv(normal.sum(-1), rcond=1e-3)
-    shift = inverse @ right.sum(-1)
-    error = np.linalg.norm(inverse @ (right - np.einsum("ijp,j->ip", normal, shift)), axis=1)
-    travel = 2 * float(np.hypot(*shift))  # from first frame to last, if it is steady
-    # The estimate levels off at a few PSF widths. Beyond that, it was the light that changed.
-    if 0.3 * unit < travel < 6 * unit and (abs(shift) > 5 * error).any():
         yield DataWarning(
             "drift",
-            f"the specimen drifts by about {travel * context.optics.pixel_size_nm:.0f} nm or more during the stack",
-            "let the stage settle, record faster, or register the frames first",
+            f"the specimen drifts by about {travel * optics.pixel_size_nm:.0f} nm during the stack",
+            f"{cure}, or let the stage settle",
         )
 
 
@@ -219,10 +165,16 @@ def bandwidth(context: Context, data: Evidence) -> Findings:
     # The window spreads each frequency over a ring to either side.
     end = (np.nonzero(profile > 3 * floor)[0].max(initial=0) - 0.5) * 2 / side / cutoff
     remedy = "check the NA, the wavelength and the pixel size, with the magnification and any binning"
-    if end > 1.1:
+    if context.measurements.get("aperture", 1) < LEAST_APERTURE:
+        message = (
+            f"the spectrum contradicts the stated NA or pixel size: it shows an NA of only {context.optics.na:.2f}"
+        )
+        yield DataWarning("optics-mismatch", message, f"{remedy}, and the focus")
+    elif end > 1.1 / context.measurements.get("aperture", 1):
         message = f"the spectrum contradicts the stated NA or pixel size: it reaches {end:.1f} times their cutoff"
         yield DataWarning("optics-mismatch", message, remedy)
-    elif end < 0.6 and profile.max() > 1000 * floor:
+    # A lattice on a featureless specimen has only its lines, and the last of them may lie anywhere.
+    elif end < 0.6 and profile.max() > 1000 * floor and (data.followable or data.lattice is None):
         message = f"the spectrum contradicts the stated NA or pixel size: it ends at {end:.0%} of their cutoff"
         yield DataWarning("optics-mismatch", message, f"{remedy}, and the focus")
 

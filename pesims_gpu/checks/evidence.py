@@ -2,42 +2,47 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..backends import fourier
+from ..result import DataWarning
 from ..runtime.context import Context
 from ..stages.covariance import Statistics
-from ..stages.noise import brightest_patch
+from ..stages.drift import Drift, of_all_frames
 from ..stages.survey import Survey
 
-#: The largest patch of the field that is examined, in camera pixels.
-PATCH = 256
+Findings = Iterator[DataWarning]
 
 
 @dataclass(frozen=True)
 class Evidence:
     """
     Attributes:
-        widefield, early: a bright patch of the mean of all frames and of their first half, above the offset.
+        runs: a bright patch of the mean of each quarter of the frames, above the offset.
         raw_levels, levels: each frame's mean, and that above the offset.
         sample: a smaller patch of the first few frames, above the offset.
         sample_power, sample_frequency: the power spectrum of their changes, and its frequencies per pixel.
+        products: of the first frames with each other, less their mean.
         peak, at_peak, near_peak: the highest count, and how many pixels reach it or come within 2%.
         negative_share: of the widefield pixels, those clearly below the offset.
         gain, dark, dark_error, noise_level: see `stages.noise.Noise`.
         pattern_covariance: of the patterns at each lag on the work grid, if they were estimated.
         lattice: see `stages.scan_grid.find_lattice`.
+        followable, drift: see `stages.survey.Survey`.
     """
 
-    widefield: np.ndarray
-    early: np.ndarray
+    runs: np.ndarray
     raw_levels: np.ndarray
     levels: np.ndarray
     sample: np.ndarray
     sample_power: np.ndarray
     sample_frequency: np.ndarray
+    products: np.ndarray
     peak: float
     at_peak: float
     near_peak: float
@@ -48,15 +53,17 @@ class Evidence:
     noise_level: float
     pattern_covariance: np.ndarray | None
     lattice: np.ndarray | None
+    followable: bool
+    drift: Drift | None
+
+    @functools.cached_property
+    def widefield(self) -> np.ndarray:
+        return of_all_frames(self.runs, len(self.levels))
 
 
 def gather(context: Context, survey: Survey, statistics: Statistics | None, lattice: np.ndarray | None) -> Evidence:
     xp, backend, moments, noise, sample = context.xp, context.backend, survey.moments, survey.noise, survey.sample
-    patch = brightest_patch(context, survey.signal, PATCH)
     offset = survey.offset if isinstance(survey.offset, float) else survey.offset.mean()
-    response = survey.response if isinstance(survey.response, float) else survey.response[patch]
-    widefield = survey.signal[patch]
-    early = widefield + (moments.early[patch] - moments.mean[patch]) * response
 
     peak = moments.peak.max()
     at_peak, near = (xp.count_nonzero(moments.peak >= level) for level in (peak, peak - 0.02 * abs(peak - offset)))
@@ -70,6 +77,16 @@ def gather(context: Context, survey: Survey, statistics: Statistics | None, latt
         work, pattern_power = context.plan.grids.work, statistics.pattern_power
         covariance = backend.download(backend.irfft2(fourier.regrid(backend, pattern_power, work, work), work))
     power = (sample.spectra.real**2 + sample.spectra.imag**2).mean(0)
-    arrays = (widefield, early, moments.levels, moments.levels - offset, sample.signal, power, sample.frequency)
+    sketch = moments.sketch.reshape(len(moments.sketch), -1) / (abs(moments.sketch).max() + 1e-30)
+    arrays = (moments.levels, moments.levels - offset, sample.signal, power, sample.frequency, sketch @ sketch.T)
     lattice = lattice if statistics is None else statistics.lattice
-    return Evidence(*(backend.download(each) for each in arrays), *scalars, covariance, lattice)  # type: ignore[call-arg, arg-type]
+    parts: list[Any] = [
+        survey.runs,
+        *map(backend.download, arrays),
+        *scalars,
+        covariance,
+        lattice,
+        survey.followable,
+        survey.drift,
+    ]
+    return Evidence(*parts)

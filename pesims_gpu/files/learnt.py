@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.resolution import psf_width
+from ..analysis.psf import psf_width
 from ..arrays import on_host
 from ..result import Result
 
@@ -59,6 +59,11 @@ def in_words(channel: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """Headings and lines, from a channel's entry in the provenance."""
     if channel["method_reason"] != "as requested":
         yield "Method", f"{channel['method']}, because {channel['method_reason']}"
+    measured = channel["measurements"]
+    if measured.get("aperture", 1) != 1:
+        yield "Calibrated", f"the frames show an effective NA of {measured['effective_na']:.2f}, which was used"
+    if measured.get("corrected_drift_nm"):
+        yield "Calibrated", f"the specimen drifts by {measured['corrected_drift_nm']:.0f} nm, which was corrected"
     if fit := channel.get("fit"):
         width, travel = fit["psf_width_nm"], np.hypot(*np.ptp(fit["drift_nm"], axis=0))
         yield (

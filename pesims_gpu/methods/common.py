@@ -12,6 +12,7 @@ from ..result import DataWarning, JointFit
 from ..runtime.context import Context
 from ..runtime.stack import Stack
 from ..settings import Regularizers
+from ..stages.calibration import calibrate
 from ..stages.covariance import Statistics
 from ..stages.shading import field_of, in_counts
 from ..stages.survey import Survey, survey_frames
@@ -28,6 +29,7 @@ class Outcome:
         retune: for a tunable method, the outcome with another `xi` and `epsilon`, without reading the frames again.
         lattice: of the patterns, from a method that has no `statistics`.
         warnings: the method's own.
+        modelled: the codes of the warnings that do not apply, because it has allowed for their causes.
         chosen: the method that did the work and why, if it was chosen from the data.
     """
 
@@ -41,6 +43,7 @@ class Outcome:
     lattice: np.ndarray | None = None
     fit: JointFit | None = None
     warnings: tuple[DataWarning, ...] = ()
+    modelled: tuple[str, ...] = ()
     chosen: tuple[str, str] | None = None
 
 
@@ -52,12 +55,15 @@ class UseInstead(Exception):
         self.method, self.reason, self.seconds = method, reason, sum(seconds.values())
 
 
-def look(context: Context, stack: Stack) -> tuple[Survey, Widefield]:
+def look(context: Context, stack: Stack, calibrating: bool = False) -> tuple[Survey, Widefield]:
     """Parts 1a and 1b of the paper: the widefield image, and its deconvolution."""
     with context.timed("widefield mean"):
         survey = survey_frames(context, stack)
+    if calibrating:
+        with context.timed("calibration"):
+            survey = calibrate(context, stack, survey)
     with context.timed("widefield deconvolution"):
-        return survey, deconvolve_widefield(context, survey, stack.count)
+        return survey, deconvolve_widefield(context.under(survey.optics), survey, stack.count)
 
 
 def comparison(

@@ -23,6 +23,7 @@ from ..result import PSF_SIDE, DataWarning, JointFit
 from ..runtime.context import Context
 from ..runtime.stack import Stack
 from ..runtime.stopwatch import Stopwatch
+from ..stages.aperture import with_aperture
 from ..stages.known_patterns import on_camera_grid
 from ..stages.survey import Survey, measure_moments
 from ..stages.widefield import Widefield
@@ -257,8 +258,21 @@ def fit(context: Context, stack: Stack, survey: Survey, widefield: Widefield, in
         warnings = (
             DataWarning("residual", message, "see where in the report's residual map, or use --method refined"),
         )
+    survey = dataclasses.replace(survey, optics=with_aperture(context.optics, learnt.pupil["aperture"]))
+    modelled = (
+        "bleaching",
+        *["drift"] * context.settings.calibrate,
+        *["few-frames", "pattern-covariance"] * (field.known is not None),
+    )
     return Outcome(
-        fitted.image, field.regularizers, survey, widefield, lattice=found.lattice, fit=learnt, warnings=warnings
+        fitted.image,
+        field.regularizers,
+        survey,
+        widefield,
+        lattice=found.lattice,
+        fit=learnt,
+        warnings=warnings,
+        modelled=modelled,
     )
 
 

@@ -42,21 +42,23 @@ class Estimate:
     statistics: covariance.Statistics
     blurred: deconvolution.Blurred
     shading: Array
+    regional_gain: Array
 
 
-def begin(context: Context, stack: Stack) -> Start:
-    """Parts 1a and 1b."""
+def begin(context: Context, stack: Stack) -> tuple[Context, Start]:
+    """Parts 1a and 1b. All that follows runs in the context that comes back, which has the real optics."""
     settings = context.settings
-    survey, widefield = look(context, stack)
+    survey, widefield = look(context, stack, settings.calibrate)
+    context = context.under(survey.optics)
     with context.timed("automatic settings"):
         crowding, noise = automatic.crowding_and_noise(context, survey.noise, widefield.image, widefield.gain)
         blind = settings.known_patterns is None
         delta = (settings.regularizers.delta or automatic.delta(crowding, noise)) if blind else None
-    return Start(survey, widefield, crowding, delta)
+    return context, Start(survey, widefield, crowding, delta)
 
 
 def correlate(
-    context: Context, stack: Stack, start: Start, reassignment: Reassignment, more: Sequence[Accumulator] = ()
+    context: Context, stack: Stack, start: Start, reassign: bool, more: Sequence[Accumulator] = ()
 ) -> Estimate:
     """Parts 1c, 2a and 2b, in one pass over the frames, which also feeds `more`."""
 
@@ -67,12 +69,13 @@ def correlate(
         return frames, patterns.estimated_patterns(context, start.widefield, start.delta)
 
     with context.timed(PASS):
+        reassignment = Reassignment.of(context.plan.grids, context.optics) if reassign else Reassignment.none()
         halves = bool(start.crowding > automatic.SHEET)
         statistics = covariance.correlate(context, stack, inputs, reassignment, halves, more)
     with context.timed("deconvolution"):
         blurred = deconvolution.blurred_covariance(context, statistics)
     with context.timed("shading"):
-        return Estimate(start, statistics, blurred, shading.shading_map(context, statistics.pattern_variance))
+        return Estimate(start, statistics, blurred, *shading.shading_map(context, statistics.pattern_variance))
 
 
 def sharpen(context: Context, found: Estimate, fixed: Regularizers) -> tuple[Array, Regularizers]:
@@ -82,6 +85,7 @@ def sharpen(context: Context, found: Estimate, fixed: Regularizers) -> tuple[Arr
         xi = fixed.xi or automatic.xi(context, blurred.spectrum, blurred.transfer, found.statistics.error_power)
     with context.timed("deconvolution"):
         image = deconvolution.deconvolve(context, blurred, xi)
+        image *= found.regional_gain
 
     with context.timed("automatic settings"):
         epsilon = fixed.epsilon or automatic.epsilon(
@@ -102,7 +106,7 @@ def finish(context: Context, found: Estimate, fixed: Regularizers) -> Outcome:
     return Outcome(image, used, survey, widefield, found.statistics, found.shading, again)
 
 
-def reconstruct(context: Context, stack: Stack, reassignment: Reassignment | None = None) -> Outcome:
-    start = begin(context, stack)
-    found = correlate(context, stack, start, reassignment or Reassignment.none())
+def reconstruct(context: Context, stack: Stack, reassign: bool = False) -> Outcome:
+    context, start = begin(context, stack)
+    found = correlate(context, stack, start, reassign)
     return finish(context, found, context.settings.regularizers)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from ..planning.grids import Reassignment
 from ..runtime.context import Context
 from ..runtime.stack import Stack
 from . import pe_sims
@@ -10,4 +9,4 @@ from .common import Outcome
 
 
 def reconstruct(context: Context, stack: Stack) -> Outcome:
-    return pe_sims.reconstruct(context, stack, Reassignment.of(context.plan.grids, context.optics))
+    return pe_sims.reconstruct(context, stack, reassign=True)

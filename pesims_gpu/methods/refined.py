@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 
 from ..arrays import Array
-from ..planning.grids import Reassignment
 from ..runtime.context import Context
 from ..runtime.second_pass import PASS
 from ..runtime.stack import Stack
@@ -32,12 +31,12 @@ def finish(
 
 
 def reconstruct(context: Context, stack: Stack) -> Outcome:
-    start = pe_sims.begin(context, stack)
+    context, start = pe_sims.begin(context, stack)
     with context.timed("automatic settings"):
         floor = float(automatic.sheet_floor(start.crowding))
         regularizer = refinement.filter_regularizer(context, start.survey) + 2 * floor
     squares = FilteredVariance(context, refinement.variance_filter(context, regularizer))
-    found = pe_sims.correlate(context, stack, start, Reassignment.of(context.plan.grids, context.optics), [squares])
+    found = pe_sims.correlate(context, stack, start, reassign=True, more=[squares])
     with context.timed(PASS):
         variance = squares.mean(stack.count)
     return finish(context, found, variance, regularizer, context.settings.regularizers)

@@ -86,9 +86,10 @@ class Workload:
         sources = 1 if settings.known_patterns is None else 2
         frame, sample = field * self.dtype.itemsize, min(self.shape[1], 128) * min(self.shape[2], 128)
 
-        maps = 4 + (np.ndim(settings.offset) > 0) + (settings.flat_field is not None)
+        maps = 3 + (np.ndim(settings.offset) > 0) + (settings.flat_field is not None)
         kept = frames * math.prod(canvas.shape) * settings.keep_patterns
-        held = maps * field + 3 * output + 15 * sample + kept
+        wide, sketch = min(self.shape[1], 192) * min(self.shape[2], 192), min(frames, 20) * min(field, 18_000)
+        held = maps * field + 4 * output + 15 * sample + sketch + wide // 2 + kept
         per_tile = tiles * (2 * sources * camera + work + (3 + refined) * fine) + 9 * work + 2 * fine
         finishing = max(11 * output, refined * (10 * output + 5 * tiles * fine + 58 * fine), 9 * output + kept)
         # Blind SIM holds all the patterns of a tile, several times over.
@@ -110,7 +111,7 @@ class Workload:
             }
             shapes = sum(map(math.prod, {grids.camera, grids.work, grids.fine}))
             tiled = (tiles > 1) * (camera * canvas.upsampling**2 + math.prod(canvas.fine_shape))
-            singles = output + tiled + shapes + 7 * sample + min(field, 256**2)
+            singles = output + tiled + shapes + 7 * sample + 6 * wide * (wide > sample) + min(field, 256**2)
             plans = 2 * (sum(n * math.prod(shape) for n, shape in batched) + singles) + 12 * fine * refined
 
             even, images = 2 * max(whole), 2 * max(runs if footprint.by_halves else whole)
@@ -132,7 +133,7 @@ class Workload:
         second = per_tile + 2 * output + threads * each_thread + tasks * (3 * fine + 2 * batch * work) + whole_tile
         second += tasks * batch * 3 * camera * settings.keep_patterns
         reading = sources * (math.ceil(tasks / tiles) + 2) * batch * max(frame, corrected)
-        surveying = 2 * survey_batch * max(frame, corrected) + 8 * field * real
+        surveying = 2 * survey_batch * max(frame, corrected) + 10 * field * real
         return real * held + max(real * second + reading, real * (finishing + 2 * output), surveying) + SMALL_ARRAYS
 
     def _batches(self) -> Iterator[tuple[int, bool]]:

@@ -8,6 +8,8 @@ from ..arrays import Array
 from .context import Context
 
 BLOCK = 1.5  # in units of wavelength / 2NA
+#: A region reaches two blocks to each side, and is smoothed over this many.
+SMOOTH = 1.5
 
 
 def block_size(context: Context, samples: int) -> int:
@@ -42,3 +44,21 @@ def interpolate_blocks(context: Context, coarse: Array, shape: tuple[int, ...], 
         bell = np.exp(-np.minimum(distance**2, 60) / 2)
         weights.append(context.backend.upload(bell / bell.sum(1, keepdims=True)))
     return weights[0] @ coarse @ weights[1].T
+
+
+def _widened(context: Context, maxima: Array) -> Array:
+    """The maximum of each block and its eight neighbours."""
+    for _ in range(2):  # down the rows, and then again transposed
+        padded = context.xp.concatenate([maxima[:1], maxima, maxima[-1:]])
+        maxima = context.xp.maximum(maxima, context.xp.maximum(padded[:-2], padded[2:])).T
+    return maxima
+
+
+def regional_peak(context: Context, maxima: Array, floor: Array) -> Array:
+    """How high the blocks' maxima reach in the region around each. It follows a slope, but not the gaps in it."""
+    near = _widened(context, maxima)
+    bells = [np.exp(-(((np.arange(n)[:, None] - np.arange(n)) / SMOOTH).clip(-7, 7) ** 2) / 2) for n in maxima.shape]
+    down, across = (context.backend.upload(each / each.sum(1, keepdims=True)) for each in bells)
+    logs = context.xp.log(context.xp.maximum(_widened(context, near), floor))
+    # Flat across a lone object, which a slope would displace.
+    return context.xp.maximum(context.xp.exp(down @ logs @ across.T), near)

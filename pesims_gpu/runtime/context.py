@@ -27,6 +27,7 @@ class Shared:
         least_upsampling: of the output grid, which all channels share.
         method, regularizers: as chosen on the plane that came first.
         pupil, shifts, contrast: what the joint fit learnt there; the shifts in camera pixels.
+        aperture: as the other methods measured it there.
     """
 
     least_upsampling: int = 1
@@ -35,12 +36,13 @@ class Shared:
     pupil: np.ndarray | None = None
     shifts: np.ndarray | None = None
     contrast: float | None = None
+    aperture: float | None = None
 
     def after(self, result: Result) -> Shared:
         """With what `result` has settled."""
         settled = replace(self, method=result.settings.method, regularizers=result.settings.regularizers)
         if (fit := result.fit) is None:
-            return settled
+            return replace(settled, aperture=result.measurements.get("aperture"))
         shifts = (fit.shifts_nm - fit.drift_nm) / result.optics.pixel_size_nm
         return replace(settled, pupil=np.array(list(fit.pupil.values())), shifts=shifts, contrast=fit.contrast)
 
@@ -65,3 +67,7 @@ class Context:
     @property
     def xp(self) -> Any:
         return self.backend.xp
+
+    def under(self, optics: Optics) -> Context:
+        """With calibrated optics. Their band lies within the stated one, so the plan still serves."""
+        return replace(self, optics=optics)

@@ -46,15 +46,24 @@ class Stack:
     def __init__(self, backend: Backend, frames: Frames, resident: bool) -> None:
         self.backend, self.frames = backend, frames
         self.count, self.shape = frames.shape[0], (frames.shape[1], frames.shape[2])
-        #: Whether batches are this stack's own copies on a GPU, and not the caller's memory.
-        self.owns_batches = backend.name == "cuda" and not is_on_gpu(frames)
-        self.corrections: list[Correction] = []
+        #: Whether frames on their way to the work are copies on a GPU, and not the caller's memory.
+        self._uploads = backend.name == "cuda" and not is_on_gpu(frames)
+        self._resident = resident
+        self._corrections: list[tuple[Correction, bool]] = []
         if resident:  # one upload serves every pass
             ((_, self.frames),) = backend.blocks(frames, 0, self.count, self.count)
 
+    def correct(self, correction: Correction, in_place: bool = False) -> None:
+        """Apply it to every frame that is read from now on, exactly once. It may write to its batch if `in_place`."""
+        if in_place and self._resident and self._uploads and not self._corrections:
+            correction(self.frames, 0)
+        else:
+            self._corrections.append((correction, in_place))
+
     def batches(self, size: int, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, Array]]:
-        """Batches with the index of their first frame. Write to them only if `owns_batches`."""
+        """Batches with the index of their first frame. Do not write to them."""
         for first, batch in self.backend.blocks(self.frames, start, min(stop or self.count, self.count), size):
-            for correct in self.corrections:
-                batch = correct(batch, first)
+            own = self._uploads and not self._resident
+            for correction, in_place in self._corrections:
+                batch, own = correction(batch if own or not in_place else batch.copy(), first), True
             yield first, batch

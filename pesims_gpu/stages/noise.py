@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Shape
 from ..backends import fourier
 from ..runtime.blocks import reduce_blocks
 from ..runtime.context import Context
@@ -14,6 +14,8 @@ from ..runtime.stack import Stack
 
 SAMPLE_FRAMES = 6
 SAMPLE_SIDE = 128
+#: The aperture needs more of the spectrum than the noise does.
+WIDE_SIDE = 192
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Sample:
         window: fades the patch out towards its edges.
         spectra: of window * (frame - mean), scaled so that white noise has its variance as its power.
         frequency: of each coefficient, in cycles per pixel.
+        patch: where it lies.
+        wide_power, wide_shape: the mean power of such spectra on a wider patch, on any scale, and its shape.
     """
 
     signal: Array
@@ -33,6 +37,9 @@ class Sample:
     window: Array
     spectra: Array
     frequency: Array
+    patch: tuple[slice, ...]
+    wide_power: Array
+    wide_shape: Shape
 
 
 @dataclass(frozen=True)
@@ -56,12 +63,33 @@ class Noise:
 
 def brightest_patch(context: Context, image: Array, side: int) -> tuple[slice, slice]:
     """A square of at most `side` pixels around the brightest part of the field."""
-    size = side // 2
     # The square root keeps one outlier from deciding.
-    light = reduce_blocks(context, context.xp.sqrt(context.xp.maximum(image[::4, ::4], 0)), size // 4, "sum")
+    return _around_the_most(context, context.xp.sqrt(context.xp.maximum(image[::4, ::4], 0)), side, image.shape)
+
+
+def _around_the_most(context: Context, merit: Array, side: int, shape: Shape) -> tuple[slice, slice]:
+    """`merit` is known at every fourth pixel."""
+    if max(shape) <= side:
+        return slice(0, side), slice(0, side)
+    size = side // 2
+    light = reduce_blocks(context, merit, size // 4, "sum")
     block = divmod(int(light.argmax()), light.shape[1])
-    starts = [max(min(index * size - size // 2, n - side), 0) for index, n in zip(block, image.shape, strict=True)]
+    starts = [max(min(index * size - size // 2, n - side), 0) for index, n in zip(block, shape, strict=True)]
     return slice(starts[0], starts[0] + side), slice(starts[1], starts[1] + side)
+
+
+def sharpest_patch(context: Context, image: Array, side: int) -> tuple[slice, slice]:
+    """Likewise around the part with the most detail for its shot noise, which is the part in focus."""
+    lag = max(round(context.plan.canvas.unit / 4), 1)
+    root = context.xp.sqrt(context.xp.maximum(image[::4, ::4], 0))
+    bends = sum(abs(context.xp.roll(root, lag, axis) + context.xp.roll(root, -lag, axis) - 2 * root) for axis in (0, 1))
+    return _around_the_most(context, bends, side, image.shape)
+
+
+def around(patch: tuple[slice, ...], side: int, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """A larger square of the field about the same centre."""
+    starts = (max(min((part.start + part.stop - side) // 2, n - side), 0) for part, n in zip(patch, shape, strict=True))
+    return tuple(slice(start, start + side) for start in starts)
 
 
 def hann(context: Context, shape: tuple[int, ...]) -> Array:
@@ -71,17 +99,26 @@ def hann(context: Context, shape: tuple[int, ...]) -> Array:
 def take_sample(context: Context, stack: Stack, mean: Array, offset: Array) -> Sample:
     backend, signal = context.backend, mean - offset
     patch = brightest_patch(context, signal, SAMPLE_SIDE)
-    batches = stack.batches(min(context.plan.survey_batch, SAMPLE_FRAMES), 0, SAMPLE_FRAMES)
-    changes = (
-        context.xp.concatenate([batch[:, patch[0], patch[1]].astype(backend.real) for _, batch in batches])
-        - mean[patch]
-    )
+    wide = sharpest_patch(context, signal, WIDE_SIDE)
+    parts = [
+        [batch[(slice(None), *each)].astype(backend.real) - mean[each] for each in (patch, wide)]
+        for _, batch in stack.batches(min(context.plan.survey_batch, SAMPLE_FRAMES), 0, SAMPLE_FRAMES)
+    ]
+    changes, widely = map(context.xp.concatenate, zip(*parts, strict=True))
+    power = abs(backend.rfft2(widely * (hann(context, widely.shape[1:]) / (abs(widely).max() + 1e-30)))) ** 2
     shape = changes.shape[1:]
     window = hann(context, shape)
     scale = window.size / context.xp.sqrt((window * window).sum() * (1 - 1 / stack.count))
-    spectra = backend.rfft2(changes * window) * scale
+    spectra, frequency = backend.rfft2(changes * window) * scale, fourier.radial_frequency(backend, shape, shape)
     return Sample(
-        changes + signal[patch], signal[patch].copy(), window, spectra, fourier.radial_frequency(backend, shape, shape)
+        changes + signal[patch],
+        signal[patch].copy(),
+        window,
+        spectra,
+        frequency,
+        patch,
+        power.mean(0),
+        widely.shape[1:],
     )
 
 

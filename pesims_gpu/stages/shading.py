@@ -4,18 +4,29 @@ from __future__ import annotations
 
 from ..arrays import Array
 from ..errors import NoSignalError
-from ..runtime.blocks import block_size, reduce_blocks, robust_peak
+from ..runtime.blocks import block_size, interpolate_blocks, reduce_blocks, regional_peak, robust_peak
 from ..runtime.context import Context
 
 #: Below the smallest normal float32, so that it only keeps 0 / 0 from happening.
 TINY = 1e-37
+#: A region's level is this many times its own peak variance, and at least this share of the whole field's.
+SLACK, LEAST_LEVEL = 1.3, 0.05
 
 
-def shading_map(context: Context, pattern_variance: Array) -> Array:
-    """The variance over one robust level for the whole field."""
-    canvas = context.plan.canvas
-    maxima = reduce_blocks(context, pattern_variance[canvas.field()], block_size(context, canvas.upsampling), "max")
-    return context.xp.maximum(pattern_variance, 0) / (robust_peak(context, maxima, floor=maxima.max() / 2) + TINY)
+def shading_map(context: Context, pattern_variance: Array) -> tuple[Array, Array]:
+    """The variance over its level in each region, and the factor that makes up for a low level.
+
+    Under haze the specimen is taken for brighter than it is, so its patterns, and with them the covariance, come out
+    weaker by the root of that level. Against one level for the whole field, such a region would be erased.
+    """
+    xp, canvas, size = context.xp, context.plan.canvas, block_size(context, context.plan.canvas.upsampling)
+    maxima = reduce_blocks(context, pattern_variance[canvas.field()], size, "max")
+    level = robust_peak(context, maxima, floor=maxima.max() / 2) + TINY
+    regional = regional_peak(
+        context, reduce_blocks(context, pattern_variance, size, "max") * (SLACK / level), LEAST_LEVEL
+    )
+    factor = interpolate_blocks(context, regional.clip(LEAST_LEVEL, 1) ** -0.5, pattern_variance.shape, size)
+    return xp.maximum(pattern_variance, 0) * factor * factor / level, factor
 
 
 def correct_shading(image: Array, shading: Array, epsilon: Array) -> Array:

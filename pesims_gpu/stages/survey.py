@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
+import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +12,17 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, NoSignalError, SettingsError
+from ..optics import Optics
 from ..runtime.context import Context
 from ..runtime.stack import Stack
-from . import camera
-from .noise import Noise, Sample, measure_noise, take_sample
+from . import camera, drift
+from .defects import defect_repair
+from .noise import Noise, Sample, around, measure_noise, take_sample
+
+#: The side of the patch on which the runs of frames are compared, in camera pixels.
+PATCH = 256
+#: The first frames are kept at about this many pixels each, to count how many independent patterns they hold.
+SKETCHED_FRAMES, SKETCHED_PIXELS = 20, 8192
 
 
 @dataclass(frozen=True)
@@ -20,15 +30,17 @@ class Moments:
     """
     Attributes:
         mean: of each pixel, in raw counts.
-        early: the same for the first half of the frames.
         peak: each pixel's maximum.
         levels: each frame's mean.
+        runs: the mean of each quarter of the frames, while it is needed.
+        sketch: a sparse grid of pixels of the first frames, less their mean.
     """
 
     mean: Array
-    early: Array
     peak: Array
     levels: Array
+    runs: Array
+    sketch: Array
 
 
 @dataclass(frozen=True)
@@ -39,6 +51,10 @@ class Survey:
         offset: a number or an image.
         response: the reciprocal of the flat field, or 1.
         signal: the widefield image, (mean - offset) * response.
+        optics: as stated, or as calibrated.
+        runs: on the host, that signal in each quarter of the frames, on a bright patch.
+        followable: whether those have the structure to show a drift.
+        drift: what those show if the light is random, unless it has been corrected.
     """
 
     moments: Moments
@@ -47,21 +63,32 @@ class Survey:
     signal: Array
     sample: Sample
     noise: Noise
+    optics: Optics
+    runs: np.ndarray
+    followable: bool
+    drift: drift.Drift | None
+
+
+def _sparse(images: Array) -> Array:
+    step = max(round((images.shape[-2] * images.shape[-1] / SKETCHED_PIXELS) ** 0.5), 1)
+    return images[..., ::step, ::step]
 
 
 def measure_moments(context: Context, stack: Stack) -> Moments:
-    xp, half = context.xp, stack.count // 2
-    halves, peak, totals = [], None, []
+    xp, real, edges = context.xp, context.backend.real, drift.run_edges(stack.count)
+    runs, peak, totals, sketch = xp.zeros((drift.RUNS, *stack.shape), real), None, [], []
     with np.errstate(all="ignore"):  # what is not finite is reported below
-        for start, stop in ((0, half), (half, stack.count)):
-            halves.append(xp.zeros(stack.shape, context.backend.real))
-            for _, batch in stack.batches(context.plan.survey_batch, start, stop):
+        for run, (start, stop) in enumerate(itertools.pairwise(edges)):
+            for first, batch in stack.batches(context.plan.survey_batch, start, stop):
                 sums, peaks, batch_totals = context.backend.moments(batch)
-                halves[-1] += sums
+                runs[run] += sums
                 peak = peaks if peak is None else xp.maximum(peak, peaks, out=peak)
                 totals.append(batch_totals)
-        levels = xp.concatenate(totals) / (stack.shape[0] * stack.shape[1])
-        moments = Moments((halves[0] + halves[1]) / stack.count, halves[0] / half, peak, levels)
+                if first < SKETCHED_FRAMES:
+                    sketch.append(_sparse(batch[: SKETCHED_FRAMES - first]).astype(real))
+        levels, mean = xp.concatenate(totals) / (stack.shape[0] * stack.shape[1]), runs.sum(0) / stack.count
+        runs /= context.backend.upload(np.diff(edges)[:, None, None] * 1.0)
+        moments = Moments(mean, peak, levels, runs, xp.concatenate(sketch) - _sparse(mean))
     finite = xp.isfinite(levels)
     if not bool(finite.all()):
         raise InputError(
@@ -119,6 +146,22 @@ def _require_signal(context: Context, moments: Moments, offset: Array) -> None:
         )
 
 
+def _runs_and_drift(
+    context: Context, moments: Moments, offset: Array, response: Array, sample: Sample
+) -> tuple[np.ndarray, bool, drift.Drift | None]:
+    patch = around(sample.patch, PATCH, moments.mean.shape)
+    offset, response = (each if isinstance(each, float) else each[patch] for each in (offset, response))
+    runs = context.backend.download((moments.runs[(slice(None), *patch)] - offset) * response)
+    unit = float(abs(runs).max()) + 1e-30
+    low, high = (each * context.optics.detection_cutoff for each in drift.BAND)
+    band = ((sample.frequency > low) & (sample.frequency < high)).astype(context.backend.real)
+    logs = context.xp.log((abs(sample.spectra / unit) ** 2).mean(0) + 1e-30)
+    modulation = math.exp(float((logs * band).sum() / (band.sum() + 1e-6))) * unit**2
+    count = len(moments.levels)
+    followable = drift.has_structure(runs, count, modulation, context.optics)
+    return runs, followable, drift.under_random_light(runs, count, context.optics) if followable else None
+
+
 def survey_frames(context: Context, stack: Stack) -> Survey:
     """Also attaches to `stack` the corrections that later passes need."""
     settings = context.settings
@@ -127,19 +170,21 @@ def survey_frames(context: Context, stack: Stack) -> Survey:
     moments = measure_moments(context, stack)
     _require_signal(context, moments, offset)
     if settings.equalize != "none":
-        stack.corrections.append(camera.equalizer(context, moments.levels, offset))
+        stack.correct(camera.equalizer(context, moments.levels, offset))
         moments = measure_moments(context, stack)
         _require_signal(context, moments, offset)
 
     sample = take_sample(context, stack, moments.mean, offset)
     noise = measure_noise(context, sample)
-    if settings.hot_pixels and (repair := camera.hot_pixel_repair(context, moments.mean - offset, noise, stack)):
-        stack.corrections.append(repair)
-        mean, early, peak = repair(context.xp.stack([moments.mean, moments.early, moments.peak]), 0)
-        moments = Moments(mean, early, peak, moments.levels)
+    if settings.hot_pixels and (repair := defect_repair(context, moments.mean - offset, noise, stack.count)):
+        stack.correct(repair, in_place=True)
+        for images in (moments.mean[None], moments.peak[None], moments.runs):
+            repair(images, 0)
         _require_signal(context, moments, offset)
         if not isinstance(offset, float):
-            offset = repair(offset[None], 0)[0]
+            repair(offset[None], 0)
         sample = take_sample(context, stack, moments.mean, offset)
         noise = measure_noise(context, sample)
-    return Survey(moments, offset, response, (moments.mean - offset) * response, sample, noise)
+    runs, followable, moved = _runs_and_drift(context, moments, offset, response, sample)
+    moments, signal = dataclasses.replace(moments, runs=None), (moments.mean - offset) * response
+    return Survey(moments, offset, response, signal, sample, noise, context.optics, runs, followable, moved)

@@ -2,7 +2,8 @@
 
 FISTA's step and the meaning of `delta` need the specimen to stay below 1. Dividing by its
 maximum would let one bright object change the whole field, so it is divided by a robust
-level, and whatever still exceeds 1 is dimmed by a smooth gain. The frames are dimmed
+level, and whatever still exceeds 1 is dimmed by a smooth gain. That gain also raises dim
+regions, whose patterns would otherwise stay unseen. The frames are levelled
 alike, and the gain is divided out of the result.
 """
 
@@ -12,9 +13,10 @@ from dataclasses import dataclass
 
 from ..arrays import Array
 from ..backends import fourier
-from ..runtime.blocks import block_size, interpolate_blocks, reduce_blocks, robust_peak
+from ..runtime.blocks import block_size, interpolate_blocks, reduce_blocks, regional_peak, robust_peak
 from ..runtime.context import Context
 from . import automatic
+from .noise import Noise
 from .shading import TINY
 from .survey import Survey
 from .transfer import detection_otf, tikhonov
@@ -23,6 +25,9 @@ from .transfer import detection_otf, tikhonov
 HEADROOM = 30
 #: The most by which the brightest object is dimmed.
 MOST_DIMMING = 1000
+#: A dim region is raised to 1 over the first figure, but by no more than the second, and only while its noise stays
+#: below 1 over the third.
+SLACK, MOST_RAISING, DIM_HEADROOM = 1.3, 100, 20
 
 
 @dataclass(frozen=True)
@@ -49,12 +54,16 @@ def canvas_fade(context: Context) -> Array:
     return fourier.outer(context.backend, *(axis.fade() for axis in context.plan.canvas.axes))
 
 
-def _levelling_gain(context: Context, specimen: Array, noise: Array) -> Array:
+def _levelling_gain(context: Context, specimen: Array, noise: Noise, spread: Array) -> Array:
+    """`spread` is the specimen's noise for each unit of a frame's."""
     xp, size = context.xp, block_size(context, context.plan.canvas.upsampling)
     maxima = reduce_blocks(context, specimen, size, "max")
     top = maxima.max()
-    floor = xp.maximum(xp.minimum(top / HEADROOM, HEADROOM * noise), top / MOST_DIMMING) + TINY
-    envelope = xp.maximum(maxima, robust_peak(context, maxima, floor))
+    floor = xp.maximum(xp.minimum(top / HEADROOM, HEADROOM * spread * xp.sqrt(noise.level)), top / MOST_DIMMING) + TINY
+    level = robust_peak(context, maxima, floor)
+    regional = SLACK * regional_peak(context, maxima, level / (SLACK * MOST_RAISING))
+    least = DIM_HEADROOM * spread * xp.sqrt(noise.variance(xp, regional / 4))
+    envelope = xp.maximum(maxima, xp.minimum(xp.maximum(regional, least), level))
     for axis in (0, 1):
         envelope = xp.maximum(envelope, xp.maximum(xp.roll(envelope, 1, axis), xp.roll(envelope, -1, axis)))
     return 1 / interpolate_blocks(context, envelope, specimen.shape, size)
@@ -67,5 +76,5 @@ def deconvolve_widefield(context: Context, survey: Survey, frames: int) -> Widef
     beta = context.settings.regularizers.beta or automatic.beta(context, survey, frames)
     deconvolution = tikhonov(detection_otf(backend, context.optics, shape, canvas.shape), beta)
     deconvolved = context.xp.maximum(fourier.filtered(backend, image, deconvolution), 0)
-    noise = canvas.upsampling * context.xp.sqrt(survey.noise.level * (deconvolution * deconvolution).mean() / frames)
-    return Widefield(image, deconvolved, _levelling_gain(context, deconvolved, noise), beta)
+    spread = canvas.upsampling * context.xp.sqrt((deconvolution * deconvolution).mean() / frames)
+    return Widefield(image, deconvolved, _levelling_gain(context, deconvolved, survey.noise, spread), beta)

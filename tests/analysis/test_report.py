@@ -5,27 +5,10 @@ import pytest
 import tifffile
 
 from pesims_gpu import Settings, SettingsError, reconstruct, reconstruct_file
-from pesims_gpu.analysis.resolution import decorrelation_resolution
 from pesims_gpu.analysis.sweep import parse_sweep, sweep
 from pesims_gpu.executor import Executor
 from pesims_gpu.methods import pe_sims
-from tests.plain import Plain
 from tests.support import OPTICS, OPTIONS, small_scene
-
-
-@pytest.mark.parametrize("period", [3, 4.5, 8])
-@pytest.mark.parametrize(
-    ("pupil", "least", "most"), [(False, 0.96, 1.05), (True, 1.0, 1.2)], ids=["sharp edge", "microscope"]
-)
-def test_decorrelation_finds_a_known_cutoff(period, pupil, least, most):
-    plain, rng = Plain((256, 256), 1 / period), np.random.default_rng(0)
-    image = plain.apply(plain.h if pupil else plain.h > 0, rng.random((256, 256)) < 0.01)
-    measured = decorrelation_resolution(image / image.std() + rng.normal(0, 0.1, image.shape), 50)
-    assert least <= measured / (50 * period) <= most
-
-
-def test_white_noise_has_no_resolution():
-    assert decorrelation_resolution(np.random.default_rng(0).normal(size=(256, 256)), 50) is None
 
 
 class Page(HTMLParser):
@@ -56,13 +39,14 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(tmp_path, method):
     assert [each["alt"] for each in pictures] == [
         "Images",
         "Spectra",
+        "Ring correlation",
         "Estimated patterns",
         "Convergence",
         "Shading map",
     ]
     assert all(each["src"].startswith("data:image/png") for each in pictures)
     assert not {"script", "link", "a"} & {tag for tag, _ in page.tags}
-    assert all(words in page.text for words in (name, channel, method, "9 frames are too few", "Caveat", "epsilon"))
+    assert all(words in page.text for words in (name, channel, method, "9 frames are too few", "cannot see", "epsilon"))
 
 
 @pytest.mark.parametrize(

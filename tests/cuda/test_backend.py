@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from pesims_gpu import BackendError, Optics, Regularizers, Settings, reconstruct
+from pesims_gpu.arrays import on_host
 from pesims_gpu.backends.cuda import uploads
 from pesims_gpu.backends.recurrence import shortened
 from pesims_gpu.executor import Executor
@@ -89,6 +90,20 @@ def test_the_joint_fit_keeps_to_a_limit_on_the_device(gpu):
     )
     assert gpu.peak <= limit
     assert gpu.counts["double precision arrays"] == 0
+
+
+@pytest.mark.parametrize("where", ["host", "device", "streamed"])
+def test_defects_drift_and_the_aperture_are_each_corrected_once(cupy, where):
+    flaws = Flaws(aperture=0.75, drift_nm=(150, 60))
+    frames = small_scene(illumination="speckle", frames=48, shape=(100, 110), photons=3000, flaws=flaws).frames.copy()
+    frames[:, 30, 40:43] = 40_000
+    limit = 0.5 * planned(frames, OPTICS, 10**10).bytes if where == "streamed" else None
+    ours, expected = (
+        on("cuda", cupy.asarray(frames) if where == "device" else frames, memory_limit=limit),
+        on("numpy", frames),
+    )
+    assert all(ours.measurements[name] not in (0, 1) for name in ("hot_pixels", "aperture", "corrected_drift_nm"))
+    assert difference(on_host(ours.image), expected.image) < 2e-3
 
 
 @pytest.mark.parametrize("dtype", ["u1", ">u2", "i4", "f2", "f8"])

@@ -87,7 +87,7 @@ def test_an_off_centre_airy_disc_gives_the_ideal_otf(psf):
 def test_measured_psfs_beat_an_overstated_na():
     scene, overstated = small_scene(shape=(100, 100), frames=36, photons=5000), dataclasses.replace(OPTICS, na=1.6)
     measured = dataclasses.replace(overstated, psf=airy(50), illumination_psf=airy(50))
-    images = [run(scene.frames, optics).image for optics in (overstated, measured)]
+    images = [run(scene.frames, optics, calibrate=False).image for optics in (overstated, measured)]
     assert score(images[1][::2, ::2], scene) > score(images[0][::2, ::2], scene) + 0.02
 
 

@@ -1,0 +1,76 @@
+"""The real aperture: where the frames' spectrum ends, against where the objective's label says it should.
+
+    power of frame - mean = OTF(f / aperture)^2 * smooth(f) + noise
+
+`smooth` stands for the specimen's spectrum spread by the patterns'. It cannot fall faster than the patterns' own,
+so a spectrum that ends or sags beyond that shows a smaller aperture. This runs on the host, on one radial profile.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from ..optics import Optics
+from .transfer import pupil_otf
+
+#: The profile is fitted from this share of the stated cutoff on. Below, haze and single lines of a lattice rule.
+LOWEST = 0.28
+CANDIDATES = np.arange(0.5, 1.041, 0.02)
+#: The scatter of a ring's log power that the model does not explain, however many coefficients the ring has.
+ROUGHNESS = 0.06
+#: smooth(f) is the illumination's OTF squared, widened by one of the first factors, over f to one of the second powers.
+SPREADS, SLOPES = np.array([1, 1.12, 1.3, 1.6, 2.2, 8]), np.array([-0.5, 0.2, 0.9, 1.6])
+#: An aperture is used if it lies below the first figure, and lowers chi squared by the second.
+CLEARLY_BELOW, EVIDENCE = 0.93, 3.0
+
+
+def _misfits(frequency: np.ndarray, power: np.ndarray, error: np.ndarray, noise: float, light: float) -> np.ndarray:
+    """Chi squared of each candidate under the smooth curve that suits it best. `light` is the patterns' cutoff."""
+    smooth = pupil_otf(np, frequency / (light * SPREADS[:, None, None])) ** 2 * frequency ** -SLOPES[:, None]
+    shapes = pupil_otf(np, frequency / CANDIDATES[:, None, None]) ** 2 * smooth.reshape(-1, len(frequency))
+    shapes, logs = (shapes / noise + 1e-20).astype(np.float32), np.log(power / noise).astype(np.float32)
+    weights = (error**-2).astype(np.float32)
+    signal = shapes * np.float32(max(power[:4].sum() / noise - 4, 0.1)) / shapes[:, :, :4].sum(2, keepdims=True)
+    for _ in range(3):  # Gauss-Newton steps on the curve's height
+        slope = signal / (signal + 1)
+        signal *= np.exp(((slope * (logs - np.log1p(signal))) @ weights / (slope**2 @ weights + 1e-3)).clip(-2, 2))[
+            ..., None
+        ]
+    return np.asarray(((logs - np.log1p(signal)) ** 2 @ weights).min(1), float)
+
+
+def measure_aperture(power: np.ndarray, frequency: np.ndarray, frames: int, optics: Optics) -> float:
+    """The true cutoff over the stated one, or 1 unless it clearly differs.
+
+    `power` is the mean over some `frames`, under a Hann window, at each `frequency` in cycles per pixel.
+    """
+    cutoff = optics.detection_cutoff
+    width = max(1.5 * frequency[1, 0], 1.5 * frequency[0, 1], 0.025 * cutoff)
+    beyond = frequency > min(max(1.15 * cutoff, 0.3), 0.6)
+    if cutoff > 0.55 or cutoff < 8 * width or not beyond.any():  # aliased, or too small to tell
+        return 1.0
+    rings = (frequency / width).astype(int).ravel()
+    members = np.bincount(rings).clip(1)
+    # Geometric means, because the lines of a lattice would make plain ones ragged.
+    logs = np.log(power / power.max() + 1e-20)
+    profile, middle = (np.bincount(rings, each.ravel()) / members for each in (logs, frequency / cutoff))
+    used, profile = (middle > LOWEST) & (middle < 1.1), np.exp(profile)
+    # The window's own tails set a floor under data without noise.
+    noise = max(float(np.exp(logs[beyond].mean())), 1e-6 * profile[used].max())
+    error = np.sqrt(ROUGHNESS**2 + 4 / (frames * members))
+    misfits = _misfits(middle[used], profile[used], error[used], noise, optics.illumination_cutoff / cutoff)
+    misfits /= max(misfits.min() / used.sum(), 1)
+    best = np.average(CANDIDATES, weights=np.exp((misfits.min() - misfits) / 2))
+    clear = best < CLEARLY_BELOW and misfits[CANDIDATES > 0.97].min() - misfits.min() > EVIDENCE
+    return round(float(best), 3) if clear else 1.0
+
+
+def with_aperture(optics: Optics, aperture: float) -> Optics:
+    """The illumination's aperture is a separate unknown, and stays as stated."""
+    if aperture == 1:
+        return optics
+    # Optics refuses a camera that is absurdly fine for the aperture, and an aperture that no objective has.
+    na = max(optics.na * aperture, optics.na / (39.9 * optics.detection_cutoff), 0.01)
+    return dataclasses.replace(optics, na=na, illumination_na=optics.illumination_na or optics.na)

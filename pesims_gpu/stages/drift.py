@@ -1,0 +1,179 @@
+"""The specimen's drift, from the means of four runs of frames on one patch of the field. This runs on the host.
+
+Under random light each run shows the specimen and a little of the patterns, so the runs can be registered. Under a
+lattice of spots each run lights other stripes. Those are then fitted alongside the shift between the two halves, which
+is good enough for a warning, but not for a correction.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from ..optics import Optics
+from ..planning.tiles import rise
+from .transfer import pupil_otf
+
+RUNS = 4
+#: The band that is registered, in cutoffs: above the haze, and below where the patterns outweigh the specimen.
+BAND = (0.12, 0.7)
+#: A drift is believed if it exceeds this many standard errors, as the parts of the patch disagree on it.
+SIGNIFICANCE, PARTS = 4.5, 5
+#: Of those PARTS x PARTS, in effect this many must show the specimen.
+FEWEST_PARTS = 4.5
+#: There is a specimen to follow if the mean has this many times the structure that its patterns alone would leave.
+STRUCTURE = 4.0
+#: The furthest that one run is sought from the last, in PSF widths. Beyond, a specimen that repeats could mislead.
+FURTHEST = 1.3
+#: Under a scan of spots each place is lit at about one time, so the halves show only this share of the drift.
+SEEN_UNDER_A_SCAN = 0.65
+
+
+@dataclass(frozen=True)
+class Drift:
+    """`path` is the specimen's place in each frame, (y, x) in camera pixels about its mean."""
+
+    path: np.ndarray
+
+    @property
+    def travel(self) -> float:
+        return float(np.hypot(*np.ptp(self.path, axis=0)))
+
+
+def run_edges(count: int) -> list[int]:
+    return [count * index // RUNS for index in range(RUNS + 1)]
+
+
+def of_all_frames(runs: np.ndarray, count: int) -> np.ndarray:
+    """The mean of the frames, from those of runs that may differ in length."""
+    return np.tensordot((np.diff(run_edges(count)) / count).astype(np.float32), runs, 1)
+
+
+class _Runs:
+    """The runs' spectra, windowed, on a grid that just holds the microscope's band."""
+
+    def __init__(self, runs: np.ndarray, optics: Optics) -> None:
+        self.cutoff, extent = optics.detection_cutoff, runs.shape[1:]
+        self.shape = tuple(min(scipy.fft.next_fast_len(int(2.2 * self.cutoff * n), True), n) for n in extent)
+        self.y = np.fft.fftfreq(self.shape[0], extent[0] / self.shape[0])[:, None].astype(np.float32)
+        self.x = np.fft.rfftfreq(self.shape[1], extent[1] / self.shape[1]).astype(np.float32)
+        self.places = np.ix_(*(np.arange(n) * (e / n) for n, e in zip(self.shape, extent, strict=True)))
+        self.frequency = np.hypot(self.y, self.x) / self.cutoff
+        self.band = rise(self.frequency / BAND[0] - 0.5) * rise((BAND[1] - self.frequency) / 0.2 + 0.5)
+        self.unit = float(abs(runs).max()) + 1e-30
+        rows = np.fft.fftfreq(self.shape[0], 1 / self.shape[0]).round().astype(int)
+        self.window = np.outer(
+            *(rise(np.minimum(np.arange(n) + 1, n - np.arange(n)) * self.cutoff / 3) for n in extent)
+        ).astype(np.float32)
+        #: Each run's own level. What is left has no edge where the window ends.
+        self.levels = (runs * self.window).sum((1, 2), keepdims=True) / self.window.sum()
+        images = np.concatenate([(runs - self.levels) / self.unit, np.ones_like(runs[:1])]) * self.window
+        spectra = scipy.fft.rfft2(images, norm="forward")[:, rows, : len(self.x)]
+        self.spectra, self.flat = spectra[:-1], spectra[-1]
+
+    def images(self, spectra: np.ndarray) -> np.ndarray:
+        return np.asarray(scipy.fft.irfft2(spectra * self.band, self.shape, norm="forward"))
+
+    def moved_back(self, shifts: np.ndarray) -> np.ndarray:
+        down, across = (
+            np.exp(2j * np.pi * f * s[:, None, None].astype(np.float32))
+            for f, s in zip((self.y, self.x), shifts.T, strict=True)
+        )
+        return np.asarray(self.spectra * down * across)
+
+    def slopes(self, spectrum: np.ndarray) -> np.ndarray:
+        """How an image changes as it moves along y and x."""
+        return np.stack([spectrum * (-2j * np.pi * f) for f in (self.y, self.x)])
+
+    def shift(self, change: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Least squares on images whose first two terms are slopes: the shift, its error, and the share explained."""
+        flat = terms.reshape(len(terms), -1)
+        inverse = np.linalg.pinv((flat @ flat.T).astype(float), 1e-6, hermitian=True)
+        fitted = inverse @ (flat @ change.ravel())
+        left = change - np.tensordot(fitted, terms, 1)
+        parts = np.concatenate([np.tensordot(inverse[:2], terms, 1) * left, (terms[:2] ** 2).sum(0)[None]])
+        for axis in (1, 2):
+            parts = np.add.reduceat(parts, np.arange(PARTS) * parts.shape[axis] // PARTS, axis)
+        # A few objects can agree by chance.
+        witnesses = float(parts[2].sum() ** 2 / ((parts[2] ** 2).sum() + 1e-60))
+        error = np.sqrt((parts[:2] ** 2).sum((1, 2))) if witnesses >= FEWEST_PARTS else np.full(2, np.inf)
+        moved = fitted[:2] @ np.linalg.pinv(inverse[:2, :2]) @ fitted[:2]
+        return fitted[:2], error, float(moved / (moved + (left * left).sum() + 1e-30))
+
+
+def _first_places(seen: _Runs) -> np.ndarray:
+    """From the peak of each run's correlation with the one before, to the nearest sample."""
+    correlations = seen.images(seen.spectra[1:] * seen.spectra[:-1].conj() * seen.band)
+    y, x = (np.minimum(each, each.flat[1] * each.size - each) for each in seen.places)
+    correlations = np.where(np.hypot(y, x) * seen.cutoff < FURTHEST, correlations, -np.inf)
+    peaks = np.transpose(np.unravel_index(correlations.reshape(RUNS - 1, -1).argmax(1), seen.shape))
+    shape = np.array(seen.shape)
+    steps = ((peaks + shape // 2) % shape - shape // 2) * [each.flat[1] for each in seen.places]
+    return np.asarray(np.cumsum([[0, 0], *steps], 0), float)
+
+
+def has_structure(runs: np.ndarray, count: int, modulation: float, optics: Optics) -> bool:
+    """Whether there is a specimen to follow. Without one, a pattern that is scanned would pass for a drift.
+
+    `modulation` is the typical power of frame - mean within `BAND`, where white noise would have its variance.
+    """
+    if min(runs.shape[1:]) * min(optics.detection_cutoff, 0.45) < 9:
+        return False
+    seen = _Runs(of_all_frames(runs, count)[None], optics)
+    # Geometric means, in which the lines of a lattice count for little.
+    power = float(np.exp((np.log(abs(seen.spectra) ** 2 + 1e-30) * seen.band).sum() / seen.band.sum() + np.euler_gamma))
+    power *= seen.unit**2 * seen.window.size / float((seen.window**2).mean())
+    return power * count > STRUCTURE * modulation
+
+
+def under_random_light(runs: np.ndarray, count: int, optics: Optics) -> Drift | None:
+    seen = _Runs(runs, optics)
+    places = _first_places(seen)
+    for _ in range(12):
+        aligned = seen.moved_back(places)
+        slopes = (seen.slopes(aligned.mean(0)) * seen.band).reshape(2, -1)
+        changes = ((aligned - aligned.mean(0)) * seen.band).reshape(RUNS, -1)
+        steps = np.linalg.lstsq((slopes.conj() @ slopes.T).real, (slopes.conj() @ changes.T).real, rcond=1e-3)[0].T
+        places += steps - places.mean(0)
+        if abs(steps).max() * seen.cutoff < 0.005:
+            break
+    if np.hypot(*np.ptp(places, axis=0)) * seen.cutoff < 0.05:
+        return None
+    error = seen.shift(seen.images(aligned[-1] - aligned[0]), seen.images(seen.slopes(aligned.mean(0))))[1]
+    # A stage creeps one way. Runs that jump to and fro show the light, not the specimen.
+    net, length = places[-1] - places[0], np.hypot(*np.diff(places, axis=0).T).sum()
+    if not (abs(net) > SIGNIFICANCE * error).any() or np.hypot(*net) < 0.6 * length:
+        return None
+
+    # A steady drift, and as much of the runs' departure from it as stands out from their errors.
+    edges, frames = np.array(run_edges(count)), np.arange(count)
+    times = (edges[:-1] + edges[1:] - 1) / 2
+    line = np.polyfit(times, places, 1)
+    bends = places - np.vander(times, 2) @ line
+    bends *= (1 - 2 * error**2 / ((bends**2).sum(0) + 1e-30)).clip(0)
+    path = np.vander(frames, 2) @ line + np.vander(frames, 4) @ np.polyfit(times, bends, 3)
+    return Drift(path - path.mean(0))
+
+
+def under_a_scan(runs: np.ndarray, count: int, lattice: np.ndarray, optics: Optics) -> float:
+    """How far the specimen travels, in camera pixels, or 0 if it cannot be shown to."""
+    seen = _Runs(runs, optics)
+    mean, otf = of_all_frames(seen.spectra, count), pupil_otf(np, seen.frequency)
+    specimen = scipy.fft.irfft2(
+        (mean + seen.flat * (of_all_frames(seen.levels, count).item() / seen.unit)) * otf / (otf * otf + 2e-3),
+        seen.shape,
+    )
+    orders = np.array([(1, 0), (0, 1), (1, 1), (1, -1), (2, 0), (0, 2), (3, 0), (0, 3)]) @ lattice
+    waves = [
+        np.exp(2j * np.pi * y * seen.places[0]) * np.exp(2j * np.pi * x * seen.places[1])
+        for y, x in orders
+        if np.hypot(y, x) < optics.illumination_cutoff
+    ]
+    lit = np.array([specimen * part for wave in waves for part in (wave.real, wave.imag)], np.float32)
+    terms = np.concatenate([seen.slopes(mean), mean[None], scipy.fft.rfft2(lit) * otf])
+    change = seen.images(seen.spectra[2:].mean(0) - seen.spectra[:2].mean(0))
+    shift, error, share = seen.shift(change, seen.images(terms))
+    believed = (abs(shift) > SIGNIFICANCE * error).any() and share > 0.02
+    return 2 * float(np.hypot(*shift)) / SEEN_UNDER_A_SCAN * believed
