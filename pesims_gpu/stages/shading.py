@@ -10,7 +10,7 @@ from ..runtime.context import Context
 #: Below the smallest normal float32, so that it only keeps 0 / 0 from happening.
 TINY = 1e-37
 #: A region's level is this many times its own peak variance, and at least this share of the whole field's.
-SLACK, LEAST_LEVEL = 1.3, 0.05
+SLACK, LEAST_LEVEL = 1.1, 0.05
 
 
 def shading_map(context: Context, pattern_variance: Array) -> tuple[Array, Array]:

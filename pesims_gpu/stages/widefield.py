@@ -27,7 +27,7 @@ HEADROOM = 30
 MOST_DIMMING = 1000
 #: A dim region is raised to 1 over the first figure, but by no more than the second, and only while its noise stays
 #: below 1 over the third.
-SLACK, MOST_RAISING, DIM_HEADROOM = 1.3, 100, 20
+SLACK, MOST_RAISING, DIM_HEADROOM = 1.1, 100, 20
 
 
 @dataclass(frozen=True)
