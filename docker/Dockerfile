@@ -23,8 +23,9 @@ ARG CUDA=12
 RUN /opt/pesims/bin/pip install --constraint /source/docker/constraints.txt "/source[cuda${CUDA}]"
 
 FROM python AS runtime
-RUN useradd --uid 10001 --no-create-home pesims && install -d -m 1777 /data
-# Under an unknown user id there is no home, and caches go to a private folder in /tmp.
+RUN useradd --uid 10001 --no-create-home pesims && install -d -m 1777 /data /cache
+# Compiled kernels go to a folder of the user's own in /cache. Mount a volume there, and they outlive the container.
+ENV PESIMS_CACHE_ROOT=/cache
 ENV PATH=/opt/pesims/bin:$PATH HOME=/nonexistent MPLCONFIGDIR=/tmp/matplotlib PYTHONUNBUFFERED=1
 USER 10001
 WORKDIR /data

@@ -19,6 +19,7 @@ services:
       - ${INCOMING:?set INCOMING to the watched folder}:/data/incoming:ro
       - ${RESULTS:?set RESULTS to the output folder}:/data/results
       - ./job.toml:/job.toml:ro
+      - cache:/cache
     deploy:
       resources:
         reservations:
@@ -26,3 +27,5 @@ services:
             - driver: nvidia
               count: 1
               capabilities: [gpu]
+volumes:
+  cache:

@@ -11,5 +11,5 @@ FEWEST_FRAMES = 4
 
 
 def on_host(array: Array) -> Array:
-    """A result's array in the host's memory."""
-    return array.get() if hasattr(array, "get") else array
+    """An array in the host's memory."""
+    return array.get() if hasattr(array, "__cuda_array_interface__") else array

@@ -20,10 +20,13 @@ _DIGEST_BYTES = 32
 def _candidates() -> Iterator[Path]:
     if chosen := os.environ.get("PESIMS_CACHE_DIR"):
         yield Path(chosen)
+    own = f"pesims-gpu-{os.getuid() if hasattr(os, 'getuid') else 'cache'}"
+    if shared := os.environ.get("PESIMS_CACHE_ROOT"):  # a folder that several users share
+        yield Path(shared) / own
     with contextlib.suppress(RuntimeError, KeyError):  # a container's user may have no home
         yield platformdirs.user_cache_path("pesims-gpu")
     with contextlib.suppress(OSError):
-        yield Path(tempfile.gettempdir()) / f"pesims-gpu-{os.getuid() if hasattr(os, 'getuid') else 'cache'}"
+        yield Path(tempfile.gettempdir()) / own
 
 
 def folder() -> Path | None:

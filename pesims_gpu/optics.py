@@ -8,6 +8,7 @@ from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
+from .arrays import on_host
 from .errors import SettingsError
 
 #: In cycles per camera pixel, for detection and illumination alike. It bounds the upsampling at 8.
@@ -55,7 +56,7 @@ class MeasuredPsf:
     pixel_size_nm: float | None = None
 
     def __post_init__(self) -> None:
-        image = np.array(self.image, float).squeeze()
+        image = np.array(on_host(self.image), float).squeeze()
         if image.ndim == 3:  # a focal series: take the plane in focus
             image = image[image.max(axis=(1, 2)).argmax()]
         if image.ndim != 2 or min(image.shape) < 5:

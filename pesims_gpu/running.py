@@ -27,6 +27,7 @@ from .runtime.context import Context, Progress, Shared
 from .runtime.stack import Stack, checked
 from .runtime.stopwatch import Stopwatch
 from .settings import Settings
+from .stages.shading import unlevelled
 
 log = logging.getLogger(__name__)
 Answer = TypeVar("Answer")
@@ -34,35 +35,38 @@ Answer = TypeVar("Answer")
 _blas = functools.cache(threadpoolctl.ThreadpoolController)
 
 
+def _delivered(backend: Backend, wanted: dict[str, Array], on_device: bool) -> dict[str, Any]:
+    images = {name: image for name, image in wanted.items() if image is not None}
+    arrays = list(images.values())
+    if not on_device:
+        backend, arrays = backend.host, backend.fetch(*arrays)
+    return dict(zip(images, map(backend.handed_over, arrays), strict=True))
+
+
 def package(context: Context, outcome: Outcome, on_device: bool) -> Result:
     backend, canvas = context.backend, context.plan.canvas
     widefield, statistics = outcome.widefield, outcome.statistics
     method, reason = outcome.chosen or (context.settings.method, "as requested")
+    field, fit = canvas.field(), outcome.fit
+
     with context.timed("checks"):
         data = evidence.gather(context, outcome.survey, statistics, outcome.lattice)
-        warnings = (
-            *(each for each in check(context.under(outcome.survey.optics), data) if each.code not in outcome.modelled),
-            *outcome.warnings,
-        )
-
-    def delivered(array: Array) -> Array:
-        array = context.xp.ascontiguousarray(array)
-        return array if on_device else backend.download(array)
-
-    field, gain = canvas.field(), widefield.gain[canvas.field()]
+        warnings = [
+            each for each in check(context.under(outcome.survey.optics), data) if each.code not in outcome.modelled
+        ]
     with context.timed("results"):
-        images = {
-            "image": delivered(outcome.image),
-            "widefield": delivered(widefield.image[field]),
-            "widefield_deconvolved": delivered(widefield.deconvolved[field]),
-            "covariance": None
-            if statistics is None
-            else delivered(fourier.resample(backend, statistics.covariance, canvas.output_shape)[field] / gain),
-            "shading": None if outcome.shading is None else delivered(outcome.shading[field]),
-            "patterns": None if statistics is None or statistics.patterns is None else delivered(statistics.patterns),
-        }
-        if (fit := outcome.fit) is not None:
-            fit = dataclasses.replace(fit, pattern=delivered(fit.pattern), residual_map=delivered(fit.residual_map))
+        wanted = {"widefield": widefield.image[field], "widefield_deconvolved": widefield.deconvolved[field]}
+        if statistics is not None:
+            covariance = fourier.resample(backend, statistics.covariance, canvas.output_shape)[field]
+            wanted["covariance"] = backend.pointwise(unlevelled, covariance, widefield.gain[field], 1.0)
+            del covariance
+            wanted["patterns"] = statistics.patterns
+        wanted |= {"image": outcome.image, "shading": None if outcome.shading is None else outcome.shading[field]}
+        if fit is not None:
+            wanted |= {"pattern": fit.pattern, "residual_map": fit.residual_map}
+        images = dict.fromkeys(("covariance", "shading", "patterns")) | _delivered(backend, wanted, on_device)
+        if fit is not None:
+            fit = dataclasses.replace(fit, pattern=images.pop("pattern"), residual_map=images.pop("residual_map"))
     camera = {
         "camera_gain": data.gain,
         "camera_dark_variance": data.dark,
@@ -78,7 +82,7 @@ def package(context: Context, outcome: Outcome, on_device: bool) -> Result:
         backend_reason=backend.reason,
         timings=context.timed.seconds(),
         measurements=context.measurements | camera,
-        warnings=warnings,
+        warnings=(*warnings, *outcome.warnings),
         method_reason=reason,
         fit=fit,
     )
@@ -100,6 +104,7 @@ def run(
     # The matrices here are small, and idle BLAS threads would spin on the cores that the kernels need.
     with backend.active(), _blas().limit(limits=1, user_api="blas"):
         backend.begin((shape, dtype, optics.detection_cutoff, optics.illumination_cutoff, settings.method))
+        backend.limit_memory(settings.memory_limit if isinstance(settings.memory_limit, int) else None)
         free = backend.free_device_memory()
         workload = Workload(
             shape, dtype, optics, settings, free is not None, backend.holds(frames), shared.least_upsampling
@@ -107,6 +112,7 @@ def run(
         for plan in plans_that_fit(workload, free):
             context = Context(backend, optics, settings, plan, Stopwatch(backend), progress or (lambda _: None), shared)
             try:
+                backend.reserve(plan.bytes)
                 return action(context, Stack(backend, frames, plan.resident))
             except Exception as error:
                 if not backend.is_out_of_memory(error):

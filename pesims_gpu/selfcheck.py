@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import dataclasses
 import hashlib
 import json
 import logging
 
 import numpy as np
 
-from . import __version__, cache
+from . import __version__, cache, methods
 from .backends.base import Backend
 from .backends.cuda import kernels
 from .backends.portable import NumpyBackend
 from .errors import BackendError, InputError
 from .optics import Optics
-from .running import reconstruct_on
+from .result import Result
+from .running import package, reconstruct_on, run
+from .runtime.context import Context
+from .runtime.stack import Stack
 from .settings import Regularizers, Settings
 from .simulation import simulate
 
@@ -23,21 +27,31 @@ log = logging.getLogger(__name__)
 TOLERANCE = 1e-3
 
 
+def _streamed(context: Context, stack: Stack) -> Result:
+    """In small batches that go up as they are needed, as those of a stack too large for the card do."""
+    context = dataclasses.replace(context, plan=dataclasses.replace(context.plan, batch=4, survey_batch=2))
+    return package(context, methods.run(context, Stack(context.backend, stack.source, resident=False)), False)
+
+
 def difference_from_numpy(backend: Backend) -> float:
-    """The relative difference of the two images. The stack is odd in every dimension, and runs every kernel."""
+    """The larger relative difference of two images: from resident counts, and from streamed float32 frames.
+
+    The stack is odd in every dimension, and runs every kernel.
+    """
     optics = Optics(1.2, 520, 70, excitation_nm=488)
     frames = simulate(optics, illumination="speckle", frames=9, shape=(37, 45), seed=1).frames
     fixed = Regularizers(beta=1e-3, delta=3e-3, xi=1e-3, epsilon=0.1)
     settings = Settings(offset=100, regularizers=fixed)
     expected = reconstruct_on(NumpyBackend(real=np.float64), frames, optics, settings).image
     try:  # the back end is the caller's, so it is released but not closed
-        image = reconstruct_on(backend, frames, optics, settings).image
+        results = [reconstruct_on(backend, frames, optics, settings)]
+        results.append(run(backend, _streamed, frames.astype(np.float32), optics, settings))
     except InputError:  # good frames came out blank
         return float("inf")
     finally:
         backend.release()
-    difference = float(np.linalg.norm(image - expected) / np.linalg.norm(expected))
-    return difference if np.isfinite(difference) else float("inf")
+    difference = np.max([np.linalg.norm(each.image - expected) for each in results]) / np.linalg.norm(expected)
+    return float(difference) if np.isfinite(difference) else float("inf")
 
 
 def _record_name(backend: Backend) -> str:
@@ -46,16 +60,16 @@ def _record_name(backend: Backend) -> str:
 
 
 def check(backend: Backend) -> float:
-    """Run the check now, and remember its outcome for this device and these versions."""
+    """Run the check now, and remember a pass for this device and these versions. A failure may have a passing cause."""
     difference = difference_from_numpy(backend)
-    cache.write(_record_name(backend), repr(difference).encode())
+    cache.write(_record_name(backend), repr(difference).encode() * (difference <= TOLERANCE))
     return difference
 
 
 def require_agreement(backend: Backend) -> None:
-    if (remembered := cache.read(_record_name(backend))) is None:
+    if not (remembered := cache.read(_record_name(backend))):
         log.info("Checking %s against the CPU; this happens once.", backend.device_name)
-    difference = check(backend) if remembered is None else float(remembered)
+    difference = float(remembered) if remembered else check(backend)
     if difference > TOLERANCE:
         raise BackendError(
             f"{backend.device_name} failed its self-check: its image differs from the CPU's by {difference:.2g} "

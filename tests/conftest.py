@@ -1,10 +1,23 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.cuda import nogpu
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Before any test imports CuPy. The card shows no device until a test asks for one."""
+    config.no_card = nogpu.obstacle()
+    config.card = None if config.no_card else nogpu.install()
+
+
+def pytest_itemcollected(item):
+    if "cupy" in item.fixturenames:
+        item.add_marker(pytest.mark.gpu)
 
 
 @pytest.fixture(autouse=True, scope="session")

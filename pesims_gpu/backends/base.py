@@ -11,8 +11,9 @@ from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
-from ..arrays import Array, Shape
+from ..arrays import Array
 from ..planning.grids import Grids, Reassignment
+from .images import ImageOperations
 from .scan import ScanGrids, ScanOperator
 
 Item = TypeVar("Item")
@@ -37,6 +38,12 @@ class Frames(Protocol):
     def dtype(self) -> Any: ...
 
     def __getitem__(self, frames: slice, /) -> Any: ...
+
+
+def device_type(frames: Frames) -> np.dtype:
+    """The frames' own type, as a GPU can hold it."""
+    dtype: np.dtype = np.dtype(frames.dtype).newbyteorder("=")
+    return dtype if dtype.itemsize <= 8 else np.dtype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -123,12 +130,16 @@ class Engine(ABC):
     def power_on_work_grid(self, power: Array) -> Array:
         return power
 
+    @abstractmethod
+    def from_work_grid(self, spectrum: Array) -> Spectra:
+        """One image's real coefficients on the work grid, as a batch."""
+
     def on_work_grid(self, spectra: Spectra) -> Array:
         """The coefficients as a complex array (pairs, y, x), in FFT order."""
         return spectra
 
 
-class Backend(ABC):
+class Backend(ImageOperations):
     """A device, with the plans, buffers and threads that a reconstruction holds on it until `close`."""
 
     name: str
@@ -145,6 +156,16 @@ class Backend(ABC):
     @property
     def complex(self) -> np.dtype:
         return np.result_type(self.real, np.complex64)
+
+    @property
+    def host(self) -> Backend:
+        """For arrays so small that launching work on them would take longer than doing it."""
+        return self
+
+    @property
+    def free_threads(self) -> int:
+        """How many threads work that starts here may use."""
+        return 1
 
     def upload(self, array: Array) -> Array:
         """A host array on the device. Floating-point arrays take the working precision."""
@@ -163,17 +184,9 @@ class Backend(ABC):
         for first in range(start, stop, size):
             yield first, self.download(frames[first : min(first + size, stop)])
 
-    def moments(self, frames: Array) -> tuple[Array, Array, Array]:
-        """Each pixel's sum and maximum over the frames, and each frame's sum."""
-        return frames.sum(0, dtype=self.real), frames.max(0).astype(self.real), frames.sum((1, 2), dtype=self.real)
-
     def map(self, function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
         """Outcomes in the order of the items, so that sums of them do not depend on the threads."""
         return map(function, items)
-
-    def rows_at_once(self, shape: tuple[int, ...]) -> int:
-        """For element-wise work on an image through `map`."""
-        return shape[-2]
 
     def mark(self) -> Any:
         """The moment at which all work queued so far ends."""
@@ -185,6 +198,24 @@ class Backend(ABC):
     def free_device_memory(self) -> int | None:
         """Bytes that a GPU can still give, or None if the work uses the host's memory."""
         return None
+
+    def limit_memory(self, limit: int | None) -> None:
+        """For a device that would otherwise keep more than the plan asks for."""
+
+    def reserve(self, size: int) -> None:
+        """The stack at hand is expected to need so many bytes."""
+
+    def description(self) -> dict[str, Any]:
+        """What bears on this device's speed, and what has been learnt of it."""
+        return {}
+
+    def handed_over(self, images: Array) -> Array:
+        """Contiguous, in memory that is the caller's from now on."""
+        return images if images.flags.c_contiguous else self.as_real(images)
+
+    def send(self, frames: Frames, first: int, target: Array) -> None:
+        """Fill an array of the device with the frames from `first` on."""
+        target[...] = frames[first : first + len(target)]
 
     def active(self) -> AbstractContextManager[object]:
         """The context in which this back end's arrays are made and used."""
@@ -212,17 +243,6 @@ class Backend(ABC):
 
     @abstractmethod
     def scan_operator(self, grids: ScanGrids) -> ScanOperator: ...
-
-    @abstractmethod
-    def fft2(self, images: Array, inverse: bool = False) -> Array:
-        """Complex images to their Fourier coefficients (their mean at frequency 0), or back. May overwrite."""
-
-    @abstractmethod
-    def rfft2(self, images: Array) -> Array:
-        """Fourier coefficients of real images, for frequencies x >= 0."""
-
-    @abstractmethod
-    def irfft2(self, spectra: Array, shape: Shape) -> Array: ...
 
     def release(self) -> None:
         """Let go of all plans and buffers."""

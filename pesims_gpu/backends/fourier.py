@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..arrays import Array, Shape
 from .base import Backend
+from .images import shared_frequencies
 
 
 def frequencies(shape: Shape, extent: Shape, half: bool = True) -> tuple[np.ndarray, np.ndarray]:
@@ -15,30 +18,29 @@ def frequencies(shape: Shape, extent: Shape, half: bool = True) -> tuple[np.ndar
     return y, x
 
 
-def radial_frequency(backend: Backend, shape: Shape, extent: Shape, half: bool = True) -> Array:
+def squared_frequencies(backend: Backend, shape: Shape, extent: Shape, half: bool = True) -> tuple[Array, Array]:
+    """A column and a row, for formulas."""
     y, x = frequencies(shape, extent, half)
-    return backend.xp.sqrt(backend.upload(y[:, None] ** 2) + backend.upload(x**2))
+    return backend.upload(y[:, None] ** 2), backend.upload(x[None] ** 2)
 
 
-def _shared(a: int, b: int) -> list[slice]:
-    """The frequencies that two lengths have in common. An unpaired Nyquist frequency is not one."""
-    reach = (min(a, b) - 1) // 2
-    return [slice(0, reach + 1), slice(-reach, None)][: 2 if reach else 1]
+def radial_frequency(backend: Backend, shape: Shape, extent: Shape, half: bool = True) -> Array:
+    return backend.pointwise(lambda xp, y, x: xp.sqrt(y + x), *squared_frequencies(backend, shape, extent, half))
 
 
 def regrid(backend: Backend, spectra: Array, old: Shape, new: Shape, half: bool = True) -> Array:
     """Fourier coefficients cropped or zero-padded from one grid to another."""
-    out = backend.xp.zeros((*spectra.shape[:-2], new[0], new[1] // 2 + 1 if half else new[1]), spectra.dtype)
-    for y in _shared(old[0], new[0]):
-        for x in _shared(old[1], new[1])[: 1 if half else 2]:
-            out[..., y, x] = spectra[..., y, x]
-    return out
+    return backend.gather(spectra, shared_frequencies(old[0], new[0]), shared_frequencies(old[1], new[1], half))
 
 
 def resample(backend: Backend, images: Array, shape: Shape) -> Array:
     """Band-limited interpolation onto another grid with the same first sample."""
     old = images.shape[-2:]
-    return images if old == shape else backend.irfft2(regrid(backend, backend.rfft2(images), old, shape), shape)
+    if old == shape:
+        return images
+    if old[1] > shape[1]:
+        return backend.irfft2(backend.rfft2(images, shape), shape)
+    return backend.irfft2(backend.rfft2(images), shape, old)
 
 
 def filtered(backend: Backend, images: Array, transfer: Array) -> Array:
@@ -46,22 +48,46 @@ def filtered(backend: Backend, images: Array, transfer: Array) -> Array:
 
 
 def take(backend: Backend, images: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
-    """images[..., rows, columns], for host arrays of indices."""
-    for axis, indices in ((-2, rows), (-1, columns)):
-        if (np.diff(indices) == 1).all():
-            images = images[(..., slice(int(indices[0]), int(indices[-1]) + 1), slice(None))[: 1 - axis]]
-        else:
-            images = images.take(backend.upload(indices), axis)
-    return images
+    """images[..., rows, columns], for host arrays of indices. A view, if they are consecutive."""
+    if (np.diff(rows) == 1).all() and (np.diff(columns) == 1).all():
+        return images[..., int(rows[0]) : int(rows[-1]) + 1, int(columns[0]) : int(columns[-1]) + 1]
+    return backend.gather(images, rows, columns)
+
+
+def weighted(backend: Backend, images: Array, y: np.ndarray, x: np.ndarray) -> Array:
+    """images * outer(y, x)"""
+    return backend.gather(images, np.arange(len(y)), np.arange(len(x)), (y, x))
 
 
 def outer(backend: Backend, y: np.ndarray, x: np.ndarray) -> Array:
-    return backend.upload(y[:, None]) * backend.upload(x[None, :])
+    return backend.pointwise(product, backend.upload(y[:, None]), backend.upload(x[None, :]))
 
 
-def ring_means(backend: Backend, values: Array, rings: Array, count: int) -> Array:
-    """The mean of `values` at each whole number 0 .. count - 1 nearest to `rings`. Empty rings give 0."""
-    xp = backend.xp
-    index = xp.minimum(rings + 0.5, count).astype(np.int32).ravel()
-    sums, members = (xp.bincount(index, weights, count + 1)[:count] for weights in (values.ravel(), None))
-    return sums / xp.maximum(members, 1)
+def ring_edges(shape: Shape, extent: Shape, width: float, count: int) -> np.ndarray:
+    """For `sum_segments` on a half spectrum: the rings around 0, `width`, 2 `width`, ... cycles per camera pixel."""
+    y, x = frequencies(shape, extent)
+    radii = (np.arange(count + 1) - 0.5).clip(0) * width
+    return np.searchsorted(x, np.sqrt((radii**2 - y[:, None] ** 2).clip(0)))
+
+
+# Formulas that several stages share, so that a GPU compiles each once.
+
+
+def difference(xp: Any, a: Array, b: Array) -> Array:
+    return a - b
+
+
+def product(xp: Any, a: Array, b: Array) -> Array:
+    return a * b
+
+
+def quotient(xp: Any, a: Array, b: Array) -> Array:
+    return a / b
+
+
+def positive(xp: Any, image: Array) -> Array:
+    return xp.maximum(image, 0)
+
+
+def relative_power(xp: Any, spectrum: Array, mean: Array) -> Array:
+    return xp.square(xp.abs(spectrum) / (xp.abs(mean) + 1e-30))

@@ -13,12 +13,12 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
-import scipy.fft
 
-from ..arrays import Array, Shape
+from ..arrays import Array
 from ..planning.grids import Grids, Reassignment
 from . import fourier
 from .base import Backend, Cutout, Engine, FilterBank, Item, Outcome, PatternModel
+from .portable_images import HostImages
 from .portable_scan import PortableScan
 from .recurrence import momenta
 from .scan import ScanGrids, ScanOperator
@@ -59,6 +59,9 @@ class PortableEngine(Engine):
     def estimate_patterns(self, model: PatternModel, specimen: Array, frames: Array) -> Array:
         return collections.deque(self.fista(model, specimen, frames), maxlen=1).pop()
 
+    def from_work_grid(self, spectrum: Array) -> Array:
+        return (spectrum * self.band).astype(self.backend.complex)[None]
+
     def images(self, spectra: Array) -> Array:
         """Packed images on the fine grid."""
         padded = fourier.regrid(self.backend, spectra, self.grids.work, self.grids.fine, half=False)
@@ -95,7 +98,7 @@ class PortableFilterBank(FilterBank):
         return self.backend.fft2(spectrum * self.preconditioner, inverse=True).real
 
 
-class NumpyBackend(Backend):
+class NumpyBackend(HostImages):
     name = "numpy"
     xp = np
 
@@ -107,12 +110,12 @@ class NumpyBackend(Backend):
         return ThreadPoolExecutor(self.threads, "pesims", lambda: setattr(_thread, "in_pool", True))
 
     @property
-    def _free_threads(self) -> int:
+    def free_threads(self) -> int:
         """Work that is already on one of the pool's threads stays on it."""
         return 1 if hasattr(_thread, "in_pool") else self.threads
 
     def map(self, function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
-        if self._free_threads == 1:
+        if self.free_threads == 1:
             yield from map(function, items)
             return
         # A bounded queue keeps finished outcomes from piling up behind a slow one.
@@ -128,10 +131,6 @@ class NumpyBackend(Backend):
             for future in queue:
                 future.cancel()
 
-    def rows_at_once(self, shape: tuple[int, ...]) -> int:
-        """As many as stay in a core's cache."""
-        return max(65536 // shape[-1], 1)
-
     def engine(self, grids: Grids) -> Engine:
         return PortableEngine(self, grids)
 
@@ -140,19 +139,6 @@ class NumpyBackend(Backend):
 
     def scan_operator(self, grids: ScanGrids) -> ScanOperator:
         return PortableScan(self, grids)
-
-    def fft2(self, images: Array, inverse: bool = False) -> Array:
-        return (scipy.fft.ifft2 if inverse else scipy.fft.fft2)(images, norm="forward", overwrite_x=True)
-
-    def _workers(self, array: Array) -> int:
-        """Small transforms are not worth waking threads for."""
-        return min(self._free_threads, 1 + array.nbytes // 500_000)
-
-    def rfft2(self, images: Array) -> Array:
-        return scipy.fft.rfft2(images, norm="forward", workers=self._workers(images))
-
-    def irfft2(self, spectra: Array, shape: Shape) -> Array:
-        return scipy.fft.irfft2(spectra, shape, norm="forward", workers=self._workers(spectra))
 
     def close(self) -> None:
         super().close()

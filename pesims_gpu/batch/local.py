@@ -7,7 +7,7 @@ import contextlib
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,15 +16,12 @@ from typing import Any
 from ..errors import PesimsError
 from ..executor import Executor
 from ..files.acquisition import Acquisition
+from ..files.ahead import WriteBehind
 from ..files.request import Options, plain_settings
 from ..files.series import Series
-from ..planning.host import free_memory
 from .items import Item
 
 log = logging.getLogger(__name__)
-
-#: An input is read ahead whole if it is smaller than this, and than a tenth of the memory at hand.
-READ_AHEAD_BYTES = 512e6
 
 
 class Stopped(BaseException):
@@ -73,12 +70,9 @@ class LocalRunner:
     def run(self, items: list[Item], scratch: Path, stop: threading.Event) -> Iterator[Outcome]:
         def read(item: Item) -> Series:
             series = begin(item, scratch)
-            limit = series.acquisition.settings.memory_limit
             # Whatever goes wrong here will go wrong again when the frames are needed, and is reported then.
             with contextlib.suppress(Exception):
-                series.acquisition.preload(
-                    min(READ_AHEAD_BYTES, (limit / 25 if isinstance(limit, int) else free_memory() / 10))
-                )
+                series.acquisition.read_ahead(series.acquisition.representatives[0])
             return series
 
         def check_stop(_: float) -> None:
@@ -88,14 +82,13 @@ class LocalRunner:
         def conclude(
             item: Item,
             opened: Future[Series],
-            writes: collections.deque[Future[None]],
+            writes: WriteBehind,
             error: str | None,
             started: float,
         ) -> Outcome:
             record = None
             try:
-                for write in writes:
-                    write.result()
+                writes.wait()
                 record = None if error else opened.result().finish(overwrite=True)
             except Exception as failure:
                 error = error or explain(failure)
@@ -110,12 +103,12 @@ class LocalRunner:
             for index, item in enumerate(items):
                 assert ahead is not None
                 opened, ahead = ahead, reader.submit(read, items[index + 1]) if index + 1 < len(items) else None
-                writes: collections.deque[Future[None]] = collections.deque()
+                writes = WriteBehind(writer)
                 started, error = time.perf_counter(), None
                 try:
                     check_stop(0)
                     series = opened.result()
-                    series.write, series.progress = _queued(writer, writes), check_stop
+                    series.write, series.progress = writes, check_stop
                     series.choose_settings(self._executor)
                     series.reconstruct(self._executor, series.remaining())
                 except Exception as failure:
@@ -128,14 +121,3 @@ class LocalRunner:
                 while concluding and (len(concluding) > 1 or concluding[0].done()):
                     yield concluding.popleft().result()
             yield from (each.result() for each in concluding)
-
-
-def _queued(
-    writer: ThreadPoolExecutor, writes: collections.deque[Future[None]]
-) -> Callable[[Callable[[], None]], None]:
-    def write(action: Callable[[], None]) -> None:
-        while len(writes) > 1:  # a slow disk must not let results pile up
-            writes.popleft().result()
-        writes.append(writer.submit(action))
-
-    return write

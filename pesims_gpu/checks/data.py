@@ -21,8 +21,8 @@ ADVISED_FRAMES = 16
 FULL_SCALE = 65535
 #: An aperture this far below the stated one is more likely a slip than a poor objective.
 LEAST_APERTURE = 0.63
-#: In PSF widths. A drift of 0.2 matters, and its estimate is good to about a quarter.
-NOTABLE_DRIFT = 0.15
+#: In PSF widths. A drift of 0.2 matters, and its estimate is good to about a third.
+NOTABLE_DRIFT = 0.125
 
 
 def saturation(context: Context, data: Evidence) -> Findings:

@@ -1,15 +1,13 @@
-"""The few small summaries of a stack that the checks judge, brought to the host."""
+"""The few small summaries of a stack that the checks judge."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ..backends import fourier
 from ..result import DataWarning
 from ..runtime.context import Context
 from ..stages.covariance import Statistics
@@ -62,31 +60,30 @@ class Evidence:
 
 
 def gather(context: Context, survey: Survey, statistics: Statistics | None, lattice: np.ndarray | None) -> Evidence:
-    xp, backend, moments, noise, sample = context.xp, context.backend, survey.moments, survey.noise, survey.sample
-    offset = survey.offset if isinstance(survey.offset, float) else survey.offset.mean()
-
-    peak = moments.peak.max()
-    at_peak, near = (xp.count_nonzero(moments.peak >= level) for level in (peak, peak - 0.02 * abs(peak - offset)))
-    floor = 4 * xp.sqrt(noise.level / len(moments.levels)) + 0.01 * survey.signal.max()
-    negative = xp.count_nonzero(survey.signal < -floor) / survey.signal.size
-    figures = [peak, at_peak, near - at_peak, negative, noise.gain, noise.dark, noise.dark_error, noise.level]
-    scalars = backend.download(xp.stack([xp.asarray(each).astype(np.float64) for each in figures])).tolist()
-
-    covariance = None
+    host, moments, noise, sample = context.backend.host, survey.moments, survey.noise, survey.sample
+    floor = 4 * (noise.level / len(moments.levels)) ** 0.5 + 0.01 * moments.brightest
+    covariance, work = None, context.plan.grids.work
     if statistics is not None:
-        work, pattern_power = context.plan.grids.work, statistics.pattern_power
-        covariance = backend.download(backend.irfft2(fourier.regrid(backend, pattern_power, work, work), work))
-    power = (sample.spectra.real**2 + sample.spectra.imag**2).mean(0)
+        covariance, lattice = host.irfft2(statistics.pattern_power, work, work), statistics.lattice
     sketch = moments.sketch.reshape(len(moments.sketch), -1) / (abs(moments.sketch).max() + 1e-30)
-    arrays = (moments.levels, moments.levels - offset, sample.signal, power, sample.frequency, sketch @ sketch.T)
-    lattice = lattice if statistics is None else statistics.lattice
-    parts: list[Any] = [
-        survey.runs,
-        *map(backend.download, arrays),
-        *scalars,
-        covariance,
-        lattice,
-        survey.followable,
-        survey.drift,
-    ]
-    return Evidence(*parts)
+    return Evidence(
+        runs=survey.runs,
+        raw_levels=moments.levels,
+        levels=moments.levels - survey.mean_offset,
+        sample=sample.signal,
+        sample_power=(sample.spectra.real**2 + sample.spectra.imag**2).mean(0),
+        sample_frequency=sample.frequency,
+        products=sketch @ sketch.T,
+        peak=moments.highest,
+        at_peak=survey.at_peak,
+        near_peak=survey.near_peak,
+        negative_share=float((moments.thumbnail < -floor).mean()),
+        gain=noise.gain,
+        dark=noise.dark,
+        dark_error=noise.dark_error,
+        noise_level=noise.level,
+        pattern_covariance=covariance,
+        lattice=lattice,
+        followable=survey.followable,
+        drift=survey.drift,
+    )

@@ -44,7 +44,7 @@ def _one_plane(
         if channel >= len(acquisition.optics):
             name, count = acquisition.dataset.name, len(acquisition.optics)
             raise SettingsError(f"there is no channel {channel}; {name} has {count}, counted from 0")
-        yield executor, acquisition, acquisition.frames(acquisition.representative(channel))
+        yield executor, acquisition, acquisition.frames(acquisition.representatives[channel])
 
 
 def _write_sheet(panels: list[Panel], columns: int, acquisition: Acquisition, output: Path, overwrite: bool) -> None:

@@ -114,6 +114,8 @@ def bench(
     """
     import numpy as np
 
+    from ..backends.selection import processor_name
+    from ..io.provenance import versions
     from ..running import reconstruct_on
     from ..settings import Settings
     from ..simulation import simulate
@@ -127,9 +129,9 @@ def bench(
             continue
         runs = []
         for _ in range(1 + repeats):
-            started = time.perf_counter()  # the result's download waits for the device
+            started, busy = time.perf_counter(), time.process_time()  # the result's download waits for the device
             result = reconstruct_on(backend, scene.frames, scene.optics, settings)
-            runs.append({**result.timings, "total": time.perf_counter() - started})
+            runs.append({**result.timings, "total": time.perf_counter() - started, "host": time.process_time() - busy})
         seconds = {stage: statistics.median(run[stage] for run in runs[1:]) for stage in runs[0]}
         rows.append(
             {
@@ -137,7 +139,11 @@ def bench(
                 "device": backend.device_name,
                 "threads": backend.threads,
                 "seconds": seconds.pop("total"),
+                "first_run_seconds": runs[0]["total"],
+                "host_cpu_seconds": seconds.pop("host"),
                 "stages": seconds,
+                "tiles": result.measurements["tiles"],
+                "hardware": backend.description(),
             }
         )
         images.append(result.image)
@@ -146,11 +152,9 @@ def bench(
         row["speedup_over_cpu"] = cpu["seconds"] / row["seconds"]
         row["difference_from_numpy"] = float(np.linalg.norm(image - images[0]) / np.linalg.norm(images[0]))
     if as_json:
-        print(
-            json.dumps(
-                {"shape": scene.frames.shape, "method": settings.method, "backends": rows, "absent": absent}, indent=1
-            )
-        )
+        machine = {**versions(), "system": platform.platform(), "processor": processor_name()}
+        work = {"shape": scene.frames.shape, "method": settings.method}
+        print(json.dumps({**work, "environment": machine, "backends": rows, "absent": absent}, indent=1))
         return
     _print_bench(rows, absent, f"{frames} x {size} x {size}")
 

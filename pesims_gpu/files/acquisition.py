@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
+import functools
 import os
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +23,7 @@ from ..io.writers import Annotation, Layer, Output
 from ..planning.grids import upsampling
 from ..result import PSF_SIDE, DataWarning, Result
 from ..runtime.context import Progress, Shared
-from . import fingerprint, learnt, request
+from . import ahead, fingerprint, learnt, request
 from .request import Options
 
 #: The name of the output's first layer.
@@ -65,7 +67,8 @@ class Acquisition:
 
     def __init__(self, source: Any, options: Options) -> None:
         self.options = options
-        self._loaded: dict[Plane, np.ndarray] = {}
+        self._ahead: dict[Plane, ahead.ReadAhead] = {}
+        self._reader = ThreadPoolExecutor(1, "pesims-read")
         self.path = Path(source).absolute() if isinstance(source, str | os.PathLike) else None
         # Taken first, so that an input which changes while it is read never looks finished.
         self.fingerprint = None if self.path is None else fingerprint.of_input(self.path)
@@ -89,20 +92,28 @@ class Acquisition:
         self.close()
 
     def close(self) -> None:
-        self._loaded.clear()
+        self._reader.shutdown(cancel_futures=True)
+        self._ahead.clear()
         self._resources.close()
 
-    def preload(self, most_bytes: float) -> None:
-        """Read a small input into memory now, so that reading can overlap the work on another."""
-        planes = self.planes.all()
-        if len(planes) * np.prod(self.stack_shape) * self.dataset.dtype.itemsize <= most_bytes:
-            self._loaded = {plane: self.planes.frames(plane)[:] for plane in planes}
+    def read_ahead(self, plane: Plane) -> None:
+        """Start to read a plane, as much of it as memory allows. Only it and the one before are kept."""
+        if plane not in self._ahead:
+            self._ahead = dict(list(self._ahead.items())[-1:])
+            self._ahead[plane] = ahead.ReadAhead(
+                self.planes.frames(plane), self._reader, ahead.budget(self.settings.memory_limit)
+            )
 
     def frames(self, plane: Plane) -> Any:
-        return self._loaded[plane] if plane in self._loaded else self.planes.frames(plane)
+        return self._ahead.get(plane) or self.planes.frames(plane)
 
-    def representative(self, channel: int) -> Plane:
-        """The plane on which a channel's regularizers are chosen: the brightest of a few, evenly spread."""
+    @functools.cached_property
+    def representatives(self) -> list[Plane]:
+        """The planes on which each channel's settings are chosen."""
+        return [self._representative(channel) for channel in range(len(self.optics))]
+
+    def _representative(self, channel: int) -> Plane:
+        """The brightest of a few, evenly spread."""
         planes = [plane for plane in self.planes.all() if plane[CHANNEL] == channel]
         some = [planes[i] for i in np.unique(np.linspace(0, len(planes) - 1, 7).round().astype(int))]
         return some[0] if len(some) == 1 else max(some, key=lambda plane: float(self.frames(plane)[:2].mean()))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import on_host
 from ..io.opening import matches
 from ..io.readers import frame_files, tiff
 from ..options import is_number
@@ -54,7 +55,7 @@ def describe(value: Any) -> Any:
         return [describe(each) for each in value]
     if isinstance(value, np.generic):
         return value.item()
-    if isinstance(value, np.ndarray):
+    if isinstance(value := on_host(value), np.ndarray):
         return f"array {value.shape} sha256:{hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()[:24]}"
     return describe(value.image) if hasattr(value, "image") else repr(value)
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import on_host
 from ..errors import InputError, SettingsError
 from ..io import open_dataset
 from ..io.metadata import Metadata
@@ -154,7 +155,7 @@ def resolve_settings(options: Options, planes: Planes, resources: ExitStack) -> 
     if settings.offset is None:
         loaded["offset"] = planes.dataset.metadata.offset
     for name in ("offset", "flat_field"):
-        image = getattr(settings, name)
+        image = on_host(getattr(settings, name))
         if isinstance(image, str):
             with open_dataset(image) as dataset:
                 axes = tuple(i for i, axis in enumerate(dataset.axes) if axis not in "YX")

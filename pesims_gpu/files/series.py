@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from ..result import Result
 from ..runtime.context import Progress, Shared
 from . import request
 from .acquisition import CHANNEL, Acquisition, PlaneRecord, store
+from .ahead import WriteBehind
 
 #: Runs a piece of writing, now or on another thread.
 Writer = Callable[[Callable[[], None]], object]
@@ -49,8 +51,10 @@ class Series:
     write: Writer = lambda action: action()
     progress: Progress = lambda _: None
 
-    def _one(self, executor: Executor, plane: Plane, shared: Shared) -> Any:
+    def _one(self, executor: Executor, plane: Plane, shared: Shared, following: list[Plane]) -> Any:
         done, total = len(self.records), self.acquisition.planes.count
+        for each in following:
+            self.acquisition.read_ahead(each)
         result = self.acquisition.reconstruct(
             executor, plane, shared, lambda part: self.progress((done + part) / total)
         )
@@ -61,9 +65,12 @@ class Series:
     def choose_settings(self, executor: Executor) -> None:
         """Reconstruct one plane of each channel. What is chosen and learnt there serves the others."""
         sections = []
-        for channel in range(len(self.acquisition.optics)):
-            plane = self.acquisition.representative(channel)
-            result: Result = self._one(executor, plane, Shared(self.acquisition.upsampling))
+        chosen = self.acquisition.representatives
+        order = [*chosen, *(plane for plane in self.remaining() if plane not in chosen)]
+        for channel, plane in enumerate(chosen, 1):
+            result: Result = self._one(
+                executor, plane, Shared(self.acquisition.upsampling), order[channel : channel + 1]
+            )
             if self.acquisition.options.get("report"):
                 from ..analysis import report
 
@@ -82,11 +89,11 @@ class Series:
         done = {record.plane for record in self.records}
         return [plane for plane in self.acquisition.planes.all() if plane not in done]
 
-    def reconstruct(self, executor: Executor, planes: Iterable[Plane]) -> None:
-        for plane in planes:
+    def reconstruct(self, executor: Executor, planes: list[Plane]) -> None:
+        for index, plane in enumerate(planes, 1):
             shared = self.records[plane[CHANNEL]].shared
             assert shared is not None
-            self._one(executor, plane, shared)
+            self._one(executor, plane, shared, planes[index : index + 1])
 
     def finish(self, overwrite: bool) -> dict[str, Any]:
         """The output comes last, because its presence is what says that all is done."""
@@ -116,8 +123,11 @@ def run(
     acquisition.require_not_an_input(path)
     series = Series(acquisition, acquisition.create_output(path), progress=progress or (lambda _: None))
     try:
-        series.choose_settings(executor)
-        series.reconstruct(executor, series.remaining())
+        with ThreadPoolExecutor(1, "pesims-write") as writer:
+            series.write = write = WriteBehind(writer)
+            series.choose_settings(executor)
+            series.reconstruct(executor, series.remaining())
+            write.wait()
         return series.finish(overwrite)
     finally:
         series.output.abandon()

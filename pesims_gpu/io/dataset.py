@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import mmap
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..arrays import on_host
 from ..errors import InputError, PesimsError
 from .metadata import Metadata
 
@@ -112,6 +114,7 @@ class Dataset:
     _array: Any = field(repr=False)
     metadata: Metadata = field(default_factory=Metadata)
     _resources: ExitStack = field(default_factory=ExitStack, repr=False)
+    _turn: Any = field(default_factory=threading.RLock, repr=False, compare=False, init=False)
 
     def __post_init__(self) -> None:
         self.axes = name_axes(self.axes)
@@ -145,8 +148,8 @@ class Dataset:
         before, after = key[:at], key[at + 1 :]
         key = before + (slice(None),) * (len(self.shape) - len(before) - len(after)) + after
         np.broadcast_to(0, self.shape)[key]  # a bad index is the caller's IndexError, not a damaged file
-        with reading(self.name):
-            return np.asarray(self._array[key]).astype(self.dtype, copy=False)
+        with self._turn, reading(self.name):  # not every library can read on two threads
+            return np.asarray(on_host(self._array[key])).astype(self.dtype, copy=False)
 
     def close(self) -> None:
         self._resources.close()

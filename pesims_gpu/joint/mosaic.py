@@ -14,7 +14,6 @@ from ..backends import fourier
 from ..backends.base import Backend
 from ..planning import pieces
 from ..planning.pieces import Piece, PieceGrids, Stretch
-from ..runtime.blocks import reduce_blocks
 from ..runtime.context import Context
 from ..runtime.stack import Stack
 from .descent import Descent
@@ -28,7 +27,9 @@ RUN, MOST_PAIRS = 4, 32
 def choose_patch(context: Context, signal: Array) -> Piece:
     """Where the widefield image has the most structure for its noise: the root of each block's contrast counts."""
     size, (height, width) = max(round(context.plan.canvas.unit), 1), pieces.patch_size(signal.shape, context.optics)
-    root = context.backend.download(context.xp.sqrt(context.xp.maximum(reduce_blocks(context, signal, size, "sum"), 0)))
+    root = context.backend.download(
+        context.xp.sqrt(context.xp.maximum(context.backend.reduce_blocks(size, "sum", signal), 0))
+    )
     root = root[: signal.shape[0] // size, : signal.shape[1] // size].astype(float)
     starts = [0, 0]
     if min(root.shape) > 1:

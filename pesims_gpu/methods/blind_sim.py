@@ -90,9 +90,8 @@ def blind_sim(context: Context, stack: Stack, survey: Survey, widefield: Widefie
             context.progress((index + (step + 1) / steps) / len(plan.tiles))
         return specimen
 
-    return xp.maximum(
-        tiling.stitch(context, (fit(index, tile) for index, tile in enumerate(plan.tiles)), plan.canvas.output_shape), 0
-    ), xi
+    fits = [fit(index, tile) for index, tile in enumerate(plan.tiles)]
+    return xp.maximum(tiling.stitch(context, fits.__getitem__, plan.canvas.output_shape), 0), xi
 
 
 def reconstruct(context: Context, stack: Stack) -> Outcome:

@@ -14,7 +14,7 @@ from ..runtime.stack import Stack
 from ..settings import Regularizers
 from ..stages.calibration import calibrate
 from ..stages.covariance import Statistics
-from ..stages.shading import field_of, in_counts
+from ..stages.shading import finished
 from ..stages.survey import Survey, survey_frames
 from ..stages.widefield import Widefield, deconvolve_widefield
 
@@ -73,5 +73,5 @@ def comparison(
     survey, widefield = look(context, stack)
     with context.timed(context.settings.method):
         image, xi = method(context, stack, survey, widefield)
-        image = field_of(context, in_counts(context, image / widefield.gain, survey.signal))
+        image = finished(context, image, widefield.gain, survey.signal)
     return Outcome(image, Regularizers(beta=widefield.beta, xi=xi), survey, widefield)

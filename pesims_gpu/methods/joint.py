@@ -25,7 +25,8 @@ from ..runtime.stack import Stack
 from ..runtime.stopwatch import Stopwatch
 from ..stages.aperture import with_aperture
 from ..stages.known_patterns import on_camera_grid
-from ..stages.survey import Survey, measure_moments
+from ..stages.moments import measure_moments
+from ..stages.survey import Survey
 from ..stages.widefield import Widefield
 from . import refined
 from .common import Outcome, look
@@ -49,9 +50,8 @@ class NotOnePatternError(InputError):
 
 
 def _camera(context: Context, survey: Survey) -> Camera:
-    xp, noise, light = context.xp, survey.noise, context.xp.maximum(survey.sample.widefield, 0)
-    figures = xp.stack([noise.gain, noise.dark, noise.level, light.mean()])
-    gain, dark, variance, level = context.backend.download(figures).tolist()
+    noise, level = survey.noise, float(survey.sample.widefield.clip(0).mean())
+    gain, dark, variance = noise.gain, noise.dark, noise.level
     level, pixels = max(level, 1e-3 * math.sqrt(variance), 1e-30), pieces.binning(context.optics) ** 2
     gain, dark = max(gain / level, 1 / MOST_PHOTONS), max(dark, 0.01 * variance) / level**2
     return Camera(gain / pixels, max(dark, 0.01 * gain) / pixels, level)

@@ -28,8 +28,9 @@ from ..settings import Lattice
 from ..stages import automatic, deconvolution
 from ..stages.covariance import sum_products
 from ..stages.known_patterns import on_camera_grid
+from ..stages.moments import measure_moments
 from ..stages.patterns import levelled_cutouts
-from ..stages.survey import Survey, measure_moments
+from ..stages.survey import Survey
 from ..stages.transfer import covariance_psf, illumination_otf
 from ..stages.widefield import Widefield, canvas_fade
 from .common import Outcome, comparison
@@ -154,9 +155,9 @@ def msim(context: Context, stack: Stack, survey: Survey, widefield: Widefield) -
     image /= (1 + inside * (coverage * (inside.sum() / (coverage * inside).sum()) - 1)).clip(0.2, 5)
 
     point = context.xp.exp(
-        -2 * (math.pi * POINT_SIGMA * fourier.radial_frequency(backend, grids.fine, grids.camera)) ** 2
+        -2 * (math.pi * POINT_SIGMA * fourier.radial_frequency(backend, grids.work, grids.camera, half=False)) ** 2
     )
-    spot = illumination_otf(backend, context.optics, grids.fine, grids.camera) * point
+    spot = illumination_otf(backend, context.optics, grids.work, grids.camera, half=False) * point
     psf = covariance_psf(backend, context.optics, grids, Reassignment.of(grids, context.optics), spot)
     blurred = deconvolution.blurred(context, image, psf, lattice)
     xi = context.settings.regularizers.xi or automatic.xi(context, blurred.spectrum, blurred.transfer)

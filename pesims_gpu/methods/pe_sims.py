@@ -9,12 +9,11 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from ..arrays import Array
 from ..planning.grids import Reassignment
 from ..runtime.context import Context
-from ..runtime.second_pass import PASS, Accumulator, PatternSource
+from ..runtime.second_pass import PASS, Accumulator, PatternSource, PerTile
 from ..runtime.stack import Stack
 from ..settings import Regularizers
 from ..stages import automatic, covariance, deconvolution, patterns, shading
@@ -30,7 +29,7 @@ class Start:
 
     survey: Survey
     widefield: Widefield
-    crowding: Array
+    crowding: float
     delta: float | None
 
 
@@ -62,7 +61,7 @@ def correlate(
 ) -> Estimate:
     """Parts 1c, 2a and 2b, in one pass over the frames, which also feeds `more`."""
 
-    def inputs() -> tuple[list[Any], PatternSource]:
+    def inputs() -> tuple[PerTile, PatternSource]:
         frames = patterns.levelled_cutouts(context, start.survey, start.widefield)
         if start.delta is None:
             return frames, known_patterns(context, stack)
@@ -70,7 +69,7 @@ def correlate(
 
     with context.timed(PASS):
         reassignment = Reassignment.of(context.plan.grids, context.optics) if reassign else Reassignment.none()
-        halves = bool(start.crowding > automatic.SHEET)
+        halves = start.crowding > automatic.SHEET
         statistics = covariance.correlate(context, stack, inputs, reassignment, halves, more)
     with context.timed("deconvolution"):
         blurred = deconvolution.blurred_covariance(context, statistics)
@@ -84,15 +83,14 @@ def sharpen(context: Context, found: Estimate, fixed: Regularizers) -> tuple[Arr
     with context.timed("automatic settings"):
         xi = fixed.xi or automatic.xi(context, blurred.spectrum, blurred.transfer, found.statistics.error_power)
     with context.timed("deconvolution"):
-        image = deconvolution.deconvolve(context, blurred, xi)
-        image *= found.regional_gain
+        image = deconvolution.deconvolve(context, blurred, xi, found.regional_gain)
 
     with context.timed("automatic settings"):
         epsilon = fixed.epsilon or automatic.epsilon(
-            context, image, found.shading, widefield.deconvolved * widefield.gain
+            context, image, found.shading, widefield.deconvolved, widefield.gain
         )
     with context.timed("shading"):
-        image = shading.correct_shading(image, found.shading, epsilon)
+        image = context.backend.pointwise(shading.correct_shading, image, found.shading, epsilon, reuse=True)
     return image, Regularizers(widefield.beta, found.start.delta, xi, epsilon)
 
 
@@ -100,8 +98,7 @@ def finish(context: Context, found: Estimate, fixed: Regularizers) -> Outcome:
     survey, widefield = found.start.survey, found.start.widefield
     image, used = sharpen(context, found, fixed)
     with context.timed("shading"):
-        image /= widefield.gain
-        image = shading.field_of(context, shading.in_counts(context, image, survey.signal))
+        image = shading.finished(context, image, widefield.gain, survey.signal)
     again = functools.partial(finish, context, found)
     return Outcome(image, used, survey, widefield, found.statistics, found.shading, again)
 

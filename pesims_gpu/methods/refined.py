@@ -24,8 +24,7 @@ def finish(
     with context.timed("refinement"):
         image = refinement.refine(context, image, survey, widefield, found.statistics, variance, regularizer, used.xi)
     with context.timed("shading"):
-        image /= widefield.gain
-        image = shading.field_of(context, image)
+        image = shading.finished(context, image, widefield.gain)
     again = functools.partial(finish, context, found, variance, regularizer)
     return Outcome(image, used, survey, widefield, found.statistics, found.shading, again)
 
@@ -33,7 +32,7 @@ def finish(
 def reconstruct(context: Context, stack: Stack) -> Outcome:
     context, start = pe_sims.begin(context, stack)
     with context.timed("automatic settings"):
-        floor = float(automatic.sheet_floor(start.crowding))
+        floor = automatic.sheet_floor(start.crowding)
         regularizer = refinement.filter_regularizer(context, start.survey) + 2 * floor
     squares = FilteredVariance(context, refinement.variance_filter(context, regularizer))
     found = pe_sims.correlate(context, stack, start, reassign=True, more=[squares])

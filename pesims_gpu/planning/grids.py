@@ -6,6 +6,7 @@ its products free of aliasing, however finely the camera sampled.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -20,6 +21,10 @@ from ..optics import Optics
 #: patterns by 2e-5 with the smallest automatic delta, and by 6e-4 with a delta of 1e-5.
 WORK_SLACK, FINE_SLACK = 0.88, 0.95
 SMALLEST = 16
+#: The widest vector holds this many floats, and a grid or a band that just exceeds a multiple of it wastes most of
+#: one. To avoid that, the work grid may fall short by the first factor, which changes the image by up to 1e-3, and the
+#: band by the second, where the OTF is below 0.004.
+VECTOR, LEAST_WORK_SLACK, BAND_SLACK = 16, 0.83, 0.98
 
 #: Pixel reassignment weighs the shifts with a Gaussian of this width, in units of wavelength / 2NA,
 SHIFT_WIDTH = 0.25
@@ -57,17 +62,20 @@ class Grids:
     def of(camera: Shape, optics: Optics) -> Grids:
         detection, illumination = optics.detection_cutoff, optics.illumination_cutoff
         cutoff = max(detection, illumination)
+        whole_vectors = (2 * math.ceil(cutoff * camera[0]) - 1) // VECTOR * VECTOR
+        if (trimmed := (whole_vectors - 0.01) / (2 * camera[0])) > BAND_SLACK * cutoff:
+            cutoff = trimmed
 
-        def sampled(rate: float) -> Shape:
-            height, width = (fast_length(max(rate * n, 2 * cutoff * n + 2)) for n in camera)
-            return height, width
+        def sampled(rate: float, least_rate: float) -> Shape:
+            lengths = []
+            for n in camera:
+                usual, least = (fast_length(max(each * n, 2 * cutoff * n + 2)) for each in (rate, least_rate))
+                lean = -(-least // VECTOR) * VECTOR
+                lengths.append(lean if lean < usual and lean == fast_length(lean) else usual)
+            return lengths[0], lengths[1]
 
-        return Grids(
-            camera,
-            sampled(WORK_SLACK * (2 * detection + illumination)),
-            sampled(FINE_SLACK * 2 * (detection + illumination)),
-            cutoff,
-        )
+        work, fine = 2 * detection + illumination, FINE_SLACK * 2 * (detection + illumination)
+        return Grids(camera, sampled(WORK_SLACK * work, LEAST_WORK_SLACK * work), sampled(fine, fine), cutoff)
 
     def widest(self) -> Grids:
         """The fine grid with all the frequencies that it can hold in every direction."""
@@ -82,7 +90,7 @@ class Reassignment:
     offsets: np.ndarray
     weights: np.ndarray
 
-    @property
+    @functools.cached_property
     def reach(self) -> int:
         return int(abs(self.offsets).max())
 

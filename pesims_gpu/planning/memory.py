@@ -17,10 +17,12 @@ from ..method_table import METHODS
 from ..optics import Optics
 from ..settings import Settings
 from .grids import Grids
-from .tiles import LONGEST_TILE, SHORTEST_TILE, Canvas, Tile
+from .tiles import LONGEST_TILE, SHORTEST_TILE, Canvas, Tile, quickest_tile
 
 #: The first pass reads about this many bytes at a time on the CPU.
-SURVEY_BYTES = 16 << 20
+SURVEY_BYTES = 64 << 20
+#: On the CPU, batches grow only while they leave this many tasks to share among the cores.
+FEWEST_TASKS = 48
 #: Tables, indices and the rounding of allocations.
 SMALL_ARRAYS = 150_000
 #: cuFFT counts the samples of a batch in 32 bits.
@@ -89,9 +91,9 @@ class Workload:
         maps = 3 + (np.ndim(settings.offset) > 0) + (settings.flat_field is not None)
         kept = frames * math.prod(canvas.shape) * settings.keep_patterns
         wide, sketch = min(self.shape[1], 192) * min(self.shape[2], 192), min(frames, 20) * min(field, 18_000)
-        held = maps * field + 4 * output + 15 * sample + sketch + wide // 2 + kept
+        held = maps * field + 4 * output + kept + (0 if self.gpu else 15 * sample + sketch + 6 * wide)
         per_tile = tiles * (2 * sources * camera + work + (3 + refined) * fine) + 9 * work + 2 * fine
-        finishing = max(11 * output, refined * (10 * output + 5 * tiles * fine + 58 * fine), 9 * output + kept)
+        finishing = max(10 * output, refined * (10 * output + 5 * tiles * fine + 58 * fine), 9 * output + kept)
         # Blind SIM holds all the patterns of a tile, several times over.
         whole_tile = (14 if self.gpu else 10) * frames * fine * footprint.whole_tile
         corrected = field * real if settings.equalize != "none" else frame
@@ -111,7 +113,7 @@ class Workload:
             }
             shapes = sum(map(math.prod, {grids.camera, grids.work, grids.fine}))
             tiled = (tiles > 1) * (camera * canvas.upsampling**2 + math.prod(canvas.fine_shape))
-            singles = output + tiled + shapes + 7 * sample + 6 * wide * (wide > sample) + min(field, 256**2)
+            singles = output + tiled + shapes
             plans = 2 * (sum(n * math.prod(shape) for n, shape in batched) + singles) + 12 * fine * refined
 
             even, images = 2 * max(whole), 2 * max(runs if footprint.by_halves else whole)
@@ -136,12 +138,13 @@ class Workload:
         surveying = 2 * survey_batch * max(frame, corrected) + 10 * field * real
         return real * held + max(real * second + reading, real * (finishing + 2 * output), surveying) + SMALL_ARRAYS
 
-    def _batches(self) -> Iterator[tuple[int, bool]]:
+    def _batches(self, tiles: int) -> Iterator[tuple[int, bool]]:
         """Batch sizes, and whether the stack is resident, from the fastest to the most frugal."""
         frames = self.shape[0]
         if not self.gpu:
             # The same for any number of threads, so that the sums are too.
-            yield from ((size, False) for size in ((8, 4, 2) if frames >= 128 else (4, 2)))
+            sizes = [size for size in (14, 8, 4) if tiles * frames >= size * FEWEST_TASKS and size <= frames + 1]
+            yield from ((size, False) for size in (*sizes, 2))
             return
         yield frames, True
         halved = [
@@ -155,13 +158,15 @@ class Workload:
         field = self.shape[1], self.shape[2]
         canvas = Canvas.of(field, self.optics, self.settings.borders == "periodic", self.least_upsampling)
         longest, previous = LONGEST_TILE, None
+        if not self.gpu and len(canvas.tiles(longest)) > 1:
+            longest = min(quickest_tile(self.optics), longest)
         while longest >= SHORTEST_TILE:
             tiles = canvas.tiles(longest)
             grids = Grids.of((tiles[0][0].length, tiles[0][1].length), self.optics)
-            for batch, resident in self._batches() if grids != previous else ():
+            for batch, resident in self._batches(len(tiles)) if grids != previous else ():
                 if self.gpu and batch * max(math.prod(grids.camera), math.prod(grids.fine)) > MOST_GPU_SAMPLES:
                     continue
-                by_size = max(SURVEY_BYTES * batch // 8 // (math.prod(field) * self.dtype.itemsize), 1)
+                by_size = max(SURVEY_BYTES * batch // 14 // (math.prod(field) * self.dtype.itemsize), 1)
                 survey_batch = batch if self.gpu else min(by_size, 16 * batch)
                 peak = self._peak(canvas, len(tiles), grids, batch, survey_batch, resident)
                 yield Plan(canvas, tiles, grids, batch, survey_batch, resident, peak)

@@ -8,6 +8,7 @@ fades out likewise, and neighbouring cores are cross-faded.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -19,13 +20,20 @@ from ..optics import Optics
 from .grids import Grids, fast_length, upsampling
 
 # Lengths in units of wavelength / 2NA.
-MARGIN = 2.0
-HALO = 8.0
+#: The margin is the first of these, or as little as the second where that saves a step in the canvas's length.
+MARGIN, LEAST_MARGIN = 2.0, 1.6
+HALO = 5.6
 HALO_FADE = 3.0
 BLEND = 2.0
-#: The longest tile. Its work grid is about three times this, which still suits a processor's caches.
+#: The longest tile. Its work grid is about three times this.
 LONGEST_TILE = 150.0
-SHORTEST_TILE = 4 * HALO
+SHORTEST_TILE = 32.0
+#: A CPU cuts a field that needs tiles anyway for a work grid of this length. Its transforms take two passes, within
+#: the first-level cache, and run at twice the rate of those of the longest tile.
+CPU_WORK_LENGTH = 144
+
+#: Every row and column of tiles shares its profiles. Do not write to them.
+_remembered = functools.lru_cache(maxsize=256)
 
 
 def rise(position: np.ndarray) -> np.ndarray:
@@ -47,14 +55,17 @@ class Span:
     def whole(self) -> bool:
         return self.core == (0, self.canvas)
 
+    @_remembered
     def indices(self, samples: int = 1) -> np.ndarray:
         return (self.start * samples + np.arange(self.length * samples)) % (self.canvas * samples)
 
+    @_remembered
     def fade(self, samples: int = 1) -> np.ndarray:
         position = np.arange(self.length * samples) / samples
         inside = np.minimum(position, self.length - position)
         return np.ones_like(position) if self.whole else rise(inside / (HALO_FADE * self.unit))
 
+    @_remembered
     def share(self, samples: int = 1) -> np.ndarray:
         """This tile's weight in the stitched canvas. The weights of all tiles sum to 1."""
         position = np.arange(self.length * samples) / samples
@@ -73,6 +84,7 @@ class CanvasAxis:
     before: int
     length: int
 
+    @_remembered
     def sources(self) -> np.ndarray:
         """The camera pixel that each canvas pixel shows."""
         return np.pad(np.arange(self.field), (self.before, self.length - self.field - self.before), "symmetric")
@@ -93,7 +105,7 @@ class CanvasAxis:
 
     def spans(self, longest: float, unit: float) -> list[Span]:
         halo = math.ceil(HALO * unit)
-        count = math.ceil(self.length / (longest * unit - 2 * halo))
+        count = math.ceil(self.length / (longest * unit + 1e-6 - 2 * halo))
         length = fast_length(math.ceil(self.length / count) + 2 * halo)
         if self.length <= max(longest * unit, length):
             return [Span(self.length, 0, self.length, (0, self.length), unit)]
@@ -121,8 +133,10 @@ class Canvas:
         unit = 1 / optics.detection_cutoff
 
         def axis(size: int) -> CanvasAxis:
-            margin = 0 if periodic else max(math.ceil(MARGIN * unit), 4)
-            return CanvasAxis(size, margin, size if periodic else fast_length(size + 2 * margin))
+            if periodic:
+                return CanvasAxis(size, 0, size)
+            length = fast_length(size + 2 * max(math.ceil(LEAST_MARGIN * unit), 4))
+            return CanvasAxis(size, min(max(math.ceil(MARGIN * unit), 4), (length - size) // 2), length)
 
         y, x = map(axis, field)
         return Canvas(
@@ -144,3 +158,11 @@ class Canvas:
 
     def tiles(self, longest: float = LONGEST_TILE) -> list[Tile]:
         return list(itertools.product(self.axes[0].spans(longest, self.unit), self.axes[1].spans(longest, self.unit)))
+
+
+def quickest_tile(optics: Optics) -> float:
+    """For a CPU, in units of wavelength / 2NA."""
+    length = 2 * math.ceil(CPU_WORK_LENGTH / optics.detection_cutoff / 3)
+    while length != fast_length(length) or Grids.of((length, length), optics).work[0] > CPU_WORK_LENGTH:
+        length -= 2
+    return max(length * optics.detection_cutoff, SHORTEST_TILE)

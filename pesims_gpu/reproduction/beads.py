@@ -67,7 +67,7 @@ def beads(lab: Lab) -> Findings:
 
 def reassignment(lab: Lab) -> Findings:
     host, grids = NumpyBackend(real=np.float64), Grids.of((200, 200), OPTICS)
-    spectrum = illumination_otf(host, OPTICS, grids.fine, grids.camera) ** 2
+    spectrum = illumination_otf(host, OPTICS, grids.work, grids.camera, half=False) ** 2
     levels = (30, 3000) if lab.quick else (10, 30, 100, 300, 1000, 3000)
     scenes = {photons: _scene(lab, photons=photons) for photons in levels}
     results: dict[str, Any] = {key: {} for key in ("psf_fwhm_nm", "otf_at_1.5_cutoffs", "bead_fwhm_nm", "fidelity")}

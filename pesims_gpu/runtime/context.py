@@ -68,6 +68,11 @@ class Context:
     def xp(self) -> Any:
         return self.backend.xp
 
+    @property
+    def on_host(self) -> Context:
+        """For the analysis of small arrays that have been fetched."""
+        return replace(self, backend=self.backend.host)
+
     def under(self, optics: Optics) -> Context:
         """With calibrated optics. Their band lies within the stated one, so the plan still serves."""
         return replace(self, optics=optics)

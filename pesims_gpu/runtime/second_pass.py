@@ -14,6 +14,7 @@ from typing import Any
 
 from ..arrays import Array
 from ..backends.base import Engine, Spectra
+from ..planning.tiles import Tile
 from . import tiling
 from .context import Context
 from .stack import Stack
@@ -59,10 +60,25 @@ def engine_of(context: Context) -> Engine:
     return context.backend.cached_engine(context.plan.grids)
 
 
-def cutouts(context: Context, mean: Array, weight: Array) -> list[Any]:
+class PerTile:
+    """Something for each tile, made when a task first needs it: its Python then overlaps other tasks' kernels."""
+
+    def __init__(self, context: Context, make: Callable[[Tile], Any]) -> None:
+        self._tiles, self._make = context.plan.tiles, make
+        self._made = {0: make(self._tiles[0])}
+        if len(self._tiles) == 1:  # let go of the images that it is made from
+            del self._make
+
+    def __getitem__(self, index: int) -> Any:
+        if index not in self._made:
+            self._made[index] = self._make(self._tiles[index])
+        return self._made[index]
+
+
+def cutouts(context: Context, mean: Array, weight: Array) -> PerTile:
     """How each tile is cut from a frame, ready for the engine."""
     engine = engine_of(context)
-    return [engine.prepare_cutout(tiling.cutout(context, tile, mean, weight)) for tile in context.plan.tiles]
+    return PerTile(context, lambda tile: engine.prepare_cutout(tiling.cutout(context, tile, mean, weight)))
 
 
 def patterns_from(context: Context, stack: Stack, mean: Array, weight: Array) -> PatternSource:
@@ -72,15 +88,15 @@ def patterns_from(context: Context, stack: Stack, mean: Array, weight: Array) ->
 
 
 def second_pass(
-    context: Context, stack: Stack, cut: Sequence[Any], source: PatternSource, accumulators: Sequence[Accumulator]
+    context: Context, stack: Stack, cut: PerTile, source: PatternSource, accumulators: Sequence[Accumulator]
 ) -> None:
     """`cut` comes from `cutouts`."""
-    backend, size, engine = context.backend, context.plan.batch, engine_of(context)
+    backend, size, tiles, engine = context.backend, context.plan.batch, len(context.plan.tiles), engine_of(context)
 
     def parts() -> Iterator[tuple[Part, Array, Array]]:
         given = itertools.repeat((0, None)) if source.stack is None else source.stack.batches(size)
         for (first, batch), (_, images) in zip(stack.batches(size), given, strict=False):
-            yield from ((Part(first, len(batch), tile), batch, images) for tile in range(len(cut)))
+            yield from ((Part(first, len(batch), tile), batch, images) for tile in range(tiles))
 
     def process(item: tuple[Part, Array, Array]) -> tuple[Part, list[Any], list[Any]]:
         part, batch, images = item
@@ -96,4 +112,4 @@ def second_pass(
         for accumulator, contribution in zip(accumulators, measured, strict=True):
             accumulator.add(part, contribution)
         tally.add(marks)
-        context.progress((part.first + part.count * (part.tile + 1) / len(cut)) / stack.count)
+        context.progress((part.first + part.count * (part.tile + 1) / tiles) / stack.count)

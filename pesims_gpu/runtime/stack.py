@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import FEWEST_FRAMES, Array
-from ..backends.base import Backend, Frames, is_on_gpu
+from ..backends.base import Backend, Frames, device_type, is_on_gpu
 from ..errors import InputError
 
 SMALLEST_SIDE = 8
@@ -50,12 +50,22 @@ class Stack:
         self._uploads = backend.name == "cuda" and not is_on_gpu(frames)
         self._resident = resident
         self._corrections: list[tuple[Correction, bool]] = []
-        if resident:  # one upload serves every pass
+        #: Frames that are to stay on the GPU go up as the first pass asks for them, so that it starts at once.
+        self.source, self._sent = frames, self.count
+        if resident and self._uploads:
+            self.frames, self._sent = backend.xp.empty(frames.shape, device_type(frames)), 0
+        elif resident:
             ((_, self.frames),) = backend.blocks(frames, 0, self.count, self.count)
+
+    def _send_up_to(self, stop: int) -> None:
+        if self._sent < stop:
+            self.backend.send(self.source, self._sent, self.frames[self._sent : stop])
+            self._sent = stop
 
     def correct(self, correction: Correction, in_place: bool = False) -> None:
         """Apply it to every frame that is read from now on, exactly once. It may write to its batch if `in_place`."""
         if in_place and self._resident and self._uploads and not self._corrections:
+            self._send_up_to(self.count)
             correction(self.frames, 0)
         else:
             self._corrections.append((correction, in_place))
@@ -63,6 +73,7 @@ class Stack:
     def batches(self, size: int, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, Array]]:
         """Batches with the index of their first frame. Do not write to them."""
         for first, batch in self.backend.blocks(self.frames, start, min(stop or self.count, self.count), size):
+            self._send_up_to(first + len(batch))
             own = self._uploads and not self._resident
             for correction, in_place in self._corrections:
                 batch, own = correction(batch if own or not in_place else batch.copy(), first), True

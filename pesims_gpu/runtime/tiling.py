@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import functools
+import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,13 +14,16 @@ from ..backends.base import Cutout
 from ..planning.tiles import Span, Tile, rise
 from .context import Context
 
+#: On the CPU, small tiles are resampled together up to this size, so that little of the time is Python's.
+STITCHED_SAMPLES = 1 << 18
+
 
 def cut(context: Context, image: Array, tile: Tile, samples: int) -> Array:
     """A tile of a canvas image that has `samples` to a camera pixel, faded out in its halo."""
     if all(span.whole for span in tile):
         return image
-    part = fourier.take(context.backend, image, *(span.indices(samples) for span in tile))
-    return part * fourier.outer(context.backend, *(span.fade(samples) for span in tile))
+    (y, x), fades = tile, (tile[0].fade(samples), tile[1].fade(samples))
+    return context.backend.gather(image, y.indices(samples), x.indices(samples), fades)
 
 
 def cutout(context: Context, tile: Tile, mean: Array, weight: Array) -> Cutout:
@@ -27,16 +32,21 @@ def cutout(context: Context, tile: Tile, mean: Array, weight: Array) -> Cutout:
     return Cutout(rows, columns, fourier.take(context.backend, mean, rows, columns), cut(context, weight, tile, 1))
 
 
-def depth_weight(context: Context, tile: Tile | None, shape: Shape, rim: float) -> Array:
-    """On a grid over a tile, or the whole canvas: 0 outside the field, rising to 1 at `rim` PSF widths inside it."""
+def depth_profiles(context: Context, tile: Tile | None, shape: Shape, rim: float) -> list[np.ndarray]:
+    """Along each axis of a grid over a tile, or the whole canvas: 0 outside the field, 1 from `rim` widths in."""
     canvas, along = context.plan.canvas, []
     for index, axis in enumerate(canvas.axes):
         start, length = (0, axis.length) if tile is None else (tile[index].start, tile[index].length)
         position = start + np.arange(shape[index]) * (length / shape[index])
         along.append(rise(axis.depth(position) / (rim * canvas.unit)))
-    return fourier.outer(context.backend, *along)
+    return along
 
 
+def depth_weight(context: Context, tile: Tile | None, shape: Shape, rim: float) -> Array:
+    return fourier.outer(context.backend, *depth_profiles(context, tile, shape, rim))
+
+
+@functools.lru_cache(maxsize=256)
 def _runs(span: Span, samples: int) -> list[tuple[slice, slice]]:
     """The part of a tile that counts, as slices of the tile and of the canvas, split where it wraps round."""
     (counted,) = np.nonzero(span.share(samples))
@@ -48,18 +58,41 @@ def _runs(span: Span, samples: int) -> list[tuple[slice, slice]]:
 def add_tile(context: Context, canvas_images: Array, tile: Tile, images: Array, samples: int) -> None:
     """Add a tile's share of periodic images on any grid to canvas images with `samples` to a camera pixel."""
     images = fourier.resample(context.backend, images, (tile[0].length * samples, tile[1].length * samples))
-    images = images * fourier.outer(context.backend, *(span.share(samples) for span in tile))
+    images = fourier.weighted(context.backend, images, *(span.share(samples) for span in tile))
     for rows, canvas_rows in _runs(tile[0], samples):
         for columns, canvas_columns in _runs(tile[1], samples):
             canvas_images[..., canvas_rows, canvas_columns] += images[..., rows, columns]
 
 
-def stitch(context: Context, images: Iterable[Array], shape: Shape) -> Array:
-    """One image of the canvas with `shape` samples, from one image of each tile."""
-    canvas, tiles = context.plan.canvas, context.plan.tiles
+def _apart(tiles: list[Tile]) -> list[list[int]]:
+    """The tiles' indices, in groups within which no two overlap."""
+
+    def colours(axis: int) -> dict[Span, int]:
+        spans = list(dict.fromkeys(tile[axis] for tile in tiles))
+        return {
+            span: 2 if index == len(spans) - 1 and index % 2 == 0 else index % 2 for index, span in enumerate(spans)
+        }
+
+    down, across = colours(0), colours(1)
+    kinds = [(down[y], across[x]) for y, x in tiles]
+    return [[index for index, kind in enumerate(kinds) if kind == group] for group in sorted(set(kinds))]
+
+
+def stitch(context: Context, image_of: Callable[[int], Array], shape: Shape) -> Array:
+    """One image of the canvas with `shape` samples, from the image of each tile."""
+    backend, canvas, tiles = context.backend, context.plan.canvas, context.plan.tiles
     if len(tiles) == 1:
-        return fourier.resample(context.backend, next(iter(images)), shape)
-    out = context.xp.zeros(canvas.output_shape, context.backend.real)  # the one grid that tiles and canvas share
-    for tile, image in zip(tiles, images, strict=True):
-        add_tile(context, out, tile, image, canvas.upsampling)
-    return fourier.resample(context.backend, out, shape)
+        return fourier.resample(backend, image_of(0), shape)
+    out = context.xp.zeros(canvas.output_shape, backend.real)  # the one grid that tiles and canvas share
+    samples = canvas.upsampling
+    grid = tiles[0][0].length * samples, tiles[0][1].length * samples
+
+    def add(indices: list[int]) -> None:
+        images = fourier.resample(backend, context.xp.stack([image_of(index) for index in indices]), grid)
+        for index, image in zip(indices, images, strict=True):
+            add_tile(context, out, tiles[index], image, samples)
+
+    at_once = max(STITCHED_SAMPLES // math.prod(grid), 1) if backend.host is backend else 1
+    for group in _apart(tiles):
+        list(backend.map(add, (group[first : first + at_once] for first in range(0, len(group), at_once))))
+    return fourier.resample(backend, out, shape)

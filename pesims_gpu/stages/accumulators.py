@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
 
 from ..arrays import Array, Shape
 from ..backends import fourier
@@ -26,8 +28,9 @@ class TileSums:
         else:
             self.sums[tile] = term
 
-    def means(self, count: int) -> Iterator[Array]:
-        return (self.sums.pop(tile) / count for tile in sorted(self.sums))
+    def take(self, tile: int, count: int = 1) -> Array:
+        """The sum over `count`, once."""
+        return self.sums.pop(tile) * (1 / count)
 
 
 def unpack_pairs(context: Context, spectra: Array, count: int) -> Array:
@@ -50,11 +53,14 @@ class Power(Accumulator):
     def add(self, part: Part, measured: Array) -> None:
         self._total.add(0, measured)
 
-    def mean(self, count: int) -> Array:
-        power = self._engine.power_on_work_grid(next(self._total.means(count)))
-        # The power of packed pairs is that of the frames once opposite frequencies are averaged.
-        even = (power + self._context.xp.roll(power[::-1, ::-1], (1, 1), (0, 1))) / 2
-        return even / len(self._context.plan.tiles)
+    def total(self) -> Array:
+        """On the device, for `even_power`."""
+        return self._engine.power_on_work_grid(self._total.sums.pop(0))
+
+
+def even_power(context: Context, total: np.ndarray, count: int) -> np.ndarray:
+    """The power of packed pairs is that of the frames once opposite frequencies are averaged."""
+    return np.asarray((total + np.roll(total[::-1, ::-1], (1, 1), (0, 1))) / (2 * count * len(context.plan.tiles)))
 
 
 class Products(Accumulator):
@@ -72,7 +78,15 @@ class Products(Accumulator):
 
     def total(self) -> Array:
         """On the canvas's fine grid."""
-        return tiling.stitch(self._context, self._total.means(1), self._context.plan.canvas.fine_shape)
+        return tiling.stitch(self._context, self._total.take, self._context.plan.canvas.fine_shape)
+
+
+def _mix(xp: Any, a: Array, b: Array, share_of_a: float, share_of_b: float) -> Array:
+    return a * share_of_a + b * share_of_b
+
+
+def _power_about_the_mean(xp: Any, spectrum: Array, mean: Array, window: Array) -> Array:
+    return xp.square(xp.abs(spectrum - mean * window))
 
 
 class Covariance(Accumulator):
@@ -95,28 +109,36 @@ class Covariance(Accumulator):
             self._halves[half].add(part.tile, covariance)
             self._variance.add(part.tile, variance)
 
-    def error_power(self) -> Array:
+    def error_power(self) -> list[Array]:
         """The power of the covariance image, and of its error as the halves show it. Ask before `covariance`."""
-        context, early_share = self._context, half_of(self._count) / self._count
-        total: Array = 0
-        balance = ((1 - early_share) / early_share) ** 0.5
-        for index, tile in enumerate(context.plan.tiles):
+        context, backend, early_share = self._context, self._context.backend, half_of(self._count) / self._count
+        balance, total = ((1 - early_share) / early_share) ** 0.5, TileSums()
+
+        def powers(index: int) -> list[Array]:
             a, b = (half.sums[index] for half in self._halves)
-            images = context.xp.stack([a + b, a * balance - b / balance])
             # Away from the borders, where the mirrored frames give both halves the same error.
-            trust = tiling.depth_weight(context, tile, a.shape, 3.0)
-            images -= (images * trust).sum((1, 2), keepdims=True) / trust.sum()
-            total = total + abs(context.backend.rfft2(images * trust)) ** 2
-        return total
+            trust = tiling.depth_profiles(context, context.plan.tiles[index], a.shape, 3.0)
+            window = backend.rfft2(fourier.outer(backend, *(each / each.mean() for each in trust)))
+            mixes = (backend.pointwise(_mix, a, b, *shares) for shares in ((1.0, 1.0), (balance, -1 / balance)))
+            spectra = (backend.rfft2(fourier.weighted(backend, each, *trust)) for each in mixes)
+            return [backend.pointwise(_power_about_the_mean, each, each[:1, :1], window) for each in spectra]
+
+        for pair in backend.map(powers, range(len(context.plan.tiles))):
+            for which, power in enumerate(pair):
+                total.add(which, power)
+        return list(total.sums.values())
 
     def covariance(self) -> Array:
         """On the canvas's fine grid."""
-        early, late = (half.means(self._count) for half in self._halves)
-        tiles = (next(early) + next(late) for _ in self._context.plan.tiles)
-        return tiling.stitch(self._context, tiles, self._context.plan.canvas.fine_shape)
+
+        def mean(tile: int) -> Array:
+            halves = (half.sums.pop(tile) for half in self._halves)
+            return self._context.backend.pointwise(_mix, *halves, 1 / self._count, 1 / self._count)
+
+        return tiling.stitch(self._context, mean, self._context.plan.canvas.fine_shape)
 
     def pattern_variance(self, shape: Shape) -> Array:
-        return tiling.stitch(self._context, self._variance.means(self._count), shape)
+        return tiling.stitch(self._context, lambda tile: self._variance.take(tile, self._count), shape)
 
 
 class FilteredVariance(Accumulator):
@@ -134,7 +156,9 @@ class FilteredVariance(Accumulator):
 
     def mean(self, count: int) -> Array:
         """On the canvas's fine grid."""
-        return tiling.stitch(self._context, self._total.means(count), self._context.plan.canvas.fine_shape)
+        return tiling.stitch(
+            self._context, lambda tile: self._total.take(tile, count), self._context.plan.canvas.fine_shape
+        )
 
 
 class KeptPatterns(Accumulator):

@@ -42,15 +42,21 @@ def _smoother(axis: CanvasAxis, length: int, unit: float, bandwidth: float) -> t
 
 def mend_borders(context: Context, image: Array) -> Array:
     """`image` covers the canvas on any grid. It is not changed."""
-    canvas, optics, upload = context.plan.canvas, context.optics, context.backend.upload
+    canvas, optics, backend = context.plan.canvas, context.optics, context.backend
     if context.settings.borders == "periodic":
         return image
     bandwidth = optics.detection_cutoff + optics.illumination_cutoff
     (rows, down), (columns, across) = (
-        map(upload, _smoother(axis, length, canvas.unit, bandwidth))
-        for axis, length in zip(canvas.axes, image.shape, strict=True)
+        _smoother(axis, length, canvas.unit, bandwidth) for axis, length in zip(canvas.axes, image.shape, strict=True)
     )
-    image = image.copy()
-    image[rows] = down @ image.take(rows, 0)
-    image[:, columns] = image.take(columns, 1) @ across.T
+    every_row, every_column = map(np.arange, image.shape)
+    image = backend.gather(image, every_row, every_column)
+    _put_rows(image, rows, backend.upload(down) @ backend.gather(image, rows, every_column))
+    _put_rows(image.T, columns, (backend.gather(image, every_row, columns) @ backend.upload(across.T.copy())).T)
     return image
+
+
+def _put_rows(image: Array, rows: np.ndarray, values: Array) -> None:
+    """`rows` are a run from the top, and then one to the bottom."""
+    top = int((rows == np.arange(len(rows))).sum())
+    image[:top], image[len(image) - len(rows) + top :] = values[:top], values[top:]

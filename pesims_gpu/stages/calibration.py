@@ -8,21 +8,26 @@ import numpy as np
 
 from ..arrays import Array
 from ..backends import fourier
+from ..planning.tiles import Tile
 from ..runtime.context import Context
 from ..runtime.second_pass import PatternSource, cutouts, second_pass
 from ..runtime.stack import Correction, Stack
-from .accumulators import Power
+from .accumulators import Power, even_power
 from .aperture import measure_aperture, with_aperture
 from .camera import like
 from .drift import Drift
+from .moments import THUMBNAIL_STEP, measure_moments
+from .noise import wide_power
 from .scan_grid import find_lattice
-from .survey import Survey, measure_moments
+from .survey import Survey, above_offset
 from .widefield import canvas_fade
 
 #: A drift of less than this many PSF widths costs less than interpolating the frames does.
 LEAST_DRIFT = 0.12
 #: Frames are moved with Lanczos's kernel of this reach.
 REACH = 4
+#: Averaged over so many tiles, the lines of a lattice stand clear of the specimen's own spectrum.
+TILES_TO_TELL = 8
 
 
 def _moved(context: Context, image: Array, shift: np.ndarray) -> Array:
@@ -54,21 +59,31 @@ def steadier(context: Context, survey: Survey, drift: Drift) -> Correction:
 
 
 def _is_a_lattice(context: Context, stack: Stack, survey: Survey) -> bool:
-    power, quiet = Power(context), dataclasses.replace(context, progress=lambda _: None)
-    cut = cutouts(context, survey.moments.mean, canvas_fade(context) / abs(survey.signal).max())
-    second_pass(quiet, stack, cut, PatternSource(lambda _, frames, __: frames), [power])
-    return find_lattice(context, power.mean(stack.count)) is not None
+    """A few of the brightest tiles are enough to tell."""
+    plan, thumbnail = context.plan, survey.moments.thumbnail
+
+    def light(tile: Tile) -> float:
+        y, x = (
+            axis.sources()[span.indices()[::16]] // THUMBNAIL_STEP
+            for axis, span in zip(plan.canvas.axes, tile, strict=True)
+        )
+        return float(thumbnail[y[:, None], x].sum())
+
+    few = dataclasses.replace(plan, tiles=sorted(plan.tiles, key=light)[-TILES_TO_TELL:])
+    context = dataclasses.replace(context, plan=few, progress=lambda _: None)
+    power = Power(context)
+    cut = cutouts(context, survey.moments.mean, canvas_fade(context, 1 / survey.moments.brightest))
+    second_pass(context, stack, cut, PatternSource(lambda _, frames, __: frames), [power])
+    return find_lattice(context, even_power(context, context.backend.fetch(power.total())[0], stack.count)) is not None
 
 
 def calibrate(context: Context, stack: Stack, survey: Survey) -> Survey:
     """The survey with the real optics. If the specimen drifts under random light, `stack` is steadied too."""
     optics, aperture = context.optics, context.shared.aperture
     if aperture is None and optics.psf is None:
-        power = context.backend.download(survey.sample.wide_power)
-        shape = survey.sample.wide_shape
-        aperture = measure_aperture(
-            power, np.hypot(*np.ix_(*fourier.frequencies(shape, shape))), len(survey.sample.signal), optics
-        )
+        frames, height, width = survey.wide_changes.shape
+        frequency = fourier.radial_frequency(context.backend.host, (height, width), (height, width))
+        aperture = measure_aperture(wide_power(context.on_host, survey.wide_changes), frequency, frames, optics)
     survey = dataclasses.replace(survey, optics=with_aperture(optics, aperture or 1))
     context.measurements.update(aperture=aperture or 1.0, effective_na=survey.optics.na, corrected_drift_nm=0.0)
 
@@ -87,5 +102,5 @@ def calibrate(context: Context, stack: Stack, survey: Survey) -> Survey:
     # The noise stays as first measured, and so do the peaks: interpolation colours the one and blunts the other.
     moments = dataclasses.replace(survey.moments, mean=measure_moments(context, stack).mean)
     return dataclasses.replace(
-        survey, moments=moments, signal=(moments.mean - survey.offset) * survey.response, drift=None
+        survey, moments=moments, signal=above_offset(context, moments.mean, survey.offset, survey.response), drift=None
     )

@@ -20,22 +20,21 @@ def like(context: Context, values: Array, dtype: np.dtype) -> Array:
     return values.astype(dtype)
 
 
-def fade(context: Context, levels: Array) -> Array:
+def fade(levels: np.ndarray) -> np.ndarray:
     """The exponential that best fits the frames' positive levels, with a geometric mean of 1."""
-    time = context.backend.upload(np.linspace(-1, 1, len(levels)))
-    return context.xp.exp(time * (context.xp.log(levels) * time).sum() / (time * time).sum())
+    time = np.linspace(-1, 1, len(levels))
+    return np.asarray(np.exp(time * (np.log(levels) * time).sum() / (time * time).sum()))
 
 
-def equalizer(context: Context, levels: Array, offset: Array) -> Correction:
-    """Scale each frame's signal to undo `settings.equalize`."""
-    levels = levels - (offset if isinstance(offset, float) else offset.mean())
+def equalizer(context: Context, levels: np.ndarray, offset: Array) -> Correction:
+    """Scale each frame's signal to undo `settings.equalize`. `levels` are above the offset."""
     if not bool(levels.min() > 0):
         raise InputError(
             f"frame {int(levels.argmin())} (counting from 0) has no signal above the offset, so its brightness cannot "
             "be equalized; leave it out or correct the offset"
         )
-    brightness = levels if context.settings.equalize == "flicker" else fade(context, levels)
-    gains = (brightness.mean() / brightness)[:, None, None]
+    brightness = levels if context.settings.equalize == "flicker" else fade(levels)
+    gains = context.backend.upload((brightness.mean() / brightness)[:, None, None])
 
     def equalize(batch: Array, first: int) -> Array:
         out = batch.astype(context.backend.real)

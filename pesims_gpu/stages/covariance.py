@@ -9,16 +9,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..planning.grids import Reassignment
 from ..runtime.context import Context
-from ..runtime.second_pass import Accumulator, PatternSource, second_pass
+from ..runtime.second_pass import Accumulator, PatternSource, PerTile, second_pass
 from ..runtime.stack import Stack
-from .accumulators import Covariance, KeptPatterns, Power, Products
+from .accumulators import Covariance, KeptPatterns, Power, Products, even_power
 from .scan_grid import find_lattice
 
 
@@ -29,7 +28,7 @@ class Statistics:
     Attributes:
         covariance: on the canvas's fine grid.
         pattern_variance: on its output grid.
-        frame_power, pattern_power: spectra on the work grid, averaged over the tiles.
+        frame_power, pattern_power: on the host, spectra on the work grid, averaged over the tiles.
         error_power: the power of the covariance image, and of its error as the two halves of the stack show it,
             on the fine grid. None unless `halves` is asked for, and for a scan of spots,
             whose halves do not light the field evenly.
@@ -39,9 +38,9 @@ class Statistics:
 
     covariance: Array
     pattern_variance: Array
-    frame_power: Array
-    pattern_power: Array
-    error_power: Array | None
+    frame_power: np.ndarray
+    pattern_power: np.ndarray
+    error_power: list[Array] | None
     patterns: Array | None
     reassignment: Reassignment
     lattice: np.ndarray | None
@@ -50,7 +49,7 @@ class Statistics:
 def correlate(
     context: Context,
     stack: Stack,
-    inputs: Callable[[], tuple[Sequence[Any], PatternSource]],
+    inputs: Callable[[], tuple[PerTile, PatternSource]],
     reassignment: Reassignment,
     halves: bool,
     more: Sequence[Accumulator] = (),
@@ -61,14 +60,15 @@ def correlate(
     kept = [KeptPatterns(context, stack.count)] if context.settings.keep_patterns else []
     second_pass(context, stack, *inputs(), [frame_power, pattern_power, sums, *more, *kept])
 
-    power = frame_power.mean(stack.count)
+    totals = context.backend.fetch(frame_power.total(), pattern_power.total())
+    power, of_patterns = (even_power(context, each, stack.count) for each in totals)
     lattice = find_lattice(context, power)
     error_power = sums.error_power() if halves and lattice is None else None
     return Statistics(
         covariance=sums.covariance(),
         pattern_variance=sums.pattern_variance(context.plan.canvas.output_shape),
         frame_power=power,
-        pattern_power=pattern_power.mean(stack.count),
+        pattern_power=of_patterns,
         error_power=error_power,
         patterns=kept[0].over_the_field() if kept else None,
         reassignment=reassignment,
@@ -77,7 +77,7 @@ def correlate(
 
 
 def sum_products(
-    context: Context, stack: Stack, cut: Sequence[Any], pinholes: PatternSource | None = None
+    context: Context, stack: Stack, cut: PerTile, pinholes: PatternSource | None = None
 ) -> tuple[Array, np.ndarray | None]:
     """For methods that estimate no patterns: the sum of the frames' squares, or of their products with `pinholes`.
 
@@ -86,4 +86,4 @@ def sum_products(
     reassignment = Reassignment.none() if pinholes is None else Reassignment.of(context.plan.grids, context.optics)
     products, power = Products(context, reassignment), Power(context)
     second_pass(context, stack, cut, pinholes or PatternSource(lambda _, frames, __: frames), [products, power])
-    return products.total(), find_lattice(context, power.mean(1))
+    return products.total(), find_lattice(context, even_power(context, context.backend.fetch(power.total())[0], 1))

@@ -10,12 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..backends import fourier
 from ..runtime.context import Context
 from .borders import mend_borders
 from .covariance import Statistics
 from .scan_grid import remove_scan_grid
-from .transfer import COVARIANCE_EXPONENTS, covariance_psf, illumination_otf, on_canvas, tikhonov
+from .transfer import covariance_psf, deconvolved, illumination_otf, on_canvas
 
 
 @dataclass(frozen=True)
@@ -26,12 +25,13 @@ class Blurred:
     transfer: Array
 
 
-def pattern_spectrum(context: Context, measured_power: Array) -> Array:
-    """The spectrum of the pattern covariance G, on the fine grid."""
+def pattern_spectrum(context: Context, measured_power: np.ndarray) -> Array:
+    """The spectrum of the pattern covariance G, on the work grid."""
     grids, model = context.plan.grids, context.settings.pattern_covariance
     if model == "measured":
-        return fourier.regrid(context.backend, measured_power, grids.work, grids.fine)
-    return illumination_otf(context.backend, context.optics, grids.fine, grids.camera) ** COVARIANCE_EXPONENTS[model]
+        return context.backend.upload(measured_power)
+    otf = illumination_otf(context.backend, context.optics, grids.work, grids.camera, half=False)
+    return otf * otf if model == "incoherent" else otf
 
 
 def blurred(context: Context, image: Array, psf: Array, lattice: np.ndarray | None) -> Blurred:
@@ -46,11 +46,9 @@ def blurred_covariance(context: Context, statistics: Statistics) -> Blurred:
     return blurred(context, statistics.covariance, psf, statistics.lattice)
 
 
-def deconvolve(context: Context, image: Blurred, xi: float) -> Array:
-    """On the output grid."""
+def deconvolve(context: Context, image: Blurred, xi: float, gain: Array = 1.0) -> Array:
+    """On the output grid, and times `gain`."""
     backend, canvas = context.backend, context.plan.canvas
-    spectrum = fourier.regrid(
-        backend, image.spectrum * tikhonov(image.transfer, xi), canvas.fine_shape, canvas.output_shape
-    )
-    sharp = backend.irfft2(spectrum, canvas.output_shape)
-    return context.xp.maximum(sharp, 0, out=sharp)
+    spectrum = backend.pointwise(deconvolved, image.spectrum, image.transfer, xi)
+    sharp = backend.irfft2(spectrum, canvas.output_shape, canvas.fine_shape)
+    return backend.pointwise(lambda xp, sharp, gain: xp.maximum(sharp, 0) * gain, sharp, gain, reuse=True)

@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.special
 
 from ..arrays import Array
+from ..backends import fourier
 from ..runtime.context import Context
 from ..runtime.stack import Correction
 from .camera import like
@@ -26,6 +28,7 @@ COARSEST = 0.7
 DEAD = 0.2
 #: Each round finds the defects that brighter ones beside them hid.
 ROUNDS = 8
+_BLOCK = 16
 _LAGS = np.arange(-WIDEST - 2, WIDEST + 3)
 
 
@@ -49,27 +52,44 @@ class _Limits:
         return np.asarray(8 * np.sqrt(np.maximum(self.gain * level + self.dark, 0)) + self.floor + 0.02 * brightest)
 
 
-def _suspects(context: Context, signal: Array, limits: _Limits) -> Array:
-    """Flat indices of the pixels where the image bends more sharply than light could, and of a few more."""
-    xp, height = context.xp, len(signal)
-    bend = min(2 * (1 - 1 / limits.peak), limits.step)
-    least = 8 * math.sqrt(max(limits.dark, 0)) + limits.floor
+def _optical_limits(cutoff: float) -> tuple[float, float]:
+    """`peak` and `step`. A point's image is at its steepest 1.6 cutoffs of its peak per pixel."""
+    return 1.3 * (math.pi * cutoff / (2 * float(scipy.special.j1(math.pi * cutoff)))) ** 2, 0.1 + 1.9 * cutoff
 
-    def rows(first: int) -> Array:
-        stop = min(first + run, height)
-        part = xp.concatenate(
-            [signal[max(first - 1, 0)][None], signal[first:stop], signal[min(stop, height - 1)][None]]
-        )
-        wide = xp.concatenate([part[1:-1, :1], part[1:-1], part[1:-1, -1:]], 1)
-        middle = part[1:-1]
-        sharp: Array = False
-        for before, after in ((part[:-2], part[2:]), (wide[:, :-2], wide[:, 2:])):
-            allowed = xp.maximum(xp.maximum(before, after), middle) * (bend / 2) + least / 2
-            sharp = sharp | (abs((before + after) * 0.5 - middle) > allowed)
-        return xp.nonzero(sharp.ravel())[0] + first * signal.shape[1]
 
-    run = context.backend.rows_at_once(signal.shape)
-    return xp.concatenate(list(context.backend.map(rows, range(0, height, run))))
+def _excess(xp: Any, middle: Array, up: Array, down: Array, left: Array, right: Array, bend: float) -> Array:
+    """By how much the image bends more sharply than light could."""
+    along = [
+        xp.abs((before + after) * 0.5 - middle) - xp.maximum(xp.maximum(before, after), middle) * bend
+        for before, after in ((up, down), (left, right))
+    ]
+    return xp.maximum(*along)
+
+
+def _with_neighbours(padded: Array, cutoff: float) -> tuple[Any, ...]:
+    """The operands of `_excess`."""
+    peak, step = _optical_limits(min(cutoff, COARSEST))
+    inner, before, after = slice(1, -1), slice(None, -2), slice(2, None)
+    places = (inner, inner), (before, inner), (after, inner), (inner, before), (inner, after)
+    return *(padded[..., y, x] for y, x in places), min(2 * (1 - 1 / peak), step) / 2
+
+
+def sharpest_bends(context: Context, signal: Array) -> Array:
+    """The largest excess in each block. It needs no noise level, so it is taken along with the mean."""
+    rows, columns = (np.arange(-1, n + 1).clip(0, n - 1) for n in signal.shape)
+    padded = context.backend.gather(signal, rows, columns)
+    operands = _with_neighbours(padded, context.optics.detection_cutoff)
+    return context.backend.reduce_blocks(_BLOCK, "max", *operands, of=_excess)
+
+
+def _suspects(signal: np.ndarray, blocks: np.ndarray, cutoff: float, least: float) -> np.ndarray:
+    """Flat indices of the pixels in some blocks whose excess is above `least`."""
+    y, x = (
+        (starts[:, None] * _BLOCK + np.arange(-1, _BLOCK + 1)).clip(0, n - 1)
+        for starts, n in zip(blocks.T, signal.shape, strict=True)
+    )
+    pixels = y[:, :, None] * signal.shape[1] + x[:, None]
+    return np.unique(pixels[:, 1:-1, 1:-1][_excess(np, *_with_neighbours(signal.ravel()[pixels], cutoff)) > least])
 
 
 def _lines(shape: tuple[int, ...], pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -154,20 +174,21 @@ def find_defects(image: np.ndarray, suspects: np.ndarray, limits: _Limits) -> np
     return found
 
 
-def defect_repair(context: Context, signal: Array, noise: Noise, frames: int) -> Correction | None:
+def defect_repair(
+    context: Context, mean: Array, offset: Array, bends: np.ndarray, noise: Noise, frames: int
+) -> Correction | None:
     """The correction writes to its batch. It reads only sound pixels, so a second application changes nothing."""
     backend, cutoff = context.backend, context.optics.detection_cutoff
     context.measurements["hot_pixels"] = 0
     if cutoff > COARSEST:
         return None
-    gain, dark = backend.download(context.xp.stack([noise.gain, noise.dark])).tolist()
-    sharpest = (math.pi * cutoff / (2 * float(scipy.special.j1(math.pi * cutoff)))) ** 2
-    # A point's image is at its steepest 1.6 cutoffs of its peak per pixel.
-    limits = _Limits(1.3 * sharpest, 0.1 + 1.9 * cutoff, gain / frames, dark / frames, 1.5 * math.sqrt(max(dark, 0)))
-    suspects = _suspects(context, signal, limits)
-    if suspects.size == 0:
+    floor = 1.5 * math.sqrt(max(noise.dark, 0))
+    limits = _Limits(*_optical_limits(cutoff), noise.gain / frames, noise.dark / frames, floor)
+    least = (8 * math.sqrt(max(limits.dark, 0)) + floor) / 2
+    if len(blocks := np.argwhere(bends > least)) == 0:
         return None
-    pixels = find_defects(np.maximum(backend.download(signal), 0), backend.download(suspects), limits)
+    (signal,) = backend.fetch(backend.pointwise(fourier.difference, mean, offset))
+    pixels = find_defects(np.maximum(signal, 0), _suspects(signal, blocks, cutoff, least), limits)
     if len(pixels) == 0:
         return None
     context.measurements["hot_pixels"] = len(pixels)

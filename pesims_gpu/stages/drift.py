@@ -114,22 +114,27 @@ def _first_places(seen: _Runs) -> np.ndarray:
     return np.asarray(np.cumsum([[0, 0], *steps], 0), float)
 
 
-def has_structure(runs: np.ndarray, count: int, modulation: float, optics: Optics) -> bool:
+def _has_structure(seen: _Runs, count: int, modulation: float) -> bool:
     """Whether there is a specimen to follow. Without one, a pattern that is scanned would pass for a drift.
 
     `modulation` is the typical power of frame - mean within `BAND`, where white noise would have its variance.
     """
-    if min(runs.shape[1:]) * min(optics.detection_cutoff, 0.45) < 9:
-        return False
-    seen = _Runs(of_all_frames(runs, count)[None], optics)
+    mean = of_all_frames(seen.spectra, count)
     # Geometric means, in which the lines of a lattice count for little.
-    power = float(np.exp((np.log(abs(seen.spectra) ** 2 + 1e-30) * seen.band).sum() / seen.band.sum() + np.euler_gamma))
+    power = float(np.exp((np.log(abs(mean) ** 2 + 1e-30) * seen.band).sum() / seen.band.sum() + np.euler_gamma))
     power *= seen.unit**2 * seen.window.size / float((seen.window**2).mean())
     return power * count > STRUCTURE * modulation
 
 
-def under_random_light(runs: np.ndarray, count: int, optics: Optics) -> Drift | None:
+def follow(runs: np.ndarray, count: int, modulation: float, optics: Optics) -> tuple[bool, Drift | None]:
+    """Whether the runs have the structure to show a drift, and what they show if the light is random."""
+    if min(runs.shape[1:]) * min(optics.detection_cutoff, 0.45) < 9:
+        return False, None
     seen = _Runs(runs, optics)
+    return (True, _under_random_light(seen, count)) if _has_structure(seen, count, modulation) else (False, None)
+
+
+def _under_random_light(seen: _Runs, count: int) -> Drift | None:
     places = _first_places(seen)
     for _ in range(12):
         aligned = seen.moved_back(places)

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import on_host
 from ..backends.base import Frames
 from ..errors import InputError
 from ..runtime.context import Context
 from ..runtime.second_pass import PatternSource, patterns_from
 from ..runtime.stack import Stack, checked
-from .survey import measure_moments
+from .moments import measure_moments
 from .widefield import canvas_fade
 
 
@@ -23,7 +24,7 @@ class _Decimated:
         self.shape = (patterns.shape[0], patterns.shape[1] // step, patterns.shape[2] // step)
 
     def __getitem__(self, frames: slice) -> Any:
-        return np.asarray(self.patterns[frames])[:, :: self.step, :: self.step]
+        return np.asarray(on_host(self.patterns[frames]))[:, :: self.step, :: self.step]
 
 
 def on_camera_grid(context: Context, frames: Stack) -> Frames:

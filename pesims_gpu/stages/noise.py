@@ -8,9 +8,7 @@ import numpy as np
 
 from ..arrays import Array, Shape
 from ..backends import fourier
-from ..runtime.blocks import reduce_blocks
 from ..runtime.context import Context
-from ..runtime.stack import Stack
 
 SAMPLE_FRAMES = 6
 SAMPLE_SIDE = 128
@@ -20,7 +18,7 @@ WIDE_SIDE = 192
 
 @dataclass(frozen=True)
 class Sample:
-    """A bright patch of the first few frames.
+    """A bright patch of the first few frames, on the host.
 
     Attributes:
         signal: counts above the offset, (frames, y, x).
@@ -28,8 +26,6 @@ class Sample:
         window: fades the patch out towards its edges.
         spectra: of window * (frame - mean), scaled so that white noise has its variance as its power.
         frequency: of each coefficient, in cycles per pixel.
-        patch: where it lies.
-        wide_power, wide_shape: the mean power of such spectra on a wider patch, on any scale, and its shape.
     """
 
     signal: Array
@@ -37,14 +33,11 @@ class Sample:
     window: Array
     spectra: Array
     frequency: Array
-    patch: tuple[slice, ...]
-    wide_power: Array
-    wide_shape: Shape
 
 
 @dataclass(frozen=True)
 class Noise:
-    """variance = gain * signal + dark. All are scalars on the device.
+    """variance = gain * signal + dark.
 
     Attributes:
         dark: negative if the offset was set too low.
@@ -52,38 +45,31 @@ class Noise:
         level: the mean variance over the sample.
     """
 
-    gain: Array
-    dark: Array
-    dark_error: Array
-    level: Array
+    gain: float
+    dark: float
+    dark_error: float
+    level: float
 
     def variance(self, xp: Array, signal: Array) -> Array:
         return xp.maximum(self.gain * xp.maximum(signal, 0) + self.dark, 0)
 
 
-def brightest_patch(context: Context, image: Array, side: int) -> tuple[slice, slice]:
-    """A square of at most `side` pixels around the brightest part of the field."""
-    # The square root keeps one outlier from deciding.
-    return _around_the_most(context, context.xp.sqrt(context.xp.maximum(image[::4, ::4], 0)), side, image.shape)
-
-
-def _around_the_most(context: Context, merit: Array, side: int, shape: Shape) -> tuple[slice, slice]:
-    """`merit` is known at every fourth pixel."""
+def brightest_patch(context: Context, merit: np.ndarray, side: int, shape: Shape) -> tuple[slice, slice]:
+    """A square of at most `side` pixels of the field, around the most `merit`, which is known at every fourth pixel."""
     if max(shape) <= side:
         return slice(0, side), slice(0, side)
     size = side // 2
-    light = reduce_blocks(context, merit, size // 4, "sum")
+    light = context.backend.reduce_blocks(size // 4, "sum", merit)
     block = divmod(int(light.argmax()), light.shape[1])
     starts = [max(min(index * size - size // 2, n - side), 0) for index, n in zip(block, shape, strict=True)]
     return slice(starts[0], starts[0] + side), slice(starts[1], starts[1] + side)
 
 
-def sharpest_patch(context: Context, image: Array, side: int) -> tuple[slice, slice]:
+def sharpest_patch(context: Context, root: np.ndarray, shape: Shape) -> tuple[slice, slice]:
     """Likewise around the part with the most detail for its shot noise, which is the part in focus."""
     lag = max(round(context.plan.canvas.unit / 4), 1)
-    root = context.xp.sqrt(context.xp.maximum(image[::4, ::4], 0))
-    bends = sum(abs(context.xp.roll(root, lag, axis) + context.xp.roll(root, -lag, axis) - 2 * root) for axis in (0, 1))
-    return _around_the_most(context, bends, side, image.shape)
+    bends = [abs(np.roll(root, lag, axis) + np.roll(root, -lag, axis) - 2 * root) for axis in (0, 1)]
+    return brightest_patch(context, bends[0] + bends[1], WIDE_SIDE, shape)
 
 
 def around(patch: tuple[slice, ...], side: int, shape: tuple[int, ...]) -> tuple[slice, ...]:
@@ -92,34 +78,24 @@ def around(patch: tuple[slice, ...], side: int, shape: tuple[int, ...]) -> tuple
     return tuple(slice(start, start + side) for start in starts)
 
 
-def hann(context: Context, shape: tuple[int, ...]) -> Array:
-    return fourier.outer(context.backend, *(np.hanning(n + 2)[1:-1] for n in shape))
+def hann(shape: tuple[int, ...], real: type) -> Array:
+    return np.outer(*(np.hanning(n + 2)[1:-1].astype(real) for n in shape))
 
 
-def take_sample(context: Context, stack: Stack, mean: Array, offset: Array) -> Sample:
-    backend, signal = context.backend, mean - offset
-    patch = brightest_patch(context, signal, SAMPLE_SIDE)
-    wide = sharpest_patch(context, signal, WIDE_SIDE)
-    parts = [
-        [batch[(slice(None), *each)].astype(backend.real) - mean[each] for each in (patch, wide)]
-        for _, batch in stack.batches(min(context.plan.survey_batch, SAMPLE_FRAMES), 0, SAMPLE_FRAMES)
-    ]
-    changes, widely = map(context.xp.concatenate, zip(*parts, strict=True))
-    power = abs(backend.rfft2(widely * (hann(context, widely.shape[1:]) / (abs(widely).max() + 1e-30)))) ** 2
-    shape = changes.shape[1:]
-    window = hann(context, shape)
-    scale = window.size / context.xp.sqrt((window * window).sum() * (1 - 1 / stack.count))
+def sample_of(context: Context, changes: Array, widefield: Array, count: int) -> Sample:
+    """`changes` are frame - mean, and `count` frames made that mean."""
+    backend, shape = context.backend, changes.shape[1:]
+    window = hann(shape, backend.real)
+    scale = window.size / np.sqrt((window * window).sum() * (1 - 1 / count))
     spectra, frequency = backend.rfft2(changes * window) * scale, fourier.radial_frequency(backend, shape, shape)
-    return Sample(
-        changes + signal[patch],
-        signal[patch].copy(),
-        window,
-        spectra,
-        frequency,
-        patch,
-        power.mean(0),
-        widely.shape[1:],
-    )
+    return Sample(changes + widefield, widefield, window, spectra, frequency)
+
+
+def wide_power(context: Context, changes: Array) -> Array:
+    """The mean power of frame - mean on a wider patch, on any scale."""
+    window = hann(changes.shape[1:], context.backend.real) / (abs(changes).max() + 1e-30)
+    spectra = context.backend.rfft2(changes * window)
+    return (spectra.real**2 + spectra.imag**2).mean(0)
 
 
 def measure_noise(context: Context, sample: Sample) -> Noise:
@@ -150,4 +126,5 @@ def measure_noise(context: Context, sample: Sample) -> Noise:
     dark = level - gain * centre
     influence = (squares - gain * brightness - dark * weight) * (trust - contrast * (centre / leverage))
     error = xp.sqrt((influence * influence).mean() / (squares.size * share))
-    return Noise(gain * unit, dark * unit**2, error * unit**2, squares.mean() * unit**2)
+    scale = float(unit)
+    return Noise(float(gain) * scale, *(float(each) * scale**2 for each in (dark, error, squares.mean())))

@@ -13,7 +13,7 @@ from ..backends import fourier
 from ..backends.base import PatternModel
 from ..planning.tiles import Tile
 from ..runtime.context import Context
-from ..runtime.second_pass import PatternSource, cutouts, engine_of
+from ..runtime.second_pass import PatternSource, PerTile, cutouts, engine_of
 from ..runtime.tiling import cut
 from .survey import Survey
 from .transfer import detection_otf, illumination_otf
@@ -26,31 +26,32 @@ def pattern_model(context: Context, delta: float) -> PatternModel:
         otf(context.backend, context.optics, grids.work, grids.camera, half=False)
         for otf in (detection_otf, illumination_otf)
     )
-    return PatternModel(detection, illumination**2 / (illumination**2 + delta), context.settings.iterations)
+    soft_edge = context.backend.pointwise(lambda _, otf, delta: otf * otf / (otf * otf + delta), illumination, delta)
+    return PatternModel(detection, soft_edge, context.settings.iterations)
 
 
 def frame_weight(context: Context, survey: Survey, gain: Array | None = None) -> Array:
     """What multiplies frame - mean, on the canvas: the fade, the flat field and the levelling gain."""
-    weight, step = canvas_fade(context), context.plan.canvas.upsampling
-    if gain is not None:
-        weight = weight * gain[::step, ::step]
+    canvas, step = context.plan.canvas, context.plan.canvas.upsampling
+    fades = (axis.fade() for axis in canvas.axes)
+    weight = canvas_fade(context) if gain is None else fourier.weighted(context.backend, gain[::step, ::step], *fades)
     return weight if isinstance(survey.response, float) else weight * on_canvas(context, survey.response)
 
 
 def levelled_specimen(context: Context, widefield: Widefield) -> Array:
-    return context.xp.minimum(widefield.deconvolved * widefield.gain, 1)
+    return context.backend.pointwise(lambda xp, a, b: xp.minimum(a * b, 1), widefield.deconvolved, widefield.gain)
 
 
 def specimen_on_work_grid(context: Context, specimen: Array, tile: Tile) -> Array:
     """Band-limited again after its clipping, because the work grid would alias anything finer."""
     backend, grids = context.backend, context.plan.grids
     part = cut(context, specimen, tile, context.plan.canvas.upsampling)
-    spectrum = fourier.regrid(backend, backend.rfft2(part), part.shape, grids.work)
-    band = fourier.radial_frequency(backend, grids.work, grids.camera) < context.optics.detection_cutoff
-    return backend.irfft2(spectrum * band, grids.work).clip(-1, 1)
+    band = *fourier.squared_frequencies(backend, grids.work, grids.camera), context.optics.detection_cutoff**2
+    spectrum = backend.pointwise(lambda _, z, y, x, edge: z * (y + x < edge), backend.rfft2(part, grids.work), *band)
+    return backend.pointwise(lambda xp, o: xp.maximum(xp.minimum(o, 1), -1), backend.irfft2(spectrum, grids.work))
 
 
-def levelled_cutouts(context: Context, survey: Survey, widefield: Widefield) -> list[Any]:
+def levelled_cutouts(context: Context, survey: Survey, widefield: Widefield) -> PerTile:
     """Each tile of frame - mean, levelled like the specimen."""
     return cutouts(context, survey.moments.mean, frame_weight(context, survey, widefield.gain))
 
@@ -58,5 +59,9 @@ def levelled_cutouts(context: Context, survey: Survey, widefield: Widefield) -> 
 def estimated_patterns(context: Context, widefield: Widefield, delta: float) -> PatternSource:
     engine, specimen = engine_of(context), levelled_specimen(context, widefield)
     model = engine.prepare_model(pattern_model(context, delta))
-    tiles = [engine.prepare_specimen(specimen_on_work_grid(context, specimen, tile)) for tile in context.plan.tiles]
+
+    def prepared(tile: Tile) -> Any:
+        return engine.prepare_specimen(specimen_on_work_grid(context, specimen, tile))
+
+    tiles = PerTile(context, prepared)
     return PatternSource(lambda tile, frames, _: engine.estimate_patterns(model, tiles[tile], frames))

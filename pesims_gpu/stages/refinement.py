@@ -24,7 +24,7 @@ from ..backends.recurrence import momenta
 from ..planning.grids import Grids
 from ..planning.tiles import CanvasAxis, Tile
 from ..runtime import tiling
-from ..runtime.blocks import block_size, interpolate_blocks, reduce_blocks
+from ..runtime.blocks import block_size, interpolate_blocks
 from ..runtime.context import Context
 from . import variance_model
 from .covariance import Statistics
@@ -49,7 +49,7 @@ def filter_regularizer(context: Context, survey: Survey) -> float:
     low = (sample.frequency < 0.5 * cutoff).astype(context.backend.real)
     power = ((sample.spectra.real**2 + sample.spectra.imag**2).mean(0) * low).sum() / low.sum()
     ratio = survey.noise.level / (power * len(survey.moments.levels) + TINY)
-    return float((0.002 + 3.5 * context.xp.sqrt(ratio)).clip(0.002, 0.2))
+    return float((0.002 + 3.5 * np.sqrt(ratio)).clip(0.002, 0.2))
 
 
 def variance_filter(context: Context, regularizer: float) -> Array:
@@ -69,7 +69,7 @@ def _deviation(
     xp, backend, canvas = context.xp, context.backend, context.plan.canvas
     noise = survey.noise.variance(xp, survey.moments.mean - survey.offset) * (1 - 1 / len(survey.moments.levels))
     noise = on_canvas(context, noise) * frame_weight(context, survey, widefield.gain) ** 2
-    noise = fourier.regrid(backend, backend.rfft2(noise), canvas.shape, canvas.fine_shape)
+    noise = backend.rfft2(noise, canvas.fine_shape)
     kernel = backend.irfft2(
         tikhonov(detection_otf(backend, context.optics, canvas.fine_shape, canvas.shape), regularizer),
         canvas.fine_shape,
@@ -87,7 +87,7 @@ def _covariance_exponent(context: Context, start: Array, frame_power: Array, noi
         return backend.download(fourier.take(backend, lags, patch.y[:, 0] % grids.fine[0], patch.x[0] % grids.fine[1]))
 
     parts = (tiling.cut(context, start, tile, plan.canvas.upsampling) for tile in plan.tiles)
-    specimen = sum(abs(fourier.regrid(backend, backend.rfft2(part), part.shape, grids.fine)) ** 2 for part in parts)
+    specimen = sum(abs(backend.rfft2(part, grids.fine)) ** 2 for part in parts)
     transfer = tikhonov(detection_otf(backend, context.optics, grids.fine, grids.camera), regularizer)
     frames = (
         fourier.regrid(backend, frame_power, grids.work, grids.fine) - noise / math.prod(grids.camera)
@@ -160,7 +160,8 @@ def _calibrate(context: Context, image: Array, widefield: Widefield, frames: int
     )
     seen *= fourier.resample(context.backend, canvas_fade(context), image.shape)
     seen, measured = (
-        xp.maximum(reduce_blocks(context, each, size, "sum"), 0) for each in (seen, widefield.image * widefield.gain)
+        xp.maximum(context.backend.reduce_blocks(size, "sum", each), 0)
+        for each in (seen, widefield.image * widefield.gain)
     )
     # Weighted by the light, because noise leaves a faint floor that would add up over an empty field.
     scale = (measured * measured).sum() / ((measured * seen).sum() + TINY)
@@ -187,7 +188,7 @@ def refine(
     start, steps = start / (start.max() + TINY), steps_for(xi)
     deviation, noise = _deviation(context, survey, widefield, variance, regularizer)
     deviation = remove_scan_grid(context, deviation, statistics.lattice)
-    exponent = _covariance_exponent(context, start, statistics.frame_power, noise, regularizer)
+    exponent = _covariance_exponent(context, start, backend.upload(statistics.frame_power), noise, regularizer)
     context.measurements.update(covariance_exponent=exponent, refinement_steps=steps, refinement_filter=regularizer)
 
     image = _fit(
@@ -205,7 +206,5 @@ def refine(
     if xi > FEATURELESS_XI:
         passed = detection_otf(backend, optics, image.shape, canvas.shape) ** 2
         spectrum *= passed / (passed + xi - FEATURELESS_XI)
-    image = backend.irfft2(
-        fourier.regrid(backend, spectrum, canvas.fine_shape, canvas.output_shape), canvas.output_shape
-    )
+    image = backend.irfft2(spectrum, canvas.output_shape, canvas.fine_shape)
     return _calibrate(context, image, widefield, len(survey.moments.levels))

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 from ..arrays import Array
 from ..errors import NoSignalError
-from ..runtime.blocks import block_size, interpolate_blocks, reduce_blocks, regional_peak, robust_peak
+from ..runtime.blocks import SUMMARY, block_size, interpolate_blocks, regional_peak, robust_peak
 from ..runtime.context import Context
 
 #: Below the smallest normal float32, so that it only keeps 0 / 0 from happening.
@@ -19,36 +22,42 @@ def shading_map(context: Context, pattern_variance: Array) -> tuple[Array, Array
     Under haze the specimen is taken for brighter than it is, so its patterns, and with them the covariance, come out
     weaker by the root of that level. Against one level for the whole field, such a region would be erased.
     """
-    xp, canvas, size = context.xp, context.plan.canvas, block_size(context, context.plan.canvas.upsampling)
-    maxima = reduce_blocks(context, pattern_variance[canvas.field()], size, "max")
-    level = robust_peak(context, maxima, floor=maxima.max() / 2) + TINY
-    regional = regional_peak(
-        context, reduce_blocks(context, pattern_variance, size, "max") * (SLACK / level), LEAST_LEVEL
-    )
+    backend, canvas, size = context.backend, context.plan.canvas, block_size(context, context.plan.canvas.upsampling)
+    parts = pattern_variance[canvas.field()], pattern_variance
+    of_field, maxima = backend.fetch(*(backend.reduce_blocks(size, "max", each) for each in parts))
+    level = robust_peak(of_field, floor=float(of_field.max()) / 2) + TINY
+    regional = regional_peak(maxima * (SLACK / level), LEAST_LEVEL)
     factor = interpolate_blocks(context, regional.clip(LEAST_LEVEL, 1) ** -0.5, pattern_variance.shape, size)
-    return xp.maximum(pattern_variance, 0) * factor * factor / level, factor
+    return backend.pointwise(_levelled, pattern_variance, factor, level), factor
 
 
-def correct_shading(image: Array, shading: Array, epsilon: Array) -> Array:
+def _levelled(xp: Any, variance: Array, factor: Array, level: float) -> Array:
+    return xp.maximum(variance, 0) * factor * factor / level
+
+
+def correct_shading(xp: Any, image: Array, shading: Array, epsilon: float) -> Array:
     return image * shading / (shading * shading + epsilon)
 
 
-def field_of(context: Context, image: Array) -> Array:
-    """The field of a finished canvas image, unless it is blank."""
-    image = image[context.plan.canvas.field()]
-    level = image.mean()
-    if not bool(context.xp.isfinite(level) & (level > 0)):
+def finished(context: Context, image: Array, gain: Array, signal: Array | None = None) -> Array:
+    """The field of a levelled canvas image, without its `gain`, unless it is blank.
+
+    Estimated patterns fall short of the true ones by a factor that cannot be known, so the covariance alone does
+    not fix the scale. It is set so that the field holds as much light as the widefield image `signal`, if given.
+    """
+    backend, field = context.backend, context.plan.canvas.field()
+    image, gain = image[field], gain[field]
+    wanted = [backend.reduce_blocks(SUMMARY, "sum", image, gain, 1.0, of=unlevelled)]
+    wanted += [] if signal is None else [backend.reduce_blocks(block_size(context, 1), "sum", signal)]
+    sums, *light = backend.fetch(*wanted)
+    level = float(sums.sum(dtype=float)) / image.size
+    target = level if signal is None else float(light[0].clip(0).sum(dtype=float)) / signal.size
+    if not (math.isfinite(level) and level > 0 and target > 0):
         raise NoSignalError(
             "the frames give a blank image; check the offset, and that the illumination changed between them"
         )
-    return image
+    return backend.pointwise(unlevelled, image, gain, target / level)
 
 
-def in_counts(context: Context, image: Array, signal: Array) -> Array:
-    """A canvas image, scaled so that its field holds as much light as the widefield image `signal`.
-
-    Estimated patterns fall short of the true ones by a factor that cannot be known, so the
-    covariance alone does not fix the scale.
-    """
-    light = context.xp.maximum(reduce_blocks(context, signal, block_size(context, 1), "sum"), 0).sum() / signal.size
-    return image * (light / (image[context.plan.canvas.field()].mean() + TINY))
+def unlevelled(xp: Any, image: Array, gain: Array, scale: float) -> Array:
+    return image / gain * scale

@@ -1,46 +1,28 @@
-"""The first pass over the frames: Part 1a, the widefield mean, and the camera's corrections."""
+"""What the first pass tells of the stack: its noise, defects and drift. The camera's corrections start here."""
 
 from __future__ import annotations
 
 import dataclasses
-import itertools
 import math
+import operator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, on_host
 from ..errors import InputError, NoSignalError, SettingsError
 from ..optics import Optics
+from ..runtime.blocks import SUMMARY
 from ..runtime.context import Context
 from ..runtime.stack import Stack
-from . import camera, drift
+from . import camera, drift, noise
 from .defects import defect_repair
-from .noise import Noise, Sample, around, measure_noise, take_sample
+from .moments import Moments, measure_moments, summarised_again
+from .noise import Noise, Sample
 
-#: The side of the patch on which the runs of frames are compared, in camera pixels.
+#: A large field is judged by a patch of at most this many camera pixels a side.
 PATCH = 256
-#: The first frames are kept at about this many pixels each, to count how many independent patterns they hold.
-SKETCHED_FRAMES, SKETCHED_PIXELS = 20, 8192
-
-
-@dataclass(frozen=True)
-class Moments:
-    """
-    Attributes:
-        mean: of each pixel, in raw counts.
-        peak: each pixel's maximum.
-        levels: each frame's mean.
-        runs: the mean of each quarter of the frames, while it is needed.
-        sketch: a sparse grid of pixels of the first frames, less their mean.
-    """
-
-    mean: Array
-    peak: Array
-    levels: Array
-    runs: Array
-    sketch: Array
 
 
 @dataclass(frozen=True)
@@ -48,88 +30,66 @@ class Survey:
     """
     Attributes:
         moments: after the corrections that are applied to the frames.
-        offset: a number or an image.
+        offset: a number or an image. `mean_offset` is a number.
         response: the reciprocal of the flat field, or 1.
         signal: the widefield image, (mean - offset) * response.
         optics: as stated, or as calibrated.
-        runs: on the host, that signal in each quarter of the frames, on a bright patch.
-        followable: whether those have the structure to show a drift.
-        drift: what those show if the light is random, unless it has been corrected.
+        wide_changes: frame - mean on a wider patch than the sample's, on the host like all that follows.
+        bright_patch: of the signal.
+        runs: the signal in each quarter of the frames, on a bright patch.
+        at_peak, near_peak: how many pixels reach the highest count, and how many more come within 2% of it.
+        followable: whether the runs have the structure to show a drift.
+        drift: what they show if the light is random, unless it has been corrected.
     """
 
     moments: Moments
     offset: Array
+    mean_offset: float
     response: Array
     signal: Array
+    optics: Optics
     sample: Sample
     noise: Noise
-    optics: Optics
+    wide_changes: np.ndarray
+    bright_patch: np.ndarray
     runs: np.ndarray
+    at_peak: float
+    near_peak: float
     followable: bool
     drift: drift.Drift | None
 
 
-def _sparse(images: Array) -> Array:
-    step = max(round((images.shape[-2] * images.shape[-1] / SKETCHED_PIXELS) ** 0.5), 1)
-    return images[..., ::step, ::step]
+def above_offset(context: Context, mean: Array, offset: Array, response: Array) -> Array:
+    return context.backend.pointwise(
+        lambda _, mean, offset, response: (mean - offset) * response, mean, offset, response
+    )
 
 
-def measure_moments(context: Context, stack: Stack) -> Moments:
-    xp, real, edges = context.xp, context.backend.real, drift.run_edges(stack.count)
-    runs, peak, totals, sketch = xp.zeros((drift.RUNS, *stack.shape), real), None, [], []
-    with np.errstate(all="ignore"):  # what is not finite is reported below
-        for run, (start, stop) in enumerate(itertools.pairwise(edges)):
-            for first, batch in stack.batches(context.plan.survey_batch, start, stop):
-                sums, peaks, batch_totals = context.backend.moments(batch)
-                runs[run] += sums
-                peak = peaks if peak is None else xp.maximum(peak, peaks, out=peak)
-                totals.append(batch_totals)
-                if first < SKETCHED_FRAMES:
-                    sketch.append(_sparse(batch[: SKETCHED_FRAMES - first]).astype(real))
-        levels, mean = xp.concatenate(totals) / (stack.shape[0] * stack.shape[1]), runs.sum(0) / stack.count
-        runs /= context.backend.upload(np.diff(edges)[:, None, None] * 1.0)
-        moments = Moments(mean, peak, levels, runs, xp.concatenate(sketch) - _sparse(mean))
-    finite = xp.isfinite(levels)
-    if not bool(finite.all()):
-        raise InputError(
-            f"frame {int(finite.argmin())} (counting from 0) holds NaN, infinity or values too large for camera "
-            "counts; replace those pixels or leave the frame out"
-        )
-    return moments
-
-
-def _map(context: Context, name: str, image: Any, stack: Stack) -> Array:
-    """A calibration image on the device. A stack of them is averaged."""
+def _map(name: str, image: Any, stack: Stack) -> Any:
+    """A number, or a calibration image on the host. A stack of them is averaged."""
     try:
-        image = np.asarray(context.backend.download(image), float)
+        image = np.asarray(on_host(image), float)
     except (TypeError, ValueError):
         raise SettingsError(f"the {name} is {image!r}; give numbers") from None
     if image.ndim and image.shape[-2:] != stack.shape:
         raise SettingsError(f"the {name} has shape {image.shape} but the frames have {stack.shape}; crop both alike")
     if not np.isfinite(image).all():
         raise SettingsError(f"the {name} holds NaN or infinity; give finite counts")
-    return context.backend.upload(image.reshape(-1, *stack.shape).mean(0)) if image.ndim else float(image)
+    return image.reshape(-1, *stack.shape).mean(0) if image.ndim else float(image)
 
 
 def _response(context: Context, stack: Stack) -> Array:
     if context.settings.flat_field is None:
         return 1.0
-    flat = _map(context, "flat field", context.settings.flat_field, stack)
+    flat = _map("flat field", context.settings.flat_field, stack)
     if isinstance(flat, float) or not bool(flat.min() > 0.01 * abs(flat.mean())):
         raise SettingsError("the flat field must be an image that is bright everywhere; crop or repair its dark pixels")
-    return flat.mean() / flat
+    return context.backend.upload(flat.mean() / flat)
 
 
-def _require_signal(context: Context, moments: Moments, offset: Array) -> None:
-    xp, signal = context.xp, moments.mean - offset
-    figures = [
-        (moments.peak - moments.mean).max(),
-        abs(moments.peak).max(),
-        signal.mean(),
-        signal.max(),
-        moments.mean.mean(),
-    ]
-    variation, largest, average, brightest, raw = context.backend.download(xp.stack(figures)).tolist()
+def _require_signal(moments: Moments, offset: float) -> None:
+    raw, variation, brightest = float(moments.levels.mean(dtype=float)), moments.variation, moments.brightest
+    largest, average = max(abs(moments.highest), abs(raw)), raw - offset
     if variation <= 1e-5 * largest:
         raise NoSignalError(
             "the frames do not vary, so they are not a stack of patterns; "
@@ -146,45 +106,92 @@ def _require_signal(context: Context, moments: Moments, offset: Array) -> None:
         )
 
 
-def _runs_and_drift(
-    context: Context, moments: Moments, offset: Array, response: Array, sample: Sample
-) -> tuple[np.ndarray, bool, drift.Drift | None]:
-    patch = around(sample.patch, PATCH, moments.mean.shape)
-    offset, response = (each if isinstance(each, float) else each[patch] for each in (offset, response))
-    runs = context.backend.download((moments.runs[(slice(None), *patch)] - offset) * response)
+def _drift_of(context: Context, runs: np.ndarray, sample: Sample, count: int) -> tuple[bool, drift.Drift | None]:
     unit = float(abs(runs).max()) + 1e-30
     low, high = (each * context.optics.detection_cutoff for each in drift.BAND)
-    band = ((sample.frequency > low) & (sample.frequency < high)).astype(context.backend.real)
-    logs = context.xp.log((abs(sample.spectra / unit) ** 2).mean(0) + 1e-30)
-    modulation = math.exp(float((logs * band).sum() / (band.sum() + 1e-6))) * unit**2
-    count = len(moments.levels)
-    followable = drift.has_structure(runs, count, modulation, context.optics)
-    return runs, followable, drift.under_random_light(runs, count, context.optics) if followable else None
+    band = (sample.frequency > low) & (sample.frequency < high)
+    logs = np.log((abs(sample.spectra[:, band] / unit) ** 2).mean(0) + 1e-30)
+    modulation = math.exp(logs.sum() / (band.sum() + 1e-6)) * unit**2
+    return drift.follow(runs, count, modulation, context.optics)
+
+
+def _look_closer(
+    context: Context, stack: Stack, moments: Moments, offset: Array, mean_offset: float, response: Array
+) -> Survey:
+    """Fetch the patches that the thumbnail points to, for one wait, and judge them on the host."""
+    backend, host, shape = context.backend, context.on_host, stack.shape
+    root = np.sqrt(np.maximum(moments.thumbnail, 0))  # so that one outlier does not decide
+    patch, bright = (noise.brightest_patch(host, root, side, shape) for side in (noise.SAMPLE_SIDE, PATCH))
+    wide, followed = noise.sharpest_patch(host, root, shape), noise.around(patch, PATCH, shape)
+    signal = above_offset(context, moments.mean, offset, response)
+    batches = stack.batches(min(context.plan.survey_batch, noise.SAMPLE_FRAMES), 0, noise.SAMPLE_FRAMES)
+    frames = [backend.as_real(batch[(slice(None), *each)]) for _, batch in batches for each in (patch, wide)]
+    levels = moments.highest, moments.highest - 0.02 * abs(moments.highest - mean_offset)
+    maps = [each for each in (offset, response) if not isinstance(each, float)]
+    at_peak, near, bright_patch, runs, mean, wide_mean, *rest = backend.fetch(
+        *(backend.reduce_blocks(SUMMARY, "sum", moments.peak, level, of=_reaches) for level in levels),
+        signal[bright],
+        moments.runs[(slice(None), *followed)],
+        moments.mean[patch],
+        moments.mean[wide],
+        *(each[part] for each in maps for part in (patch, followed)),
+        *frames,
+    )
+    (dark, dark_of_runs), (_, response_of_runs) = (
+        (each, each) if isinstance(each, float) else (rest.pop(0), rest.pop(0)) for each in (offset, response)
+    )
+    lengths = np.diff(drift.run_edges(stack.count)).astype(backend.real)[:, None, None]
+    runs = (runs / lengths - dark_of_runs) * response_of_runs
+    changes, widely = np.concatenate(rest[::2]) - mean, np.concatenate(rest[1::2]) - wide_mean
+    sample = noise.sample_of(host, changes, mean - dark, stack.count)
+    tasks: list[Any] = [lambda: noise.measure_noise(host, sample), lambda: _drift_of(host, runs, sample, stack.count)]
+    measured, (followable, moved) = backend.map(operator.call, tasks)
+    return Survey(
+        moments=moments,
+        offset=offset,
+        mean_offset=mean_offset,
+        response=response,
+        signal=signal,
+        optics=context.optics,
+        sample=sample,
+        noise=measured,
+        wide_changes=widely,
+        bright_patch=bright_patch.copy(),
+        runs=runs,
+        at_peak=float(at_peak.sum()),
+        near_peak=float(near.sum() - at_peak.sum()),
+        followable=followable,
+        drift=moved,
+    )
+
+
+def _reaches(xp: Any, peak: Array, level: float) -> Array:
+    return (peak >= level).astype(np.float32)
 
 
 def survey_frames(context: Context, stack: Stack) -> Survey:
     """Also attaches to `stack` the corrections that later passes need."""
     settings = context.settings
-    offset = _map(context, "offset", 0 if settings.offset is None else settings.offset, stack)
-    response = _response(context, stack)
-    moments = measure_moments(context, stack)
-    _require_signal(context, moments, offset)
+    offset = _map("offset", 0 if settings.offset is None else settings.offset, stack)
+    mean_offset, response = float(np.mean(offset)), _response(context, stack)
+    offset = offset if isinstance(offset, float) else context.backend.upload(offset)
+    moments = measure_moments(context, stack, offset)
+    _require_signal(moments, mean_offset)
     if settings.equalize != "none":
-        stack.correct(camera.equalizer(context, moments.levels, offset))
-        moments = measure_moments(context, stack)
-        _require_signal(context, moments, offset)
+        stack.correct(camera.equalizer(context, moments.levels - mean_offset, offset))
+        moments = measure_moments(context, stack, offset)
+        _require_signal(moments, mean_offset)
 
-    sample = take_sample(context, stack, moments.mean, offset)
-    noise = measure_noise(context, sample)
-    if settings.hot_pixels and (repair := defect_repair(context, moments.mean - offset, noise, stack.count)):
+    survey = _look_closer(context, stack, moments, offset, mean_offset, response)
+    if settings.hot_pixels and (
+        repair := defect_repair(context, moments.mean, offset, moments.bends, survey.noise, stack.count)
+    ):
         stack.correct(repair, in_place=True)
         for images in (moments.mean[None], moments.peak[None], moments.runs):
             repair(images, 0)
-        _require_signal(context, moments, offset)
         if not isinstance(offset, float):
             repair(offset[None], 0)
-        sample = take_sample(context, stack, moments.mean, offset)
-        noise = measure_noise(context, sample)
-    runs, followable, moved = _runs_and_drift(context, moments, offset, response, sample)
-    moments, signal = dataclasses.replace(moments, runs=None), (moments.mean - offset) * response
-    return Survey(moments, offset, response, signal, sample, noise, context.optics, runs, followable, moved)
+        moments = summarised_again(context, moments, offset)
+        _require_signal(moments, mean_offset)
+        survey = _look_closer(context, stack, moments, offset, mean_offset, response)
+    return dataclasses.replace(survey, moments=dataclasses.replace(moments, runs=None))

@@ -18,13 +18,14 @@ from ..optics import MeasuredPsf, Optics
 from ..planning.grids import Grids, Reassignment
 from ..planning.tiles import Canvas
 
-#: The pattern covariance's spectrum is the illumination OTF to this power.
-COVARIANCE_EXPONENTS = {"incoherent": 2, "coherent": 1}
-
 
 def pupil_otf(xp: Array, relative_frequency: Array) -> Array:
     r = xp.minimum(relative_frequency, 1)
     return 2 / math.pi * (xp.arccos(r) - r * xp.sqrt(1 - r * r))
+
+
+def _ideal_otf(xp: Array, y_squared: Array, x_squared: Array, cutoff: float) -> Array:
+    return pupil_otf(xp, xp.sqrt(y_squared + x_squared) / cutoff)
 
 
 def _measured_otf(psf: MeasuredPsf, pitch: float, y: np.ndarray, x: np.ndarray, cutoff: float) -> np.ndarray:
@@ -49,7 +50,7 @@ def _otf(
     backend: Backend, optics: Optics, psf: MeasuredPsf | None, cutoff: float, shape: Shape, extent: Shape, half: bool
 ) -> Array:
     if psf is None:
-        return pupil_otf(backend.xp, fourier.radial_frequency(backend, shape, extent, half) / cutoff)
+        return backend.pointwise(_ideal_otf, *fourier.squared_frequencies(backend, shape, extent, half), cutoff)
     pitch = (psf.pixel_size_nm or optics.pixel_size_nm) / optics.pixel_size_nm
     y, x = fourier.frequencies(shape, extent, half)
     return backend.upload(_measured_otf(psf, pitch, y, x, cutoff))
@@ -67,24 +68,34 @@ def illumination_otf(backend: Backend, optics: Optics, shape: Shape, extent: Sha
 def covariance_psf(
     backend: Backend, optics: Optics, grids: Grids, reassignment: Reassignment, pattern_spectrum: Array
 ) -> Array:
-    """sum_s w(s) G(r - s) h(r + s) on the fine grid: the PSF of this very window of shifts."""
-    roll = backend.xp.roll
-    detection = backend.irfft2(detection_otf(backend, optics, grids.fine, grids.camera), grids.fine)
-    covariance = backend.irfft2(pattern_spectrum, grids.fine)
-    pairs = zip(reassignment.offsets.tolist(), reassignment.weights.tolist(), strict=True)
-    return sum(w * roll(covariance, (y, x), (0, 1)) * roll(detection, (-y, -x), (0, 1)) for (y, x), w in pairs)
+    """sum_s w(s) G(r - s) h(r + s) on the fine grid: the PSF of this very window of shifts.
+
+    `pattern_spectrum` is that of G, on the work grid.
+    """
+    engine, otf = backend.cached_engine(grids), detection_otf(backend, optics, grids.work, grids.camera, half=False)
+    frame, pattern = map(engine.from_work_grid, (otf, pattern_spectrum))
+    return engine.shifted_covariance(frame, pattern, reassignment)[0]
 
 
 def on_canvas(backend: Backend, psf: Array, tile: Shape, canvas: Canvas) -> Array:
     """The transfer function, on the canvas's fine grid, of a PSF that was sampled over one tile."""
-    if tile != canvas.shape:
-        shape = tile[0] * canvas.upsampling, tile[1] * canvas.upsampling
-        # Padding a PSF about its origin is what `regrid` does to a spectrum.
-        psf = fourier.regrid(backend, fourier.resample(backend, psf, shape), shape, canvas.output_shape, half=False)
-    transfer = fourier.regrid(backend, backend.rfft2(psf).real, psf.shape, canvas.fine_shape)
-    return transfer / transfer[0, 0]
+    if tile == canvas.shape:
+        transfer = backend.rfft2(psf, canvas.fine_shape).real
+        return backend.pointwise(fourier.quotient, transfer, transfer[:1, :1])
+    # Its Fourier sum. It is even, so each sample's cosine splits into those along the axes, less their sines.
+    waves = []
+    for frequency, n, length in zip(fourier.frequencies(canvas.fine_shape, canvas.shape), psf.shape, tile, strict=True):
+        phase = np.outer(2 * np.pi * frequency, np.fft.fftfreq(n, 1 / length)).astype(backend.real)
+        inside = (abs(frequency) < n / (2 * length))[:, None]
+        waves.append((np.cos(phase) * inside, np.sin(phase) * inside))
+    cosines, sines = (backend.expand(y, psf, x) for y, x in zip(*waves, strict=True))
+    return backend.pointwise(lambda _, even, odd, peak: (even - odd) / peak, cosines, sines, cosines[:1, :1])
 
 
 def tikhonov(transfer: Array, regularizer: float) -> Array:
     """The deconvolution filter T / (T^2 + regularizer)."""
     return transfer / (transfer * transfer + regularizer)
+
+
+def deconvolved(xp: Array, spectrum: Array, transfer: Array, regularizer: float) -> Array:
+    return spectrum * tikhonov(transfer, regularizer)

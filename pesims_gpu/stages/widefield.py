@@ -9,17 +9,20 @@ alike, and the gain is divided out of the result.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+
+import numpy as np
 
 from ..arrays import Array
 from ..backends import fourier
-from ..runtime.blocks import block_size, interpolate_blocks, reduce_blocks, regional_peak, robust_peak
+from ..runtime.blocks import SUMMARY, block_size, interpolate_blocks, regional_peak, robust_peak, widened
 from ..runtime.context import Context
 from . import automatic
 from .noise import Noise
 from .shading import TINY
 from .survey import Survey
-from .transfer import detection_otf, tikhonov
+from .transfer import deconvolved, detection_otf, tikhonov
 
 #: In a nearly empty field, the level is this many times the noise, or the maximum over this if that is less.
 HEADROOM = 30
@@ -50,31 +53,38 @@ def on_canvas(context: Context, image: Array) -> Array:
     return fourier.take(context.backend, image, *(axis.sources() for axis in context.plan.canvas.axes))
 
 
-def canvas_fade(context: Context) -> Array:
-    return fourier.outer(context.backend, *(axis.fade() for axis in context.plan.canvas.axes))
+def canvas_fade(context: Context, scale: float = 1) -> Array:
+    y, x = (axis.fade() for axis in context.plan.canvas.axes)
+    return fourier.outer(context.backend, y * scale, x)
 
 
-def _levelling_gain(context: Context, specimen: Array, noise: Noise, spread: Array) -> Array:
-    """`spread` is the specimen's noise for each unit of a frame's."""
-    xp, size = context.xp, block_size(context, context.plan.canvas.upsampling)
-    maxima = reduce_blocks(context, specimen, size, "max")
-    top = maxima.max()
-    floor = xp.maximum(xp.minimum(top / HEADROOM, HEADROOM * spread * xp.sqrt(noise.level)), top / MOST_DIMMING) + TINY
-    level = robust_peak(context, maxima, floor)
-    regional = SLACK * regional_peak(context, maxima, level / (SLACK * MOST_RAISING))
-    least = DIM_HEADROOM * spread * xp.sqrt(noise.variance(xp, regional / 4))
-    envelope = xp.maximum(maxima, xp.minimum(xp.maximum(regional, least), level))
-    for axis in (0, 1):
-        envelope = xp.maximum(envelope, xp.maximum(xp.roll(envelope, 1, axis), xp.roll(envelope, -1, axis)))
-    return 1 / interpolate_blocks(context, envelope, specimen.shape, size)
+def _envelope(maxima: np.ndarray, noise: Noise, spread: float) -> np.ndarray:
+    """Of the blocks of the specimen. `spread` is its noise for each unit of a frame's."""
+    top = float(maxima.max())
+    floor = max(min(top / HEADROOM, HEADROOM * spread * math.sqrt(noise.level)), top / MOST_DIMMING) + TINY
+    level = robust_peak(maxima, floor)
+    regional = SLACK * regional_peak(maxima, level / (SLACK * MOST_RAISING))
+    least = DIM_HEADROOM * spread * np.sqrt(noise.variance(np, regional / 4))
+    return widened(np.maximum(maxima, np.minimum(np.maximum(regional, least), level)), "wrap")
+
+
+def _filter_power(xp: Array, otf: Array, beta: float) -> Array:
+    return xp.square(tikhonov(otf, beta))
 
 
 def deconvolve_widefield(context: Context, survey: Survey, frames: int) -> Widefield:
     backend, canvas = context.backend, context.plan.canvas
-    shape = canvas.output_shape
-    image = fourier.resample(backend, on_canvas(context, survey.signal) * canvas_fade(context), shape)
+    shape, size, (y, x) = canvas.output_shape, block_size(context, canvas.upsampling), canvas.axes
+    faded = backend.gather(survey.signal, y.sources(), x.sources(), (y.fade(), x.fade()))
+    spectrum, grid = backend.rfft2(faded), None if shape == canvas.shape else canvas.shape
+    image = faded if grid is None else backend.irfft2(spectrum, shape, grid)
     beta = context.settings.regularizers.beta or automatic.beta(context, survey, frames)
-    deconvolution = tikhonov(detection_otf(backend, context.optics, shape, canvas.shape), beta)
-    deconvolved = context.xp.maximum(fourier.filtered(backend, image, deconvolution), 0)
-    spread = canvas.upsampling * context.xp.sqrt((deconvolution * deconvolution).mean() / frames)
-    return Widefield(image, deconvolved, _levelling_gain(context, deconvolved, survey.noise, spread), beta)
+    otf = detection_otf(backend, context.optics, canvas.shape, canvas.shape)
+    specimen = backend.irfft2(backend.pointwise(deconvolved, spectrum, otf, beta), shape, grid)
+    specimen = backend.pointwise(fourier.positive, specimen, reuse=True)
+    maxima, passed = backend.fetch(
+        backend.reduce_blocks(size, "max", specimen), backend.reduce_blocks(SUMMARY, "sum", otf, beta, of=_filter_power)
+    )
+    envelope = _envelope(maxima, survey.noise, math.sqrt(passed.sum() / otf.size / frames))
+    gain = backend.pointwise(lambda _, level: 1 / level, interpolate_blocks(context, envelope, shape, size), reuse=True)
+    return Widefield(image, specimen, gain, beta)

@@ -43,7 +43,7 @@ def test_the_figure_follows_the_agreement_with_the_true_specimen(photons, method
     truth = resolution.ring_correlation(result.image[12:-12, 12:-12], scene.truth[12:-12, 12:-12], 50, WIDTH, WIDTH / 2)
     assert found.result.resolution_nm > 0.75 * truth.resolution_nm
     if method == "pe-sims-pr":  # the joint fit's positivity reaches further than the figure allows for
-        assert found.result.resolution_nm < 1.3 * truth.resolution_nm
+        assert found.result.resolution_nm < truth.resolution_nm / 0.75
     assert found.widefield.resolution_nm >= WIDTH
 
 

@@ -118,14 +118,3 @@ def test_a_filter_banks_back_projection_is_the_gradient_of_its_energy(backend):
     slope = ((bank.energy(image + direction) - bank.energy(image - direction)) * weight).sum() / 4
     bank.energy(image)
     assert (bank.back_project(weight) * direction).sum() == pytest.approx(slope, rel=1e-3)
-
-
-@given(
-    shape=st.tuples(st.integers(1, 9), st.integers(1, 200), st.integers(1, 200)), dtype=st.sampled_from(["u2", "f4"])
-)
-def test_moments_are_sums_and_maxima(shape, dtype):
-    frames = (np.random.default_rng(4).random(shape) * 65535).astype(dtype)
-    expected = frames.sum(0, dtype=float), frames.max(0), frames.sum((1, 2), dtype=float)
-    with CpuBackend(threads=2) as backend:
-        for ours, wanted in zip(backend.moments(frames), expected, strict=True):
-            np.testing.assert_allclose(ours, wanted, rtol=1e-5)

@@ -1,35 +1,29 @@
 import gc
-import sys
 
 import pytest
 
+from pesims_gpu import selfcheck
 from pesims_gpu.backends.cuda import probe
-from tests.cuda.emulation import host, runtime
-from tests.cuda.emulation.device import GPU
 
 
 @pytest.fixture
-def gpu(monkeypatch):
-    """The stand-in for CuPy is installed. This is its pretend GPU, already past the self-check."""
-    if host.COMPILER is None:
-        pytest.skip("emulating the CUDA kernels needs g++")
-    for name, module in runtime.modules().items():
-        monkeypatch.setitem(sys.modules, name, module)
-    gc.collect()
-    GPU.reset()
-    from pesims_gpu import selfcheck
-
+def card(request):
+    """The emulated card, plugged in and past the self-check, for tests that count or plant faults."""
+    if (card := request.config.card) is None:
+        pytest.skip(request.config.no_card)
+    card.reset(devices=2)  # CuPy sizes its tables by the first count that it sees
     with probe.open_cuda(0) as backend:
         selfcheck.require_agreement(backend)
-    GPU.reset()
-    return GPU
+    gc.collect()
+    probe.import_cupy().get_default_memory_pool().free_all_blocks()
+    card.reset(devices=1)
+    yield card
+    card.reset()
 
 
-@pytest.fixture(params=["stand-in", pytest.param("real", marks=pytest.mark.gpu)])
+@pytest.fixture
 def cupy(request):
-    """One test body serves the stand-in and real hardware."""
-    if request.param == "stand-in":
-        request.getfixturevalue("gpu")
-    elif not probe.gpu_is_present():
-        pytest.skip("needs a GPU")
+    """On real hardware if there is any. One test body serves both."""
+    if request.config.card is not None or not probe.gpu_is_present():
+        request.getfixturevalue("card")
     return probe.import_cupy()

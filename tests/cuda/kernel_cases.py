@@ -9,7 +9,7 @@ import sys
 import numpy as np
 from numpy.testing import assert_allclose
 
-I, F = np.int32, np.float32  # noqa: E741
+I, L, F = np.int32, np.int64, np.float32  # noqa: E741
 SIZES = [(1, 1), (255, 3), (257, 5), (700, 2)]  # pixels and pairs
 
 
@@ -115,12 +115,46 @@ def shifted_covariance(run, rng):
         assert_allclose(variance.sum(0), (abs(patterns) ** 2).sum(0), rtol=1e-5)
 
 
-CASES = [cut_pairs, regrid, sum_power, fista, shifted_covariance]
+def gather(run, rng):
+    for dtype, parts, out_parts in [(np.uint16, 1, 1), (F, 1, 2), (F, 2, 1), (F, 2, 2)]:
+        images, out = (1000 * rng.random((3, 5, 7, parts))).astype(dtype), unset(3, 20, 13, out_parts, dtype=F)
+        rows, columns = (np.arange(n, dtype=I) % (length + 1) - 1 for n, length in ((20, 5), (13, 7)))
+        down, across, strides = rng.random(20, F), rng.random(13, F), map(L, (35 * parts, 7 * parts, parts))
+        source, sizes = (images, *strides, I(parts)), map(I, (13, 260, 3, out_parts))
+        run(f"gather_{np.dtype(dtype).name}", *per_pixel(260, 3), *source, rows, columns, down, across, *sizes, out)
+        weights = np.outer(down * (rows >= 0), across * (columns >= 0))[..., None]
+        expected = np.concatenate([images, 0 * images], -1)[:, rows][:, :, columns, :out_parts] * weights
+        assert_allclose(out, expected, rtol=1e-5)
+
+
+def reductions(run, rng):
+    image, out = rng.normal(size=(37, 50)).astype(F), unset(13, 17, dtype=F)
+    for maximum, function in enumerate((np.add, np.maximum)):
+        run("reduce_blocks", *per_pixel(221, 1), image, L(50), L(1), *map(I, (37, 50, 3, maximum, 17, 221)), out)
+        assert_allclose(
+            out, function.reduceat(function.reduceat(image, range(0, 37, 3)), range(0, 50, 3), 1), atol=1e-5
+        )
+    out = unset(37, 2, dtype=F)
+    run("sum_segments", *per_pixel(74, 1), image, I(50), np.tile(I([0, 9, 50]), (37, 1)), I(2), I(74), out)
+    assert_allclose(out, np.add.reduceat(image, [0, 9], 1), atol=1e-4)
+
+
+def moments(run, rng):
+    for dtype in (np.uint16, F):
+        frames, kind = (1000 * rng.random((5, 300))).astype(dtype), np.dtype(dtype).name
+        sums, peaks, lanes = np.ones(300, F), np.full(300, 500, F), unset(5, 32, dtype=F)
+        run(f"add_moments_{kind}", *per_pixel(300, 1), frames, I(5), I(300), sums, peaks)
+        run(f"sum_lanes_{kind}", *per_pixel(32, 5), frames, I(5), I(300), I(32), lanes)
+        assert_allclose([sums, peaks], [1 + frames.sum(0), frames.max(0).clip(500)], rtol=1e-5)
+        assert_allclose(lanes.sum(1), frames.sum(1), rtol=1e-5)
+
+
+CASES = [gather, reductions, moments, cut_pairs, regrid, sum_power, fista, shifted_covariance]
 
 
 def run_sanitized(old="", new=""):
     from pesims_gpu.backends.cuda import kernels
-    from tests.cuda.emulation import host
+    from tests.cuda.sanitizers import host
 
     sources = kernels.sources().values()
     if not any(old in code for code in sources):

@@ -1,33 +1,19 @@
-"""The whole cuda back end. Tests that take `cupy` also run on real hardware; those that take `gpu` count."""
+"""The whole cuda back end. These run on real hardware if there is any."""
 
-import gc
-import itertools
 import json
-import sys
 
 import numpy as np
 import pytest
+import tifffile
 
-from pesims_gpu import BackendError, Optics, Regularizers, Settings, reconstruct
+from pesims_gpu import Optics, reconstruct_file
 from pesims_gpu.arrays import on_host
 from pesims_gpu.backends.cuda import uploads
-from pesims_gpu.backends.recurrence import shortened
-from pesims_gpu.executor import Executor
-from pesims_gpu.planning import budget, memory, tiles
+from pesims_gpu.backends.cuda.chunks import Chunks
+from pesims_gpu.planning import memory, tiles
 from pesims_gpu.simulation import Flaws, simulate
-from tests.cuda.emulation import runtime
+from tests.cuda.stacks import TINY, on, planned
 from tests.support import FIXED, OPTICS, difference, pesims, small_scene
-
-TINY = simulate(OPTICS, illumination="speckle", frames=31, shape=(43, 50)).frames
-
-
-def on(backend, frames=TINY, optics=OPTICS, **settings):
-    return reconstruct(frames, optics, backend=backend, **{"offset": 100, **settings})
-
-
-def planned(frames, optics, free, **settings):
-    workload = memory.Workload(frames.shape, frames.dtype, optics, Settings(backend="cuda", **settings), gpu=True)
-    return next(budget.plans_that_fit(workload, free))
 
 
 @pytest.mark.parametrize(
@@ -42,6 +28,9 @@ def planned(frames, optics, free, **settings):
             "flat_field": np.linspace(1, 2, 2150).reshape(43, 50),
         },
         {"method": "s-sofi"},
+        {"method": "auto"},
+        {"method": "widefield"},
+        {"method": "widefield-deconvolved"},
         {"method": "blind-sim", "iterations": 5},
     ],
     ids=lambda settings: settings.get("method", "corrected" if settings else "default"),
@@ -76,20 +65,6 @@ def test_the_joint_fit_runs_on_the_device_and_matches_numpy(cupy, known):
     assert ours.fit.terms == expected.fit.terms
     assert isinstance(ours.fit.residual_map, cupy.ndarray)
     assert difference(ours.image.get(), expected.image) < 0.01
-
-
-def test_the_joint_fit_keeps_to_a_limit_on_the_device(gpu):
-    scene = small_scene(seed=5, shape=(60, 330), frames=16)
-    limit = 0.9 * planned(scene.frames, OPTICS, 10**10, method="joint").bytes
-    assert (
-        difference(
-            on("cuda", scene.frames, method="joint", memory_limit=limit).image,
-            on("cpu", scene.frames, method="joint").image,
-        )
-        < 0.1
-    )
-    assert gpu.peak <= limit
-    assert gpu.counts["double precision arrays"] == 0
 
 
 @pytest.mark.parametrize("where", ["host", "device", "streamed"])
@@ -147,159 +122,33 @@ def test_doctor_bench_and_report_use_the_gpu(cupy, tmp_path):
     assert "Convergence" in (tmp_path / "out.html").read_text()
 
 
-def test_frames_go_up_once_in_their_own_type_and_only_results_come_down(gpu):
-    down = []
-    for frames in (TINY, np.tile(TINY, (3, 1, 1))):
-        gpu.reset()
-        on("cuda", frames)
-        assert gpu.counts["frame bytes up"] == frames.nbytes
-        assert {detail for kind, detail, _ in gpu.log if kind == "frame bytes up"} == {"uint16"}
-        assert gpu.counts["double precision arrays"] == 0
-        down.append(
-            (gpu.counts["bytes down"] - 8 * len(frames), gpu.counts["waits"])
-        )  # less two brightnesses per frame
-    assert down[0] == down[1]
+def test_device_arrays_serve_as_patterns_psf_calibration_and_file_input(cupy, tmp_path):
+    scene = small_scene(shape=(40, 44), frames=16)
+    psf, dark = np.exp(-((np.indices((15, 15)) - 7) ** 2).sum(0) / 9.0), np.full((40, 44), 100.0)
+    images = []
+    for name, put in (("host", np.asarray), ("device", cupy.asarray)):
+        optics = Optics(OPTICS.na, OPTICS.wavelength_nm, OPTICS.pixel_size_nm, psf=put(psf))
+        given = {"known_patterns": put(scene.patterns), "offset": put(dark), "flat_field": put(dark)}
+        images.append(on("cuda", scene.frames, optics, **given).image)
+        stated = {"na": optics.na, "wavelength_nm": optics.wavelength_nm, "pixel_size_nm": optics.pixel_size_nm}
+        reconstruct_file(put(scene.frames), tmp_path / f"{name}.ome.tif", psf=put(psf), **stated, **given)
+        images.append(tifffile.imread(tmp_path / f"{name}.ome.tif"))
+    assert max(difference(image, images[0]) for image in images) < 1e-5
 
 
-def test_a_fista_step_is_four_transforms_and_four_launches_for_the_whole_batch(gpu):
-    on("cuda")
-    ends = [i for i, (_, detail, _) in enumerate(gpu.log) if detail in ("fista_start", "fista_update")]
-    assert len(ends) == len(shortened(50).steps) + 1
-    for before, after in itertools.pairwise(ends):
-        step = gpu.log[before + 1 : after + 1]
-        assert [kind for kind, _, _ in step] == ["transforms", "launches"] * 4  # so no wait and no copy either
-        assert {detail[0] for _, detail, _ in step[::2]} == {(len(TINY) + 1) // 2}
-        assert gpu.log[before][2] == gpu.log[after][2], "something was allocated"
-
-
-def test_streamed_uploads_do_not_wait_for_compute(gpu):
-    limit = planned(TINY, OPTICS, 10**9).bytes * 0.6
-    on("cuda", memory_limit=limit)
-    kinds = [
-        kind for kind, detail, _ in gpu.log if kind in ("waits", "frame bytes up") or detail == "shifted_covariance"
-    ]
-    second_pass = kinds[kinds.index("launches") : len(kinds) - kinds[::-1].index("launches")]
-    assert second_pass.count("frame bytes up") >= 2
-    assert "waits" not in second_pass
-    assert gpu.peak <= limit
-
-
-@pytest.mark.parametrize(
-    ("shape", "pixel", "settings", "share"),
-    [
-        ((64, 96, 96), 54, {}, 1),
-        ((9, 200, 160), 54, {}, 1),
-        ((25, 120, 120), 110, {}, 1),
-        ((200, 64, 64), 54, {}, 0.4),
-        ((16, 128, 128), 54, {"method": "refined"}, 1),
-        ((40, 80, 80), 90, {"keep_patterns": True}, 1),
-        ((30, 40, 1200), 70, {}, 1),
-    ],
-)
-def test_the_memory_estimate_is_at_least_the_peak_and_within_a_quarter_of_it(gpu, shape, pixel, settings, share):
-    optics = Optics(0.8, 605, pixel)
-    frames = simulate(optics, illumination="speckle", frames=shape[0], shape=shape[1:]).frames
-    frames[:, 5, 5] = 60_000  # repairing a hot pixel must not cost a copy of the stack
-    settings = settings | {"iterations": 2, "memory_limit": share * planned(frames, optics, 8 << 30, **settings).bytes}
-    on("cuda", frames, optics, **settings)
-    assert gpu.peak <= planned(frames, optics, 8 << 30, **settings).bytes <= 1.25 * gpu.peak
-
-
-def batch_sizes(gpu):
-    return [
-        detail[0]
-        for kind, detail, _ in gpu.log
-        if kind == "plans" and detail[1:] == planned(TINY, OPTICS, 10**9).grids.work
-    ]
-
-
-def test_running_out_of_memory_halves_the_batch_and_carries_on(gpu):
-    expected = on("cuda", regularizers=FIXED).image
-    peak = gpu.peak
-    gpu.reset()
-    gpu.capacity = int(0.9 * peak)  # while it goes on reporting plenty
-    assert difference(on("cuda", regularizers=FIXED).image, expected) < 1e-5
-    assert [pairs for pairs in batch_sizes(gpu) if pairs > 1][-1] == 8  # of 16 before
-
-    gpu.reset()
-    gpu.plan_error = lambda shape: runtime.CuFFTError(2) if shape[0] > 6 else None
-    assert difference(on("cuda", regularizers=FIXED).image, expected) < 1e-5
-
-    gpu.reset()
-    gpu.capacity = peak // 20
-    with pytest.raises(BackendError, match="ran out of memory"):
-        on("cuda")
-
-
-def test_a_failed_allocation_anywhere_is_survived(gpu):
-    expected = on("cuda", TINY[:12], iterations=3).image
-    for allocation in np.linspace(20, gpu.counts["allocations"] - 1, 8).astype(int):
-        gpu.reset()
-        gpu.fail_at_allocation = allocation
-        assert difference(on("cuda", TINY[:12], iterations=3).image, expected) < 1e-3
-
-
-def test_a_run_of_mixed_sizes_reuses_plans_and_does_not_grow(gpu):
-    settings, held = Settings(offset=100, backend="cuda", iterations=2), []
-    gc.disable()  # device memory must not wait for the collector
+def test_tf32_in_the_callers_program_changes_nothing_and_is_left_on(cupy):
+    linalg, expected = cupy._core._routines_linalg, on("cuda").image
+    before = linalg.get_compute_type("f")
+    linalg.set_compute_type("f", linalg.COMPUTE_TYPE_TF32)
     try:
-        with Executor() as executor:
-            for side in (40, 20, 33, 40, 20, 33, 40):
-                executor.reconstruct(TINY[:8, :side], OPTICS, settings)
-                held.append(gpu.in_use)
-            plans = gpu.counts["plans"]
-            executor.reconstruct(TINY[8:16, :40], OPTICS, settings)
-            assert gpu.counts["plans"] == plans
+        assert np.array_equal(on("cuda").image, expected)
+        assert linalg.get_compute_type("f") == linalg.COMPUTE_TYPE_TF32
     finally:
-        gc.enable()
-    assert held[:3] == held[3:6]
-    assert gpu.in_use == 0
+        linalg.set_compute_type("f", before)
 
 
-def test_the_chosen_device_does_the_work(gpu):
-    gpu.devices = 2
-    assert on("auto", TINY[:6], device=1, iterations=2).device.startswith("GPU 1")
-    with pytest.raises(BackendError, match="no GPU 2"):
-        on("cuda", device=2)
-
-
-def test_the_self_check_runs_once_and_a_mismatch_stops_all_work(gpu, tmp_path, monkeypatch):
-    monkeypatch.setenv("PESIMS_CACHE_DIR", str(tmp_path))
-
-    def miscalculate(name, values):
-        if name == "shifted_covariance":
-            values[-2][:, ::5] *= 1.05
-
-    gpu.corrupt = miscalculate
-    for backend in ("cuda", "auto"):
-        with pytest.raises(BackendError, match="failed its self-check"):
-            on(backend)
-    assert sum(detail == "fista_start" for _, detail, _ in gpu.log) == 1
-    assert pesims("doctor", check=False).code == 1
-
-    gpu.corrupt, gpu.driver = None, 13010  # a new driver is checked anew
-    assert on("cuda", TINY[:6], iterations=2).settings.backend == "cuda"
-
-
-@pytest.mark.parametrize(
-    ("fault", "message"),
-    [
-        ("no cupy", r"CuPy is not installed.*cuda12"),
-        ("no driver", "no NVIDIA driver"),
-        ("old driver", r"CUDA 12\.2.*update the driver"),
-        ("no device", "sees no GPU"),
-        ("no cufft", r"library is missing.*libcufft.*pip install"),
-    ],
-)
-def test_cuda_never_falls_back_and_auto_says_why_it_did(gpu, monkeypatch, fault, message):
-    if fault == "no cupy":
-        monkeypatch.setitem(sys.modules, "cupy", None)
-    elif fault == "no cufft":
-        gpu.plan_error = lambda shape: ImportError("libcufft.so.12: cannot open shared object file")
-    else:
-        gpu.driver = {"no driver": 0, "old driver": 12020}.get(fault, 13000)
-        gpu.device_error = runtime.CUDARuntimeError(100 if fault == "no device" else 35)
-    with pytest.raises(BackendError, match=message) as raised:
-        on("cuda")
-    result = on("auto", small_scene().frames, regularizers=Regularizers(xi=1e-3))
-    assert (result.settings.backend, result.backend_reason) == ("cpu", str(raised.value))
+@pytest.mark.parametrize("size", [1, 3, 7])
+def test_the_image_does_not_depend_on_the_chunks(cupy, monkeypatch, size):
+    expected = on("cuda", regularizers=FIXED, iterations=9).image
+    monkeypatch.setattr(Chunks, "size", lambda *_: size)
+    assert difference(on("cuda", regularizers=FIXED, iterations=9).image, expected) < 1e-5

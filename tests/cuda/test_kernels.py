@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pesims_gpu.backends.cuda import kernels
+from pesims_gpu.backends.cuda import kernels, open_cuda
 from tests.cuda import kernel_cases
-from tests.cuda.emulation import host
+from tests.cuda.sanitizers import host
+from tests.image_cases import check_operations
 
 
 @pytest.mark.parametrize("case", kernel_cases.CASES, ids=lambda case: case.__name__)
@@ -23,6 +24,13 @@ def test_kernel_matches_numpy(cupy, case):
                 before[...] = after.get()
 
     case(run, np.random.default_rng(1))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_image_operations_match_numpy(cupy, seed):
+    rng = np.random.default_rng(seed)
+    with open_cuda(0) as backend, backend.active():
+        check_operations(backend, *rng.integers(2, 40, 2).tolist(), rng)
 
 
 def sanitized(*replacement):

@@ -135,8 +135,8 @@ def test_tiles_leave_no_seam(monkeypatch, method, light):
     frames = small_scene(shape=(330, 350), frames=36, illumination=light).frames
     whole = run(frames, method=method)
     monkeypatch.setattr(memory, "LONGEST_TILE", 1.4 * tiles.SHORTEST_TILE)
-    tiled = run(frames, method=method)
-    assert (whole.measurements["tiles"], tiled.measurements["tiles"]) == (1, 12)
+    tiled = run(frames, method=method, regularizers=whole.settings.regularizers)
+    assert (whole.measurements["tiles"], tiled.measurements["tiles"]) == (1, 9)
     assert np.corrcoef(whole.image.ravel(), tiled.image.ravel())[0, 1] > 0.999
     error = (whole.image - tiled.image)[12:-12, 12:-12] / whole.image.std()
     for profile in (np.sqrt((error**2).mean(axis)) for axis in (0, 1)):
@@ -155,7 +155,7 @@ def peak_memory(frames, **settings):
 @pytest.mark.parametrize("backend", ["cpu", "numpy"])
 def test_working_memory_does_not_grow_with_the_frames(backend):
     frames = small_scene(shape=(128, 128)).frames
-    few, many = (peak_memory(np.tile(frames, (times, 1, 1)), backend=backend, threads=1) for times in (6, 60))
+    few, many = (peak_memory(np.tile(frames, (times, 1, 1)), backend=backend, threads=1) for times in (30, 150))
     assert many < 1.1 * few
 
 

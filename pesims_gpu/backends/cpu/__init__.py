@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ...planning.grids import Grids
@@ -14,7 +16,7 @@ from .filter_bank import CpuFilterBank
 from .scan import CpuScan
 
 #: Pixels whose sums and maxima stay in the cache while the frames stream past.
-_MOMENT_RUN = 1 << 14
+_MOMENT_RUN = 10_240
 
 
 class CpuBackend(NumpyBackend):
@@ -23,6 +25,9 @@ class CpuBackend(NumpyBackend):
     def __init__(self, threads: int = 1, lanes: int | None = None) -> None:
         super().__init__(threads)
         self.kernels = compiler.load(lanes)
+
+    def description(self) -> dict[str, Any]:
+        return {"vector_floats": self.kernels.lanes}
 
     def engine(self, grids: Grids) -> Engine:
         return CpuEngine(self, grids, self.kernels)
@@ -33,21 +38,27 @@ class CpuBackend(NumpyBackend):
     def scan_operator(self, grids: ScanGrids) -> ScanOperator:
         return CpuScan(self, grids, self.kernels)
 
-    def moments(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def add_moments(self, frames: np.ndarray, sums: np.ndarray, peaks: np.ndarray) -> np.ndarray:
         if frames.dtype not in ELEMENTS or not frames.flags.c_contiguous:
-            return super().moments(frames)
+            return np.asarray(super().add_moments(frames, sums, peaks))
         count, size = len(frames), frames[0].size
         whole = size - size % self.kernels.lanes
-        sums, peaks = np.zeros(size, np.float32), np.full(size, -np.inf, np.float32)
         kernel = self.kernels[f"moments_{ELEMENTS[frames.dtype]}"]
         source, first, second = frames.ctypes.data, sums.ctypes.data, peaks.ctypes.data
+        starts = range(0, whole, _MOMENT_RUN)
+        totals = np.empty((len(starts), count), np.float32)
+        out, share = totals.ctypes.data, max(-(-len(starts) // (2 * self.threads)), 1)
 
-        def run(start: int) -> np.ndarray:
-            totals = np.empty(count, np.float32)
-            kernel(source, count, size, start, min(start + _MOMENT_RUN, whole), first, second, totals.ctypes.data)
-            return totals
+        def run(task: int) -> None:
+            for index, start in enumerate(starts[task : task + share], task):
+                stop = min(start + _MOMENT_RUN, whole)
+                kernel(source, count, size, start, stop, first, second, out + 4 * index * count)
 
-        rest = frames.reshape(count, size)[:, whole:].astype(np.float32)
-        sums[whole:], peaks[whole:] = rest.sum(0), rest.max(0)
-        totals = sum(self.map(run, range(0, whole, _MOMENT_RUN)), rest.sum(1))
-        return sums.reshape(frames.shape[1:]), peaks.reshape(frames.shape[1:]), totals
+        list(self.map(run, range(0, len(starts), share)))
+        if whole == size:
+            return np.asarray(totals.sum(0))
+        rest = (
+            frames.reshape(count, 1, size)[..., whole:],
+            *(each.reshape(1, size)[:, whole:] for each in (sums, peaks)),
+        )
+        return np.asarray(totals.sum(0) + super().add_moments(*rest))

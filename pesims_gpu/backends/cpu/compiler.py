@@ -33,6 +33,7 @@ def _host_features() -> str:
         return ""
 
 
+@functools.cache
 def host_lanes() -> int:
     """Floats in this processor's widest vector."""
     features = _host_features().split(",")

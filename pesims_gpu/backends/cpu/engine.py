@@ -6,6 +6,7 @@ of shape (pairs, *band.shape).
 
 from __future__ import annotations
 
+import math
 import threading
 from dataclasses import dataclass
 
@@ -57,6 +58,7 @@ class CpuEngine(Engine):
         super().__init__(grids)
         self.backend, self.kernels, self.lanes = backend, kernels, kernels.lanes
         self.band = band = Band(grids, self.lanes)
+        self.size = math.prod(band.shape)
         self.work, self.fine = GridPlan(grids.work, band), GridPlan(grids.fine, band)
         # Periodic borders leave the camera's size as it is, and that may be a large prime.
         self.camera = GridPlan(grids.camera, band) if all(map(radices, grids.camera)) else None
@@ -93,53 +95,37 @@ class CpuEngine(Engine):
     def spectra(self, cutout: Cutout | _Cutout, frames: np.ndarray) -> Buffer:
         if isinstance(cutout, Cutout):
             return self.band.pack(PortableEngine(self.backend, self.grids).spectra(cutout, frames))
-        if frames.dtype not in ELEMENTS or frames.strides[2] != frames.itemsize:
+        if frames.dtype not in ELEMENTS or frames.strides[2] != frames.itemsize or not frames.flags.aligned:
             frames = np.ascontiguousarray(frames, np.float32)
         assert self.local.camera is not None
         grid, count = self.local.camera.address, len(frames)
         rows = cutout.rows * (frames.strides[1] // frames.itemsize)
-        indices = rows.ctypes.data, cutout.columns.ctypes.data, cutout.runs.ctypes.data
-        first, stride = frames.ctypes.data, frames.strides[0]
-        transform = self.kernels[f"frames_to_mixed_{ELEMENTS[frames.dtype]}"]
-        out = Buffer((count + 1) // 2, *self.band.shape)
-        for a in range(0, count, 2):
-            b = min(a + 1, count - 1)
-            pair = first + a * stride, first + b * stride, a < b
-            transform(grid, *pair, *indices, cutout.mean.address, cutout.weight.address)
-            self.kernels["mixed_to_band"](grid, out.item(a // 2), self.recorded.address)
+        out = Buffer((count + 1) // 2, *self.band.shape, cleared=False)
+        source = frames.ctypes.data, frames.strides[0] // frames.itemsize, count
+        cut = rows.ctypes.data, cutout.columns.ctypes.data, cutout.runs.ctypes.data, cutout.mean.address
+        kernel = self.kernels[f"batch_spectra_{ELEMENTS[frames.dtype]}"]
+        kernel(grid, *source, *cut, cutout.weight.address, self.recorded.address, out.address, self.size)
         return out
 
     def estimate_patterns(self, model: _Model, specimen: Buffer, frames: Buffer) -> Buffer:
-        local, out = self.local, Buffer(*frames.array.shape)
-        tables = [each.address for each in (specimen, model.transfer, model.transfer_squared, model.soft_edge)]
+        local, out = self.local, Buffer(*frames.array.shape, cleared=False)
+        tables = specimen, model.transfer, model.transfer_squared, model.soft_edge, local.source, local.spare
+        addresses = local.work.address, frames.address, *(each.address for each in tables)
         recurrence = model.coefficients.ctypes.data, model.steps
-        for pair in range(len(out.array)):
-            roles = (out.item(pair), local.spare.address)[:: -1 if model.steps % 2 else 1]
-            self.kernels["estimate_patterns"](
-                local.work.address, frames.item(pair), *tables, local.source.address, *roles, *recurrence
-            )
+        self.kernels["batch_patterns"](*addresses, *recurrence, out.address, self.size, len(out.array))
         return out
-
-    def _to_planes(self, band: int, table: Buffer, planes: Planes) -> None:
-        grid = self.local.fine.address
-        self.kernels["band_to_mixed"](grid, band, table.address)
-        self.kernels["mixed_to_planes"](grid, planes.address, planes.row_stride, planes.plane_stride, HALO)
 
     def _sums(self, frames: Buffer | None, patterns: Buffer, table: Buffer, reassignment: Reassignment) -> np.ndarray:
         local, (height, width) = self.local, self.grids.fine
-        out = Buffer(2, height, self.fine.padded_width)
+        out = Buffer(2, height, self.fine.padded_width, cleared=False)
         strides = local.frames.row_stride, local.frames.plane_stride
-        offsets, weights = (
-            reassignment.offsets[:, 0] * strides[0] + reassignment.offsets[:, 1],
-            reassignment.weights.astype(np.float32),
-        )
+        offsets, weights = reassignment.offsets @ (strides[0], 1), reassignment.weights.astype(np.float32)
         window = offsets.ctypes.data, weights.ctypes.data, len(weights) if frames else 0
+        batch = frames.address if frames else 0, patterns.address, table.address, self.size, len(patterns.array), HALO
         images = local.frames.address, local.patterns.address, out.item(0), out.item(1)
-        for pair in range(len(patterns.array)):
-            if frames:
-                self._to_planes(frames.item(pair), table, local.frames)
-            self._to_planes(patterns.item(pair), table, local.patterns)
-            self.kernels["shifted_covariance"](*images, *window, height, self.fine.padded_width, *strides)
+        self.kernels["batch_covariance"](
+            local.fine.address, *batch, *images, *window, height, self.fine.padded_width, *strides
+        )
         return out.array[:, :, :width]
 
     def shifted_covariance(
@@ -154,13 +140,15 @@ class CpuEngine(Engine):
         return self._sums(None, frames, transfer, Reassignment.none())[1]
 
     def power(self, spectra: Buffer) -> np.ndarray:
-        out = Buffer(self.band.strips, self.band.width, self.lanes)
-        for pair in range(len(spectra.array)):
-            self.kernels["add_power"](spectra.item(pair), out.address, out.array.size)
+        out = Buffer(self.band.strips, self.band.width, self.lanes, cleared=False)
+        self.kernels["batch_power"](spectra.address, self.size, len(spectra.array), out.address)
         return out.array
 
     def power_on_work_grid(self, power: np.ndarray) -> np.ndarray:
         return self.band.unpack(power)
+
+    def from_work_grid(self, spectrum: np.ndarray) -> Buffer:
+        return self.band.pack(spectrum[None])
 
     def on_work_grid(self, spectra: Buffer) -> np.ndarray:
         return self.band.unpack(spectra.array[..., 0, :] + 1j * spectra.array[..., 1, :])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from . import plane_fft, scan_kernels, strip_fft
+from . import batches, plane_fft, scan_kernels, strip_fft
 from .butterflies import Complex
 from .ir import FLOAT, POINTER, Module
 from .plane_fft import Grid, read_pixels
@@ -65,16 +65,21 @@ def _write_shifted_covariance(module: Module) -> None:
     """
     f = module.function("shifted_covariance", "ppppppiiiii")
     frames, patterns, covariance, variance, offsets, weights, shifts, height, width, row_stride, plane = f.arguments
-    with f.loop(0, height) as y, f.loop(0, width, f.lanes) as x:
-        frame, pattern = frames + y * row_stride + x, patterns + y * row_stride + x
-        total = f.variable(f.splat(0.0))
+    # Two rows at once, whose sums do not wait for each other. Every grid's height is even.
+    with f.loop(0, height, 2) as y, f.loop(0, width, f.lanes) as x:
+        places = [(y + row) * row_stride + x for row in (0, 1)]
+        totals = [f.variable(f.splat(0.0)) for _ in places]
         with f.loop(0, shifts) as shift:
-            ahead, behind = frame + offsets.item(shift), pattern - offsets.item(shift)
-            product = ahead.load() * behind.load() + (ahead + plane).load() * (behind + plane).load()
-            total.accumulate(product * weights.item(shift, FLOAT))
-        (covariance + y * width + x).accumulate(total.load())
-        a, b = pattern.load(), (pattern + plane).load()
-        (variance + y * width + x).accumulate(a * a + b * b)
+            offset, weight = offsets.item(shift), f.splat(weights.item(shift, FLOAT))
+            for place, total in zip(places, totals, strict=True):
+                ahead, behind = frames + place + offset, patterns + place - offset
+                total.accumulate(
+                    (ahead.load() * behind.load() + (ahead + plane).load() * (behind + plane).load()) * weight
+                )
+        for row, (place, total) in enumerate(zip(places, totals, strict=True)):
+            (covariance + (y + row) * width + x).accumulate(total.load())
+            a, b = (patterns + place).load(), (patterns + place + plane).load()
+            (variance + (y + row) * width + x).accumulate(a * a + b * b)
 
 
 def _write_filter_bank(module: Module) -> None:
@@ -142,5 +147,6 @@ def write(lanes: int) -> Module:
     _write_add_power(module)
     _write_moments(module, "i16")
     _write_moments(module, FLOAT)
+    batches.write(module)
     scan_kernels.write(module)
     return module

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 
 import numpy as np
@@ -18,10 +19,10 @@ class Buffer:
 
     __slots__ = ("address", "array")
 
-    def __init__(self, *shape: int) -> None:
+    def __init__(self, *shape: int, cleared: bool = True) -> None:
         size = math.prod(shape)
-        raw = np.zeros(size + CACHE_LINE // 4, np.float32)
-        start = raw.__array_interface__["data"][0]
+        raw = (np.zeros if cleared else np.empty)(size + CACHE_LINE // 4, np.float32)
+        start = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))  # several times quicker than `raw.ctypes`
         skip = -start % CACHE_LINE
         self.array, self.address = raw[skip // 4 : skip // 4 + size].reshape(shape), start + skip
 
@@ -44,7 +45,7 @@ def in_strips(images: np.ndarray, lanes: int) -> Buffer:
     """Images [y][x] as [x / V][y][V], padded with zeros."""
     *leading, height, width = images.shape
     full, rest = divmod(width, lanes)
-    out = Buffer(*leading, full + bool(rest), height, lanes)
+    out = Buffer(*leading, full + bool(rest), height, lanes, cleared=rest > 0)
     out.array[..., :full, :, :] = images[..., : full * lanes].reshape(*leading, height, full, lanes).swapaxes(-3, -2)
     out.array[..., full:, :, :rest] = images[..., None, :, full * lanes :]
     return out

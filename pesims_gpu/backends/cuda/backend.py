@@ -6,29 +6,45 @@ import gc
 import importlib
 import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, Shape
+from ...arrays import Array
 from ...planning.grids import Grids
 from ..base import Backend, Engine, FilterBank, Frames, is_on_gpu
-from ..portable import PortableFilterBank
+from ..portable import NumpyBackend, PortableFilterBank
 from ..portable_scan import PortableScan
 from ..scan import ScanGrids, ScanOperator
+from .chunks import Chunks
 from .engine import CudaEngine
+from .images import CudaImages
 from .kernels import Kernels
 from .uploads import Uploader
 
-_CUFFT_ALLOC_FAILED, _CUDA_OUT_OF_MEMORY = 2, 2
+#: The codes with which the runtime, the driver, cuFFT and cuBLAS report a lack of memory.
+_NO_MEMORY = {"CUDARuntimeError": 2, "CUDADriverError": 2, "CuFFTError": 2, "CUBLASError": 3}
+#: The gaps between arrays in one block take less than this, as a factor on the estimated peak.
+ROOM_FOR_GAPS = 1.3
 
 
-class CudaBackend(Backend):
+def lacks_memory(error: BaseException) -> bool:
+    """By name, because importing a library's error would load that library."""
+    code = getattr(error, "status", getattr(error, "result", None))
+    return isinstance(error, MemoryError) or (code is not None and _NO_MEMORY.get(type(error).__name__) == code)
+
+
+class CudaBackend(CudaImages):
     name = "cuda"
 
     def __init__(self, cupy: Any, device: int) -> None:
-        self.xp, self.index = cupy, device
+        super().__init__()
+        self.xp, self.index, self._host = cupy, device, NumpyBackend()
+        # A pool keeps the blocks that are freed, so only one of our own can be held to a limit.
+        self._pool = cupy.cuda.MemoryPool()
+        self._reserved = False
+        self._callers_allocator = cupy.cuda.get_allocator()
         self._cufft = cupy.cuda.cufft  # unlike an import, the attribute finds a cuFFT that pip installed
         self._make_plan = importlib.import_module("cupyx.scipy.fft").get_fft_plan
         # CuPy's own plan cache has no limit in bytes, so the plans are held here instead.
@@ -45,6 +61,14 @@ class CudaBackend(Backend):
             "cufft": self._cufft.getVersion(),
             "cupy": cupy.__version__,
         }
+        #: What bears on speed, for `pesims bench`.
+        self.hardware = {
+            "multiprocessors": properties["multiProcessorCount"],
+            "l2_cache_bytes": properties["l2CacheSize"],
+            "memory_bytes": properties["totalGlobalMem"],
+            "memory_bus_bits": properties["memoryBusWidth"],
+        }
+        self.chunks = Chunks(self, properties["l2CacheSize"], self.versions, self._forget_plans)
         with self.active():
             self.kernels = Kernels(cupy)
             self._uploader = Uploader(cupy, importlib.import_module("cupyx").empty_pinned)
@@ -52,12 +76,47 @@ class CudaBackend(Backend):
     def load_libraries(self) -> None:
         """CuPy loads cuFFT and cuBLAS on first use. A missing one should show now, not halfway through a stack."""
         with self.active():
-            square = self.xp.ones((16, 16), np.float32)
+            square = self.upload(np.ones((16, 16)))
             self.download(self.rfft2(square @ square))
         self.release()
 
-    def active(self) -> AbstractContextManager[object]:
-        return self.xp.cuda.Device(self.index)
+    @property
+    def host(self) -> Backend:
+        return self._host
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Matrix products keep full precision here, even under CUPY_TF32=1."""
+        linalg = importlib.import_module("cupy._core._routines_linalg")
+        before = {kind: linalg.get_compute_type(kind) for kind in "fF"}
+        try:
+            for kind in before:
+                linalg.set_compute_type(kind, linalg.COMPUTE_TYPE_DEFAULT)
+            with self.xp.cuda.Device(self.index), self.xp.cuda.using_allocator(self._pool.malloc):
+                yield
+        finally:
+            for kind, compute_type in before.items():
+                linalg.set_compute_type(kind, compute_type)
+
+    def limit_memory(self, limit: int | None) -> None:
+        self._pool.set_limit(limit or self.xp.get_default_memory_pool().get_limit())
+        if limit and self._pool.total_bytes() > limit:
+            self.release()
+
+    def reserve(self, size: int) -> None:
+        """One block for the pool to divide, so that this stack and the next need nothing more from the driver."""
+        size, limit = int(ROOM_FOR_GAPS * size), self._pool.get_limit() or math.inf
+        if not self._reserved and self._pool.total_bytes() + size < min(limit, self.xp.cuda.runtime.memGetInfo()[0]):
+            self._pool.malloc(size)
+        self._reserved = True
+
+    def handed_over(self, images: Array) -> Array:
+        with self.xp.cuda.using_allocator(self._callers_allocator):
+            out = self.xp.empty(images.shape, np.float32)
+        return self._gather_into(out, images)
+
+    def send(self, frames: Frames, first: int, target: Array) -> None:
+        self._uploader.fill(frames, first, target)
 
     def holds(self, array: object) -> bool:
         return isinstance(array, self.xp.ndarray) and array.device.id == self.index
@@ -78,24 +137,16 @@ class CudaBackend(Backend):
         return float(self.xp.cuda.get_elapsed_time(start, stop)) / 1000
 
     def free_device_memory(self) -> int:
-        pool = self.xp.get_default_memory_pool()
-        # What the plans of the last stack hold is about to be used again.
-        free = (
-            self.xp.cuda.runtime.memGetInfo()[0]
-            + pool.free_bytes()
-            + sum(8 * math.prod(shape) for shape in self._plans)
-        )
-        return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+        callers = self.xp.get_default_memory_pool()
+        # What the last stack left in the pool and in its plans is about to be used again.
+        free = self.xp.cuda.runtime.memGetInfo()[0] + self._pool.total_bytes()
+        return int(min(free, callers.get_limit() - callers.used_bytes()) if callers.get_limit() else free)
 
     def is_out_of_memory(self, error: BaseException) -> bool:
-        if isinstance(error, self._cufft.CuFFTError):
-            return bool(error.result == _CUFFT_ALLOC_FAILED)
-        if isinstance(error, self.xp.cuda.runtime.CUDARuntimeError):
-            return bool(error.status == _CUDA_OUT_OF_MEMORY)
-        return isinstance(error, MemoryError)
+        return lacks_memory(error)
 
     def engine(self, grids: Grids) -> Engine:
-        return CudaEngine(self, grids, self.kernels, self.transform)
+        return CudaEngine(self, grids, self.kernels, self.transform, self.chunks)
 
     def filter_bank(self, grids: Grids, transfers: Array, preconditioner: Array) -> FilterBank:
         return PortableFilterBank(self, grids, transfers, preconditioner)
@@ -104,40 +155,29 @@ class CudaBackend(Backend):
         return PortableScan(self, grids)
 
     def transform(self, images: Array, inverse: bool = False) -> Array:
-        """The unnormalised transform of contiguous complex64 images, in place."""
         batch = images if images.ndim == 3 else images.reshape(-1, *images.shape[-2:])
         if (plan := self._plans.get(batch.shape)) is None:
             plan = self._plans[batch.shape] = self._make_plan(batch, axes=(1, 2), value_type="C2C")
         plan.fft(batch, batch, self._cufft.CUFFT_INVERSE if inverse else self._cufft.CUFFT_FORWARD)
         return images
 
-    def fft2(self, images: Array, inverse: bool = False) -> Array:
-        out = self.transform(self.xp.ascontiguousarray(images, np.complex64), inverse)
-        if not inverse:
-            out *= 1 / math.prod(out.shape[-2:])
-        return out
+    def description(self) -> dict[str, Any]:
+        trials = [
+            {"grid": grid, "seconds_per_pair": seconds, "chosen": self.chunks.chosen(grid)}
+            for grid, seconds in self.chunks.trials.items()
+        ]
+        return {**self.versions, **self.hardware, "fista_chunks": trials, "pool_bytes": self._pool.total_bytes()}
 
-    # Real transforms are of a few single images, and go through the complex plans: cuFFT's
-    # own real inverse copies its input, and is undefined unless that is exactly Hermitian.
-
-    def rfft2(self, images: Array) -> Array:
-        spectra = self.transform(self.xp.ascontiguousarray(images, np.complex64))
-        return spectra[..., : images.shape[-1] // 2 + 1] * (1 / math.prod(images.shape[-2:]))
-
-    def irfft2(self, spectra: Array, shape: Shape) -> Array:
-        # The real part of a one-sided spectrum's transform, with the mirrored columns counted twice.
-        whole = self.xp.zeros((*spectra.shape[:-2], *shape), np.complex64)
-        whole[..., : shape[1] // 2 + 1] = spectra
-        doubled = whole[..., 1 : (shape[1] + 1) // 2]
-        doubled *= 2
-        return self.transform(whole, inverse=True).real.copy()
+    def _forget_plans(self) -> None:
+        self.xp.cuda.get_current_stream().synchronize()  # cuFFT must not lose a plan that queued work still needs
+        self._plans.clear()
 
     def release(self) -> None:
         with self.active():
-            # cuFFT must not lose a plan that queued work still needs.
-            self.xp.cuda.get_current_stream().synchronize()
+            self._forget_plans()
             super().release()
-            self._plans.clear()
             self._uploader.release()
             gc.collect(1)  # the frames of a traceback can hold arrays in cycles
+            self._reserved = False
+            self._pool.free_all_blocks()
             self.xp.get_default_memory_pool().free_all_blocks()

@@ -17,6 +17,7 @@ from ...planning.grids import Grids, Reassignment
 from .. import fourier
 from ..base import Backend, Cutout, Engine, PatternModel
 from ..recurrence import shortened
+from .chunks import Chunks
 from .kernels import Kernels
 
 #: As in covariance.cu.
@@ -33,31 +34,36 @@ def _sources(old: Shape, new: Shape) -> np.ndarray:
 
 
 class CudaEngine(Engine):
-    def __init__(self, backend: Backend, grids: Grids, kernels: Kernels, transform: Callable[..., Array]) -> None:
+    def __init__(
+        self, backend: Backend, grids: Grids, kernels: Kernels, transform: Callable[..., Array], chunks: Chunks
+    ) -> None:
         super().__init__(grids)
-        self.backend, self.xp, self.kernels, self.transform = backend, backend.xp, kernels, transform
-        band = fourier.radial_frequency(backend, grids.work, grids.camera, half=False) < grids.cutoff
-        self.band = band.astype(np.float32)
-        self.from_camera = backend.upload(_sources(grids.camera, grids.work)), self.band / math.prod(grids.camera)
-        self.to_fine = backend.upload(_sources(grids.work, grids.fine))
-        self.unfiltered = self.prepare_filter(self.xp.ones_like(self.band))
+        self.backend, self.xp, self.kernels = backend, backend.xp, kernels
+        self.transform, self.chunks, upload = transform, chunks, backend.upload
+        band = (fourier.radial_frequency(backend.host, grids.work, grids.camera, half=False) < grids.cutoff) * 1.0
+        self.band = upload(band)
+        self.from_camera = upload(_sources(grids.camera, grids.work)), upload(band / math.prod(grids.camera))
+        self.to_fine = upload(_sources(grids.work, grids.fine))
+        self.unfiltered = self.prepare_filter(self.band)
         self._reassignment: tuple[Reassignment, Array, Array] | None = None
 
     def prepare_cutout(self, cutout: Cutout) -> Cutout:
         rows, columns = (self.backend.upload(each.astype(np.int32)) for each in (cutout.rows, cutout.columns))
-        return Cutout(rows, columns, *map(self.xp.ascontiguousarray, (cutout.mean, cutout.weight)))
+        mean, weight = (each if each.flags.c_contiguous else each.copy() for each in (cutout.mean, cutout.weight))
+        return Cutout(rows, columns, mean, weight)
 
     def prepare_model(self, model: PatternModel) -> tuple[PatternModel, Array]:
-        otf, soft_edge = (
-            self.xp.ascontiguousarray(each * self.band) for each in (model.detection_otf, model.soft_edge)
-        )
+        otf, soft_edge = model.detection_otf * self.band, model.soft_edge * self.band
         return dataclasses.replace(model, detection_otf=otf, soft_edge=soft_edge), otf * otf
 
     def prepare_specimen(self, specimen: Array) -> Array:
-        return self.xp.ascontiguousarray(specimen / specimen.size)
+        return specimen * (1 / specimen.size)
 
     def prepare_filter(self, transfer: Array) -> Array:
         return fourier.regrid(self.backend, transfer * self.band, self.grids.work, self.grids.fine, half=False)
+
+    def from_work_grid(self, spectrum: Array) -> Array:
+        return (spectrum * self.band).astype(np.complex64)[None]
 
     def _regrid(self, spectra: Array, sources: Array, factor: Array) -> Array:
         out = self.xp.empty((len(spectra), *sources.shape), np.complex64)
@@ -68,7 +74,8 @@ class CudaEngine(Engine):
         return out
 
     def spectra(self, cutout: Cutout, frames: Array) -> Array:
-        frames = self.xp.ascontiguousarray(frames, np.uint16 if frames.dtype == np.uint16 else np.float32)
+        if frames.dtype not in (np.uint16, np.float32) or not frames.flags.c_contiguous:
+            frames = self.backend.as_real(frames)
         pairs, size = (len(frames) + 1) // 2, math.prod(self.grids.camera)
         tiles = self.xp.empty((pairs, *self.grids.camera), np.complex64)
         cut = cutout.rows, cutout.columns, cutout.mean, cutout.weight, self.grids.camera[1], size, tiles
@@ -76,11 +83,25 @@ class CudaEngine(Engine):
         return self._regrid(self.transform(tiles), *self.from_camera)
 
     def estimate_patterns(self, model: tuple[PatternModel, Array], specimen: Array, frames: Array) -> Array:
+        def in_chunks(size: int, steps: int | None = None) -> Array:
+            out = self.xp.empty_like(frames)
+            for first in range(0, len(frames), size):
+                self._fista(model, specimen, frames[first : first + size], out[first : first + size], steps)
+            return out
+
+        return in_chunks(self.chunks.size(self.grids.work, len(frames), in_chunks))
+
+    def _fista(
+        self, model: tuple[PatternModel, Array], specimen: Array, frames: Array, out: Array, most: int | None
+    ) -> None:
         tables, otf_squared = model
         recurrence, transform = shortened(tables.iterations), self.transform
         extent = specimen.size, len(frames)
         work = frames.copy()
-        source, current, previous = (self.xp.empty_like(work) for _ in range(3))
+        steps, source = recurrence.steps[:most], self.xp.empty_like(work)
+        current, previous = (out, self.xp.empty_like(work))[
+            :: -1 if len(steps) % 2 else 1
+        ]  # so that `out` ends current
 
         def launch(name: str, *arguments: object) -> None:
             self.kernels.for_each_pixel(name, *extent, work, *arguments, *extent)
@@ -93,13 +114,12 @@ class CudaEngine(Engine):
         launch("multiply", tables.detection_otf)
         times_specimen()
         launch("fista_start", tables.soft_edge, recurrence.leading, source, current, previous)
-        for coefficients in recurrence.steps:
+        for coefficients in steps:
             times_specimen()
             launch("multiply", otf_squared)
             times_specimen()
             launch("fista_update", tables.soft_edge, *coefficients, source, current, previous)
             current, previous = previous, current
-        return current
 
     def _images(self, spectra: Array, transfer: Array) -> Array:
         return self.transform(self._regrid(spectra, self.to_fine, transfer), inverse=True)
@@ -123,7 +143,12 @@ class CudaEngine(Engine):
         launch = "shifted_covariance", (across, down, groups), (TILE_X, TILE_Y)
         self.kernels.launch(*launch, *images, *window, height, width, pairs, covariance, variance)
         del images
-        return covariance.sum(0), variance.sum(0)
+        return self._summed(covariance), self._summed(variance)
+
+    def _summed(self, images: Array) -> Array:
+        out = self.xp.empty(images.shape[1:], np.float32)
+        self.kernels.for_each_pixel("sum_lanes_float32", out.size, 1, images, 1, images.size, out.size, out)
+        return out
 
     def filtered_variance(self, frames: Array, transfer: Array) -> Array:
         return self.power(self._images(frames, transfer))

@@ -22,7 +22,13 @@ BLOCK = 256
 PAIRS_PER_THREAD = 4
 MAX_GRID_YZ = 65535
 
-_TYPES = {"int": np.int32, "float": np.float32, "float2": np.complex64, "unsigned short": np.uint16}
+_TYPES = {
+    "int": np.int32,
+    "long long": np.int64,
+    "float": np.float32,
+    "float2": np.complex64,
+    "unsigned short": np.uint16,
+}
 _DECLARATION = re.compile(r'extern "C" __global__ void\s+(?:__launch_bounds__\(.*?\)\s+)?(\w+)\((.*?)\)', re.DOTALL)
 
 
@@ -31,14 +37,15 @@ def sources() -> dict[str, str]:
     return {path.name: f'#line 1 "{path.name}"\n{path.read_text()}' for path in sorted(FOLDER.glob("*.cu"))}
 
 
-def _parameter(text: str) -> tuple[type, bool]:
-    words = [word for word in re.findall(r"\w+", text)[:-1] if word not in ("const", "__restrict__")]
-    return _TYPES[" ".join(words)], "*" in text
+def _parameter(text: str) -> tuple[type, bool, bool]:
+    """Its type, whether it is an array, and whether that may be strided."""
+    *words, name = (word for word in re.findall(r"\w+", text) if word not in ("const", "__restrict__"))
+    return _TYPES[" ".join(words)], "*" in text, name == "view"
 
 
 class Kernels:
     def __init__(self, cupy: Any) -> None:
-        self._kernels: dict[str, tuple[Any, list[tuple[type, bool]]]] = {}
+        self._kernels: dict[str, tuple[Any, list[tuple[type, bool, bool]]]] = {}
         for code in sources().values():
             module = cupy.RawModule(code=code, options=OPTIONS)
             for name, parameters in _DECLARATION.findall(code):
@@ -47,8 +54,8 @@ class Kernels:
     def launch(self, name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any) -> None:
         kernel, parameters = self._kernels[name]
         converted: list[Any] = []
-        for argument, (dtype, is_array) in zip(arguments, parameters, strict=True):
-            if is_array and (argument.dtype != dtype or not argument.flags.c_contiguous):
+        for argument, (dtype, is_array, strided) in zip(arguments, parameters, strict=True):
+            if is_array and (argument.dtype != dtype or not (strided or argument.flags.c_contiguous)):
                 raise TypeError(f"{name} needs a contiguous {np.dtype(dtype)} array as argument {len(converted)}")
             converted.append(argument if is_array else dtype(argument))
         kernel(grid, block, tuple(converted))

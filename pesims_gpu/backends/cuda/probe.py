@@ -15,7 +15,9 @@ from ...errors import BackendError
 if TYPE_CHECKING:
     from .backend import CudaBackend
 
-INSTALL = "pip install 'pesims-gpu[cuda12]', or [cuda13] if nvidia-smi shows CUDA 13"
+INSTALL = "pip install 'pesims-gpu[cuda12]', or [cuda13] for a driver of CUDA 13 and a card from 2018 on"
+#: CUDA 13 compiles for no card before this compute capability, whatever the driver's version.
+OLDEST_FOR_CUDA_13 = (7, 5)
 _NO_DEVICE = 100  # cudaErrorNoDevice
 
 
@@ -28,7 +30,8 @@ def import_cupy() -> Any:
         if importlib.util.find_spec("cupy") is None:
             raise BackendError(f"CuPy is not installed; for a GPU, {INSTALL}")
         # CuPy's own cache is in the home folder, which a container or a cluster may not let it write.
-        if not os.access(Path("~").expanduser() if "HOME" in os.environ else "", os.W_OK) and (home := cache.folder()):
+        homeless = not os.access(Path("~").expanduser() if "HOME" in os.environ else "", os.W_OK)
+        if (homeless or {"PESIMS_CACHE_DIR", "PESIMS_CACHE_ROOT"} & set(os.environ)) and (home := cache.folder()):
             os.environ.setdefault("CUPY_CACHE_DIR", str(home / "cupy"))
     try:
         return importlib.import_module("cupy")
@@ -69,21 +72,36 @@ def gpu_is_present() -> bool:
         return False
 
 
+def _require_a_toolkit_for(cupy: Any, device: int) -> None:
+    properties = cupy.cuda.runtime.getDeviceProperties(device)
+    major, minor = properties["major"], properties["minor"]
+    if (major, minor) < OLDEST_FOR_CUDA_13 and cupy.cuda.driver.get_build_version() >= 13000:
+        raise BackendError(
+            f"GPU {device} has compute capability {major}.{minor}, which CUDA 13 has dropped, whatever nvidia-smi "
+            "shows; pip uninstall cupy-cuda13x, then pip install 'pesims-gpu[cuda12]'"
+        )
+
+
 def open_cuda(device: int) -> CudaBackend:
-    from .backend import CudaBackend
+    from .backend import CudaBackend, lacks_memory
 
     if device >= (count := device_count()):
         raise BackendError(f"there is no GPU {device}; this process sees {count}, numbered from 0")
     cupy = import_cupy()
     try:
+        _require_a_toolkit_for(cupy, device)
         backend = CudaBackend(cupy, device)
         backend.load_libraries()
-    except (MemoryError, cupy.cuda.runtime.CUDARuntimeError) as error:
-        raise BackendError(
-            f"GPU {device} cannot be used ({_cause(error)}); check nvidia-smi for other jobs on it"
-        ) from error
-    except (ImportError, OSError, RuntimeError) as error:
-        raise BackendError(f"a CUDA library is missing ({_cause(error)}); {INSTALL}") from error
+    except BackendError:
+        raise
     except cupy.cuda.compiler.CompileException as error:
         raise BackendError(f"the CUDA kernels do not compile for GPU {device} ({_cause(error)}); {INSTALL}") from error
+    except (MemoryError, ImportError, OSError, RuntimeError) as error:
+        if lacks_memory(error):
+            problem = f"GPU {device} has no memory to spare ({_cause(error)}); check nvidia-smi for other jobs on it"
+        elif type(error).__name__ in ("CUDARuntimeError", "CUDADriverError"):
+            problem = f"GPU {device} cannot be used ({_cause(error)}); check nvidia-smi for other jobs on it"
+        else:
+            problem = f"a CUDA library is missing ({_cause(error)}); {INSTALL}"
+        raise BackendError(problem) from error
     return backend

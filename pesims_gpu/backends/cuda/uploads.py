@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ..base import Frames
+from ..base import Frames, device_type
 
 #: The size of each of the two pinned buffers, unless one frame is larger.
 PINNED_BYTES = 32 << 20
@@ -33,19 +33,29 @@ class Uploader:
         for start in range(0, len(target), run):
             part = target[start : start + run]
             pinned, free = self._staging[0]
-            free.synchronize()
+            if not free.done:
+                free.synchronize()
             staged = pinned[: part.nbytes].view(part.dtype).reshape(part.shape)
             staged[...] = np.asarray(frames[first + start : first + start + len(part)])
             part.set(staged, self._stream)
             self._staging = [self._staging[1], (pinned, self._stream.record())]
+
+    def fill(self, frames: Frames, first: int, target: Array) -> None:
+        """`target` is part of an array that is filled in order, so only its first part waits for queued work."""
+        compute = self._cupy.cuda.get_current_stream()
+        if first == 0:  # the pool may have handed out memory that queued work still uses
+            self._stream.wait_event(compute.record())
+        try:
+            self._send(frames, first, target)
+        finally:
+            compute.wait_event(self._stream.record())
 
     def blocks(self, frames: Frames, start: int, stop: int, size: int) -> Iterator[tuple[int, Array]]:
         """A block stays valid until the one after the next is asked for.
 
         The caller only queues its work on a block, so the next copy starts while that work runs.
         """
-        dtype, compute = np.dtype(frames.dtype).newbyteorder("="), self._cupy.cuda.get_current_stream()
-        dtype = dtype if dtype.itemsize <= 8 else np.dtype(np.float64)
+        dtype, compute = device_type(frames), self._cupy.cuda.get_current_stream()
         shape = (min(size, stop - start), *frames.shape[1:])
         buffers = [self._cupy.empty(shape, dtype) for _ in range(1 if stop - start <= size else 2)]
         # The pool may have handed out memory that queued work still uses.

@@ -15,7 +15,6 @@ import numpy as np
 HEADER = Path(__file__).with_name("cuda_on_host.h")
 COMPILER = shutil.which("g++")
 SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g"]
-C_TYPES = {"float2": np.complex64, "float": np.float32, "int": np.int32, "unsigned short": np.uint16}
 _BUILDS = tempfile.TemporaryDirectory(prefix="pesims-emulation-")
 
 

@@ -1,0 +1,167 @@
+"""`ImageOperations` on a GPU, through the kernels of `kernels/images.cu` and CuPy's fusion."""
+
+from __future__ import annotations
+
+import functools
+import math
+import numbers
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, Shape
+from ..base import Backend
+from ..images import Formula, Reduction, shared_frequencies
+from .kernels import Kernels
+
+#: Arrays of up to this many bytes in all come down in one copy. Larger ones would not be worth the memory.
+MOST_PACKED = 64 << 20
+#: Tables of up to this many bytes stay on the device, and at most so many of them.
+LARGEST_TABLE, MOST_TABLES = 1 << 16, 256
+#: A frame is summed by one thread to this many pixels, and their sums by another.
+PIXELS_PER_LANE = 512
+
+_fused: dict[object, Any] = {}
+
+
+def _strides(array: Array) -> list[int]:
+    return [stride // array.itemsize for stride in array.strides]
+
+
+class CudaImages(Backend):
+    kernels: Kernels
+
+    def __init__(self) -> None:
+        self._tables: dict[tuple[Any, ...], Array] = {}
+
+    @abstractmethod
+    def transform(self, images: Array, inverse: bool = False) -> Array:
+        """The unnormalised transform of contiguous complex64 images, in place."""
+
+    def _table(self, values: np.ndarray, dtype: type) -> Array:
+        """Indices and weights mostly depend on the shapes alone, so the next stack finds them there."""
+        values = np.ascontiguousarray(values, dtype)
+        if values.nbytes > LARGEST_TABLE:
+            return self.xp.asarray(values)
+        key = values.tobytes(), values.shape, dtype
+        table = self._tables.pop(key, None)
+        self._tables[key] = table = self.xp.asarray(values) if table is None else table
+        if len(self._tables) > MOST_TABLES:
+            del self._tables[next(iter(self._tables))]
+        return table
+
+    def pointwise(self, formula: Formula, *operands: Any, reuse: bool = False) -> Array:
+        if (key := formula.__code__) not in _fused:
+            _fused[key] = self.xp.fuse(kernel_name="pointwise")(functools.partial(formula, self.xp))
+        return _fused[key](*(np.float32(each) if isinstance(each, numbers.Real) else each for each in operands))
+
+    def _readable(self, images: Array) -> Array:
+        known = images.dtype in (np.float32, np.complex64, np.uint16)
+        return images if known else images.astype(np.complex64 if images.dtype.kind == "c" else np.float32)
+
+    def _gather_into(
+        self, out: Array, images: Array, rows: Any = None, columns: Any = None, weights: Any = None
+    ) -> Array:
+        """`out` is contiguous, and may be real where `images` are complex, or the reverse."""
+        images = self._readable(images)
+        if images.ndim != 3:
+            images = images.reshape(-1, *images.shape[-2:]) if images.ndim > 3 else images[(None,) * (3 - images.ndim)]
+        indices = [
+            np.arange(n) if each is None else each for each, n in zip((rows, columns), images.shape[1:], strict=True)
+        ]
+        weights = weights or [np.ones(len(each)) for each in indices]
+        tables = [self._table(each, np.int32) for each in indices] + [self._table(each, np.float32) for each in weights]
+        view, count, size = images.real, len(images), len(indices[0]) * len(indices[1])
+        source = view, *_strides(view), images.itemsize // view.itemsize
+        target = len(indices[1]), size, count, out.itemsize // 4, out.reshape(-1).view(np.float32)
+        if out.size:
+            self.kernels.for_each_pixel(f"gather_{view.dtype.name}", size, count, *source, *tables, *target)
+        return out
+
+    def gather(
+        self, images: Array, rows: np.ndarray, columns: np.ndarray, weights: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> Array:
+        dtype = np.complex64 if images.dtype.kind == "c" else np.float32
+        out = self.xp.empty((*images.shape[:-2], len(rows), len(columns)), dtype)
+        return self._gather_into(out, images, rows, columns, weights)
+
+    def as_real(self, images: Array) -> Array:
+        return self._gather_into(self.xp.empty(images.shape, np.float32), images)
+
+    def as_complex(self, images: Array) -> Array:
+        return self._gather_into(self.xp.empty(images.shape, np.complex64), images)
+
+    def _contiguous(self, images: Array, *types: type) -> Array:
+        return images if images.flags.c_contiguous and images.dtype in types else self.as_real(images)
+
+    def reduce_blocks(self, size: int, reduction: Reduction, *operands: Any, of: Formula | None = None) -> Array:
+        image = operands[0] if of is None else self.pointwise(of, *operands)
+        image = image if image.dtype == np.float32 else self.as_real(image)
+        out = self.xp.empty([-(-n // size) for n in image.shape], np.float32)
+        shapes = *_strides(image), *image.shape, size, reduction == "max", out.shape[1], out.size
+        self.kernels.for_each_pixel("reduce_blocks", out.size, 1, image, *shapes, out)
+        return out
+
+    def sum_segments(self, edges: np.ndarray, *operands: Any, of: Formula | None = None) -> Array:
+        image = self._contiguous(operands[0] if of is None else self.pointwise(of, *operands), np.float32)
+        out = self.xp.empty((len(edges), edges.shape[1] - 1), np.float32)
+        segments = self._table(edges, np.int32), out.shape[1], out.size
+        self.kernels.for_each_pixel("sum_segments", out.size, 1, image, image.shape[1], *segments, out)
+        return out
+
+    def expand(self, down: np.ndarray, small: Array, across: np.ndarray) -> Array:
+        small = self._contiguous(small, np.float32) if self.holds(small) else self.upload(np.ascontiguousarray(small))
+        left, right = (self.upload(np.ascontiguousarray(each)) for each in (down, across.T))
+        return left @ (small @ right)
+
+    def add_moments(self, frames: Array, sums: Array, peaks: Array) -> Array:
+        frames = self._contiguous(frames, np.float32, np.uint16)
+        count, size, kind = len(frames), sums.size, frames.dtype.name
+        self.kernels.for_each_pixel(f"add_moments_{kind}", size, 1, frames, count, size, sums, peaks)
+        lanes = 32 * -(-size // (32 * PIXELS_PER_LANE))
+        partial = self.xp.empty((count, lanes), np.float32)
+        self.kernels.for_each_pixel(f"sum_lanes_{kind}", lanes, count, frames, count, size, lanes, partial)
+        return self.sum_segments(np.tile([0, lanes], (count, 1)), partial)[:, 0]
+
+    def fetch(self, *arrays: Array) -> list[np.ndarray]:
+        ends = np.cumsum([each.size for each in arrays]).tolist()
+        if 4 * ends[-1] > MOST_PACKED:
+            return [self._contiguous(each, np.float32).get() for each in arrays]
+        packed, places = self.xp.empty(ends[-1], np.float32), list(map(slice, [0, *ends], ends))
+        for array, place in zip(arrays, places, strict=True):
+            self._gather_into(packed[place], array)
+        packed = packed.get()
+        return [packed[place].reshape(array.shape) for array, place in zip(arrays, places, strict=True)]
+
+    def fft2(self, images: Array, inverse: bool = False) -> Array:
+        ready = images.flags.c_contiguous and images.dtype == np.complex64
+        out = self.transform(images if ready else self.as_complex(images), inverse)
+        if not inverse:
+            out *= 1 / math.prod(out.shape[-2:])
+        return out
+
+    # Real transforms are of a few single images, and go through the complex plans: cuFFT's
+    # own real inverse copies its input, and is undefined unless that is exactly Hermitian.
+
+    def rfft2(self, images: Array, grid: Shape | None = None) -> Array:
+        height, width = images.shape[-2:]
+        rows, columns = np.arange(height), np.arange(width // 2 + 1)
+        if grid is not None:
+            rows, columns = shared_frequencies(height, grid[0]), shared_frequencies(width, grid[1], True)
+        scale = np.full(len(rows), 1 / height), np.full(len(columns), 1 / width)
+        return self.gather(self.transform(self.as_complex(images)), rows, columns, scale)
+
+    def irfft2(self, spectra: Array, shape: Shape, grid: Shape | None = None) -> Array:
+        """The real part of a one-sided spectrum's transform, with the mirrored columns counted twice."""
+        rows, x, kept = np.arange(shape[0]), np.arange(shape[1]), shape[1] // 2 + 1
+        if grid is not None:
+            rows, kept = shared_frequencies(grid[0], shape[0]), (min(grid[1], shape[1]) + 1) // 2
+        whole = self.xp.empty((*spectra.shape[:-2], *shape), np.complex64)
+        weights = np.ones(shape[0]), np.where((x == 0) | (2 * x == shape[1]), 1.0, 2.0)
+        self._gather_into(whole, spectra, rows, np.where(x < kept, x, -1), weights)
+        return self.as_real(self.transform(whole, inverse=True))
+
+    def release(self) -> None:
+        super().release()
+        self._tables.clear()

@@ -1,0 +1,100 @@
+"""The first pass over the frames: Part 1a, the widefield mean, and the few figures that say where to look next."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..backends.fourier import difference
+from ..errors import InputError
+from ..runtime.blocks import SUMMARY
+from ..runtime.context import Context
+from ..runtime.stack import Stack
+from . import defects, drift
+
+#: The first frames are kept at about this many pixels each, to count how many independent patterns they hold.
+SKETCHED_FRAMES, SKETCHED_PIXELS = 20, 8192
+#: The thumbnail has every so many pixels.
+THUMBNAIL_STEP = 4
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The images are on the device, and the rest is on the host.
+
+    Attributes:
+        mean, peak: of each pixel, in raw counts.
+        runs: the sum of each quarter of the frames, while it is needed.
+        levels: each frame's mean.
+        sketch: a sparse grid of pixels of the first frames, less their mean.
+        thumbnail: of the mean above the offset.
+        highest, brightest, variation: the maxima of the peaks, of the mean above the offset, and of peak - mean.
+        bends: see `defects.sharpest_bends`.
+    """
+
+    mean: Array
+    peak: Array
+    runs: Array
+    levels: np.ndarray
+    sketch: np.ndarray
+    thumbnail: np.ndarray
+    highest: float
+    brightest: float
+    variation: float
+    bends: np.ndarray
+
+
+def _sparse(images: Array) -> Array:
+    step = max(round((images.shape[-2] * images.shape[-1] / SKETCHED_PIXELS) ** 0.5), 1)
+    return images[..., ::step, ::step]
+
+
+def _summary(context: Context, mean: Array, peak: Array, offset: Array, *more: Array) -> tuple[dict[str, Any], Any]:
+    """The attributes of `Moments` that follow from its images, and `more` arrays on the host for the same wait."""
+    backend = context.backend
+    signal = backend.pointwise(difference, mean, offset)
+    highest, brightest, variation, bends, thumbnail, *rest = backend.fetch(
+        backend.reduce_blocks(SUMMARY, "max", peak),
+        backend.reduce_blocks(SUMMARY, "max", signal),
+        backend.reduce_blocks(SUMMARY, "max", peak, mean, of=difference),
+        defects.sharpest_bends(context, signal),
+        signal[::THUMBNAIL_STEP, ::THUMBNAIL_STEP],
+        *more,
+    )
+    maxima = {"highest": highest, "brightest": brightest, "variation": variation}
+    return {name: float(each.max()) for name, each in maxima.items()} | {
+        "bends": bends,
+        "thumbnail": thumbnail.copy(),
+    }, rest
+
+
+def summarised_again(context: Context, moments: Moments, offset: Array) -> Moments:
+    """After the images have been repaired."""
+    return dataclasses.replace(moments, **_summary(context, moments.mean, moments.peak, offset)[0])
+
+
+def measure_moments(context: Context, stack: Stack, offset: Array = 0.0) -> Moments:
+    backend, count = context.backend, stack.count
+    runs, totals, sketches = context.xp.zeros((drift.RUNS, *stack.shape), backend.real), [], []
+    peak = backend.pointwise(difference, runs[0], np.inf)
+    with np.errstate(all="ignore"):  # what is not finite is reported below
+        for run, (start, stop) in enumerate(itertools.pairwise(drift.run_edges(count))):
+            for first, batch in stack.batches(context.plan.survey_batch, start, stop):
+                totals.append(backend.add_moments(batch, runs[run], peak))
+                if first < SKETCHED_FRAMES:
+                    sketches.append(backend.as_real(_sparse(batch[: SKETCHED_FRAMES - first])))
+        mean = backend.pointwise(lambda _, a, b, c, d, count: (a + b + c + d) / count, *runs, float(count))
+        summary, (sparse_mean, *rest) = _summary(context, mean, peak, offset, _sparse(mean), *totals, *sketches)
+        levels = np.concatenate(rest[: len(totals)]) / (stack.shape[0] * stack.shape[1])
+        sketch = np.concatenate(rest[len(totals) :]) - sparse_mean
+    if not (finite := np.isfinite(levels)).all():
+        raise InputError(
+            f"frame {finite.argmin()} (counting from 0) holds NaN, infinity or values too large for camera "
+            "counts; replace those pixels or leave the frame out"
+        )
+    return Moments(mean, peak, runs, levels, sketch, **summary)

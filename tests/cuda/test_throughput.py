@@ -1,0 +1,108 @@
+"""What the host asks of the card, counted on the emulated one."""
+
+import itertools
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from pesims_gpu import Reconstructor
+from pesims_gpu.backends.cuda.chunks import Chunks
+from pesims_gpu.backends.recurrence import shortened
+from tests.cuda.stacks import TINY, on, planned
+from tests.support import OPTICS, pesims, small_scene
+
+FIRST_IMAGE = """
+from tests.cuda import nogpu
+card = nogpu.install()
+card.reset(devices=1)
+from tests.cuda.stacks import on
+from tests.support import small_scene
+on("cuda", small_scene().frames)
+print(len(card.kernels))
+"""
+
+
+@pytest.mark.parametrize("light", ["spots", "speckle"])
+def test_a_warm_stack_takes_few_launches_and_waits_and_nothing_new(card, light):
+    frames = small_scene(illumination=light, shape=(100, 110)).frames
+    with Reconstructor(OPTICS, offset=100, backend="cuda") as reconstructor:
+        reconstructor.reconstruct(frames)
+        card.reset(devices=1)
+        reconstructor.reconstruct(frames)
+        counts = card.counts
+    assert counts["launches"] <= 450
+    assert counts["waits"] <= 12
+    assert counts["plans"] == counts["allocations"] == 0
+    assert frames.nbytes < counts["bytes up"] < 1.25 * frames.nbytes  # once, and in their own type
+
+
+def test_few_kernels_are_compiled_up_to_the_first_image(card, tmp_path, monkeypatch):
+    monkeypatch.setenv("PESIMS_CACHE_DIR", str(tmp_path))  # so the self-check counts too
+    run = subprocess.run([sys.executable, "-c", FIRST_IMAGE], cwd=Path(__file__).parents[2], capture_output=True)
+    assert 0 < int(run.stdout) <= 60, run.stderr
+
+
+def test_a_fista_step_is_four_transforms_and_four_launches_for_the_whole_batch(card):
+    on("cuda")
+    ends = [i for i, entry in enumerate(card.log) if entry in ("fista_start", "fista_update")]
+    assert len(ends) == len(shortened(50).steps) + 1
+    for before, after in itertools.pairwise(ends):
+        step = card.log[before + 1 : after + 1]
+        assert step[1::2] == ["multiply"] * 3 + ["fista_update"]
+        assert [shape[0] for shape in step[::2]] == [(len(TINY) + 1) // 2] * 4
+
+
+def test_work_starts_before_the_whole_stack_is_read(card):
+    class Watched:
+        shape, dtype = TINY.shape, TINY.dtype
+
+        def __getitem__(self, frames):
+            card.log.append("read")
+            return TINY[frames]
+
+    on("cuda", Watched())
+    assert [entry for entry in card.log if entry in ("read", "add_moments_uint16")] == [
+        "read",
+        "add_moments_uint16",
+    ] * 4
+
+
+def test_streaming_adds_no_waits_but_for_the_clock(card):
+    on("cuda")
+    resident = card.counts["waits"]
+    card.reset(devices=1)
+    on("cuda", memory_limit=planned(TINY, OPTICS, 10**9).bytes * 0.6)
+    assert card.counts["bytes up"] > 2 * TINY.nbytes
+    assert card.counts["waits"] <= resident + 2
+
+
+@pytest.mark.parametrize(("seconds", "chosen"), [({16: 1, 6: 0.7, 3: 0.8}, 6), ({16: 1, 6: 0.95, 3: 2}, 16)])
+def test_the_chunk_is_tried_once_and_remembered(card, tmp_path, monkeypatch, seconds, chosen):
+    monkeypatch.setenv("PESIMS_CACHE_DIR", str(tmp_path))
+    grid, tried, really = planned(TINY, OPTICS, 10**9).grids.work, [], Chunks._seconds
+
+    def measured(self, run, size):
+        tried.append(size)
+        assert really(self, run, size) > 0
+        return seconds[size]
+
+    monkeypatch.setattr(Chunks, "_seconds", measured)
+    images = []
+    for _ in range(2):
+        card.reset(devices=1, cache_bytes=7 * 32 * np.prod(grid))
+        images.append(on("cuda", iterations=6).image)
+    assert tried == [16, 6, 3]
+    assert card.log[card.log.index("fista_start") - 1] == (chosen, *grid)
+    assert np.array_equal(*images)
+
+
+def test_bench_reports_the_card_and_its_trials(card):
+    card.cache_bytes = 40_000
+    row = json.loads(pesims("bench", "--json", "--frames", 24, "--size", 40, "--repeats", 1).out)["backends"][2]
+    assert row["hardware"]["l2_cache_bytes"] == 40_000
+    assert len(row["hardware"]["fista_chunks"][0]["seconds_per_pair"]) > 1
+    assert sum(row["stages"].values()) <= row["seconds"]
