@@ -1,9 +1,12 @@
+import dataclasses
 import functools
 import statistics
 import time
 
+import numpy as np
 import pytest
 
+from pesims_gpu import Optics
 from pesims_gpu.simulation import simulate
 
 WORKLOADS = {
@@ -16,6 +19,14 @@ _simulate = functools.cache(simulate)
 @pytest.fixture(params=WORKLOADS)
 def scene(request):
     return _simulate(**WORKLOADS[request.param])
+
+
+@pytest.fixture(scope="session")
+def large():
+    """25 x 2048 x 2048 under spots, on a camera that samples as real ones do."""
+    optics = Optics(1.2, 520, 520 / 2.4 * 3 / (64 / 5))
+    piece = simulate(optics, frames=25, shape=(256, 256), periodic=True, photons=2000)
+    return dataclasses.replace(piece, frames=np.tile(piece.frames, (1, 8, 8)))
 
 
 @pytest.fixture

@@ -13,9 +13,11 @@ from pesims_gpu.backends.cpu import compiler, ir
 from pesims_gpu.backends.cpu.layout import Buffer
 from pesims_gpu.backends.cuda.probe import gpu_is_present
 from pesims_gpu.backends.selection import open_backend
+from pesims_gpu.method_table import METHODS
 from pesims_gpu.planning.grids import Grids
 from pesims_gpu.planning.host import usable_cores
 from pesims_gpu.planning.tiles import Canvas
+from pesims_gpu.simulation import simulate
 from tests.plain import Plain
 
 
@@ -57,6 +59,13 @@ def test_auto_costs_at_most_eight_times_the_default(interleaved, record, scene):
     default, auto = interleaved(lambda: run(scene), lambda: run(scene, method="auto"))
     record(auto_over_default=auto / default)
     assert auto <= 8 * default
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method(interleaved, record, method):
+    scene = simulate(frames=25, shape=(256, 256))
+    default, seconds = interleaved(lambda: run(scene), lambda: run(scene, method=method), rounds=3)
+    record(seconds=seconds, over_default=seconds / default)
 
 
 def test_scaling_over_threads(interleaved, record, scene):

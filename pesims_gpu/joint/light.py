@@ -76,8 +76,9 @@ class FittedLight:
     def mean_over(self, shifts: np.ndarray, gains: np.ndarray, power: int = 1) -> Array:
         """The mean of the light at some shifts, or of a power of it, on the fine grid."""
         backend, axes = self.backend, fourier.frequencies(self.shape, self.shape)
-        down, across = (np.exp(2j * np.pi * np.outer(f, c)) for f, c in zip(axes, self.corners(shifts).T, strict=True))
-        comb = backend.upload(((down * gains) @ across.T / len(gains)).astype(backend.complex))
+        turns = (np.outer(f, c) % 1 for f, c in zip(axes, self.corners(shifts).T, strict=True))
+        down, across = (np.cos(a) + 1j * np.sin(a) for a in ((2 * np.pi * each).astype(backend.real) for each in turns))
+        comb = backend.upload((down * (gains / len(gains)).astype(backend.real)) @ across.T)
         light = fourier.filtered(backend, self.pattern, spline_response(backend, self.shape))
         light = fourier.filtered(backend, light**power, comb)
         return light[: self.grids.fine[0], : self.grids.fine[1]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -49,9 +50,13 @@ def load(context: Context, stack: Stack, group: Sequence[Piece], offset: Array, 
     real, size = context.backend.real, pieces.binning(context.optics)
     places = [tuple(slice(each.start, each.start + each.length) for each in piece) for piece in group]
     outs = [context.xp.empty((stack.count, y.length // size, x.length // size), real) for y, x in group]
+    # On the CPU, a few frames at a time stay in the cache.
+    run = 16 if context.backend.host is context.backend else stack.count
     for first, batch in stack.batches(context.plan.survey_batch):
 
-        def one(index: int, first: int = first, batch: Array = batch) -> None:
+        def one(task: tuple[int, int], first: int = first, batch: Array = batch) -> None:
+            index, start = task
+            first, batch = first + start, batch[start : start + run]
             place, out = places[index], outs[index][first : first + len(batch)]
             dark, gain = (each if isinstance(each, float) else each[place] for each in (offset, response))
             part = batch[(slice(None), *place)]
@@ -64,7 +69,7 @@ def load(context: Context, stack: Stack, group: Sequence[Piece], offset: Array, 
             out -= dark * size**2
             out *= gain / size**2
 
-        list(context.backend.map(one, range(len(group))))
+        list(context.backend.map(one, itertools.product(range(len(group)), range(0, len(batch), run))))
     return outs
 
 

@@ -6,7 +6,9 @@ assumed. The patterns are those of a small patch, so this runs on the host.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -24,6 +26,10 @@ LEAST_MATCHING = 0.7
 EQUIVALENT = 0.7
 #: The most frames that are consulted to choose among a lattice's cells.
 MOST_CENTRES = 64
+#: Slower waves than this share of the cutoff would need shifts as large as the patch.
+LOWEST_LINE = 0.2
+#: Patterns that are transformed together, within a core's cache.
+RUN = 16
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,7 @@ class Registration:
 class _Patterns:
     """Evenly weighted, zero-padded spectra of unit norm, on a grid that just holds their band."""
 
-    def __init__(self, patterns: np.ndarray, cutoff: float) -> None:
+    def __init__(self, patterns: np.ndarray, cutoff: float, each: Callable[..., Any]) -> None:
         window = np.outer(
             *(rise(np.minimum(np.arange(n) + 1, n - np.arange(n)) * cutoff / 2) for n in patterns.shape[1:])
         )
@@ -56,8 +62,14 @@ class _Patterns:
             np.exp(-2j * np.pi * np.outer(f, np.arange(n))).astype(np.complex64)
             for f, n in zip((self.y, self.x), patterns.shape[1:], strict=True)
         )
-        rows = (patterns * weight).reshape(-1, patterns.shape[2]) @ np.ascontiguousarray(across.T).view(np.float32)
-        spectra = down @ rows.view(np.complex64).reshape(len(patterns), patterns.shape[1], -1)
+        along_x = np.ascontiguousarray(across.T).view(np.float32)
+
+        def transformed(first: int) -> np.ndarray:
+            some = patterns[first : first + RUN]
+            rows = (some * weight).reshape(-1, some.shape[2]) @ along_x
+            return np.asarray(down @ rows.view(np.complex64).reshape(*some.shape[:2], -1))
+
+        spectra = np.concatenate(list(each(transformed, range(0, len(patterns), RUN))))
         frequency = np.hypot(self.y[:, None], self.x) / cutoff
         spectra *= ((frequency < BAND) * rise(frequency / 0.15)).astype(np.float32)
         self.spectra = spectra * (1 / (self.norms(spectra)[:, None, None] + 1e-30))
@@ -121,9 +133,9 @@ def _one_cell(patterns: _Patterns, correlations: np.ndarray, shifts: np.ndarray)
     return np.asarray(places[cells[(sums * sums).sum(1).argmax()]])
 
 
-def register(images: np.ndarray, cutoff: float) -> Registration:
-    """`images` are the patterns less their mean, and `cutoff` is theirs, in cycles per pixel."""
-    patterns, count = _Patterns(images, cutoff), len(images)
+def register(images: np.ndarray, cutoff: float, each: Callable[..., Any] = map) -> Registration:
+    """`images` are the patterns less their mean, and `cutoff` is theirs, in cycles per pixel. `each` is a `map`."""
+    patterns, count = _Patterns(images, cutoff, each), len(images)
     shifts, total, done = np.zeros((count, 2)), patterns.spectra[0].copy(), 1
     matches = np.zeros(count)
     while done < count:  # the larger the sum, the more frames can join it at once
@@ -152,3 +164,27 @@ def register(images: np.ndarray, cutoff: float) -> Registration:
     if repeats:
         shifts = _one_cell(patterns, correlations, shifts)
     return Registration(shifts - shifts.mean(0), share)
+
+
+def from_phases(images: np.ndarray, cutoff: float) -> np.ndarray | None:
+    """Shifts from two frequencies at which every pattern has about one strength, and only the phase turns.
+
+    On a few objects in a grid, as on a test slide, the patterns match best where the objects do, whatever the light.
+    The phases cannot be misled so. They know nothing of a lattice's cells, and are counted on from the first frame.
+    """
+    patterns = _Patterns(images, cutoff, map)
+    frequencies = np.stack(np.broadcast_arrays(patterns.y[:, None], patterns.x), -1).reshape(-1, 2)
+    lines = patterns.spectra.reshape(len(images), -1)
+    size, lengths = abs(lines), np.hypot(*frequencies.T)
+    merit = (size.mean(0) - 3 * size.std(0)) * (lengths > LOWEST_LINE * cutoff)
+    phasors, first = lines / (size + 1e-30), int(merit.argmax())
+    across = abs(frequencies @ (frequencies[first, ::-1] * (1, -1))) > 0.7 * lengths * lengths[first]
+    alike = np.maximum(*(abs(each @ phasors) for each in (phasors[:, first], phasors[:, first].conj()))) / len(images)
+    second = int((merit := merit * across * (alike < 0.5)).argmax())
+    if merit[second] <= 0:
+        return None
+    turns = np.angle(phasors[:, [first, second]].conj() * phasors[0, [first, second]]).T / (2 * np.pi)
+    margin = 0.4 / len(images) ** 0.5  # of a cell: under half a step of a square scan
+    onwards = np.sign(turns[[0, 1], (abs(turns) > margin).argmax(1)])[:, None]
+    shifts = np.linalg.solve(frequencies[[first, second]], onwards * ((onwards * turns + margin) % 1)).T
+    return np.asarray(shifts - shifts.mean(0))

@@ -20,10 +20,10 @@ Subsets = tuple[np.ndarray, ...]
 
 def _balanced(likeness: np.ndarray, count: int) -> np.ndarray:
     """Deal the pairs out, and then swap whichever two most reduce the likeness within subsets."""
-    member = np.arange(len(likeness)) % count
+    member, likeness = np.arange(len(likeness)) % count, likeness.astype(np.float32)
     distance = likeness.diagonal()[:, None] + likeness.diagonal() - 2 * likeness
     for _ in range(min(len(likeness) // 2, 40)):
-        towards = (likeness @ np.eye(count)[member])[:, member]
+        towards = (likeness @ np.eye(count, dtype=np.float32)[member])[:, member]
         moving = towards - towards.diagonal()[:, None]
         change = np.where(member[:, None] == member, 0, moving + moving.T + distance)
         a, b = np.unravel_index(change.argmin(), change.shape)

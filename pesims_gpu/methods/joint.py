@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..joint import mosaic, pupil, schedule
 from ..joint.descent import Camera, Descent, Microscope
 from ..joint.light import onto_fine_grid
-from ..joint.registration import register
+from ..joint.registration import from_phases, register
 from ..joint.subsets import even_subsets
 from ..planning import pieces
 from ..planning.budget import start_workload
@@ -123,12 +123,15 @@ def _explains(misfit: float, power: float) -> bool:
     return misfit < max(MOST_RESIDUAL, 1 + MOST_UNEXPLAINED * power)
 
 
-def _first_shifts(context: Context, start: Outcome, count: int) -> np.ndarray:
+def _first_shifts(context: Context, start: Outcome, count: int, by_phases: bool) -> np.ndarray:
     assert start.statistics is not None
     if start.statistics.patterns is None:
         return np.zeros((count, 2))
     size, learnt = pieces.binning(context.optics), context.shared.shifts
-    found = register(context.backend.download(start.statistics.patterns), context.optics.illumination_cutoff * size)
+    patterns = context.backend.download(start.statistics.patterns)
+    if by_phases and (shifts := from_phases(patterns, context.optics.illumination_cutoff * size)) is not None:
+        return shifts * size
+    found = register(patterns, context.optics.illumination_cutoff * size, context.backend.host.map)
     if found.shifts is not None:
         return found.shifts * size
     if learnt is not None:  # a dim plane of a series
@@ -136,7 +139,7 @@ def _first_shifts(context: Context, start: Outcome, count: int) -> np.ndarray:
     raise NotOnePatternError(f"the frames do not show one shifted pattern ({found.share:.0%} of them match the others)")
 
 
-def _calibrate(field: _Field) -> _Calibrated:
+def _calibrate(field: _Field, by_phases: bool = False) -> _Calibrated:
     context, count = field.context, field.stack.count
     with context.timed("start of the joint fit"):
         patch = mosaic.choose_patch(context, field.survey.signal)
@@ -144,7 +147,7 @@ def _calibrate(field: _Field) -> _Calibrated:
         start = field.start(frames, known, keep_patterns=known is None)
         field.regularizers = start.regularizers
     with context.timed("registration"):
-        shifts = _first_shifts(context, start, count)
+        shifts = _first_shifts(context, start, count, by_phases)
     with context.timed("calibration"):
         terms = pupil.IDEAL if context.shared.pupil is None else context.shared.pupil
         microscope = Microscope(
@@ -243,6 +246,8 @@ def fit(context: Context, stack: Stack, survey: Survey, widefield: Widefield, in
     """Unless told to `insist`, give up after the patch if the model does not explain it."""
     field = _Field(context, stack, survey, widefield)
     found = _calibrate(field)
+    if not found.explains and field.known is None:
+        found = min(found, _calibrate(field, by_phases=True), key=lambda each: each.fitted.misfit)
     if not math.isfinite(found.fitted.misfit):
         raise NotOnePatternError("the fit does not settle")
     if not (insist or found.explains):

@@ -143,7 +143,12 @@ class Workload:
         frames = self.shape[0]
         if not self.gpu:
             # The same for any number of threads, so that the sums are too.
-            sizes = [size for size in (14, 8, 4) if tiles * frames >= size * FEWEST_TASKS and size <= frames + 1]
+            # Where the tiles alone give enough tasks, a usual stack of 25 frames is one batch.
+            sizes = [
+                size
+                for size in (26, 14, 8, 4)[tiles < FEWEST_TASKS :]
+                if tiles * frames >= size * FEWEST_TASKS and size <= frames + 1
+            ]
             yield from ((size, False) for size in (*sizes, 2))
             return
         yield frames, True

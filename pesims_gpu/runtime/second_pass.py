@@ -49,7 +49,7 @@ class PatternSource:
 class Accumulator(ABC):
     @abstractmethod
     def measure(self, part: Part, frames: Spectra, patterns: Spectra) -> Any:
-        """What one part contributes. This runs on any thread, so it must change nothing."""
+        """What one part contributes. This runs on any thread, so it must change nothing that another part might."""
 
     @abstractmethod
     def add(self, part: Part, measured: Any) -> None:

@@ -15,7 +15,7 @@ from ..planning.tiles import Span, Tile, rise
 from .context import Context
 
 #: On the CPU, small tiles are resampled together up to this size, so that little of the time is Python's.
-STITCHED_SAMPLES = 1 << 18
+GROUP_SAMPLES = 1 << 19
 
 
 def cut(context: Context, image: Array, tile: Tile, samples: int) -> Array:
@@ -64,6 +64,16 @@ def add_tile(context: Context, canvas_images: Array, tile: Tile, images: Array, 
             canvas_images[..., canvas_rows, canvas_columns] += images[..., rows, columns]
 
 
+def in_groups(context: Context, indices: list[int]) -> list[list[int]]:
+    samples = math.prod(context.plan.grids.camera) * context.plan.canvas.upsampling**2
+    size = max(GROUP_SAMPLES // samples, 1) if context.backend.host is context.backend else 1
+    return [indices[first : first + size] for first in range(0, len(indices), size)]
+
+
+def stacked(context: Context, images: list[Array]) -> Array:
+    return images[0][None] if len(images) == 1 else context.xp.stack(images)
+
+
 def _apart(tiles: list[Tile]) -> list[list[int]]:
     """The tiles' indices, in groups within which no two overlap."""
 
@@ -88,11 +98,10 @@ def stitch(context: Context, image_of: Callable[[int], Array], shape: Shape) -> 
     grid = tiles[0][0].length * samples, tiles[0][1].length * samples
 
     def add(indices: list[int]) -> None:
-        images = fourier.resample(backend, context.xp.stack([image_of(index) for index in indices]), grid)
+        images = fourier.resample(backend, stacked(context, [image_of(index) for index in indices]), grid)
         for index, image in zip(indices, images, strict=True):
             add_tile(context, out, tiles[index], image, samples)
 
-    at_once = max(STITCHED_SAMPLES // math.prod(grid), 1) if backend.host is backend else 1
     for group in _apart(tiles):
-        list(backend.map(add, (group[first : first + at_once] for first in range(0, len(group), at_once))))
+        list(backend.map(add, in_groups(context, group)))
     return fourier.resample(backend, out, shape)

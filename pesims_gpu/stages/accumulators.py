@@ -169,11 +169,16 @@ class KeptPatterns(Accumulator):
         self._images = context.xp.zeros((count, *context.plan.canvas.shape), context.backend.real)
 
     def measure(self, part: Part, frames: Spectra, patterns: Spectra) -> Array:
-        return unpack_pairs(self._context, self._engine.on_work_grid(patterns), part.count)
+        images = unpack_pairs(self._context, self._engine.on_work_grid(patterns), part.count)
+        if len(self._context.plan.tiles) > 1:
+            return images
+        self._images[part.first : part.first + part.count] = images  # no other part writes here
+        return None
 
     def add(self, part: Part, measured: Array) -> None:
-        images = self._images[part.first : part.first + part.count]
-        tiling.add_tile(self._context, images, self._context.plan.tiles[part.tile], measured, 1)
+        if measured is not None:
+            images = self._images[part.first : part.first + part.count]
+            tiling.add_tile(self._context, images, self._context.plan.tiles[part.tile], measured, 1)
 
     def over_the_field(self) -> Array:
         return self._images[(slice(None), *self._context.plan.canvas.field(1))]

@@ -12,9 +12,9 @@ from ..arrays import Array
 from ..backends import fourier
 from ..backends.base import PatternModel
 from ..planning.tiles import Tile
+from ..runtime import tiling
 from ..runtime.context import Context
 from ..runtime.second_pass import PatternSource, PerTile, cutouts, engine_of
-from ..runtime.tiling import cut
 from .survey import Survey
 from .transfer import detection_otf, illumination_otf
 from .widefield import Widefield, canvas_fade, on_canvas
@@ -42,13 +42,17 @@ def levelled_specimen(context: Context, widefield: Widefield) -> Array:
     return context.backend.pointwise(lambda xp, a, b: xp.minimum(a * b, 1), widefield.deconvolved, widefield.gain)
 
 
-def specimen_on_work_grid(context: Context, specimen: Array, tile: Tile) -> Array:
-    """Band-limited again after its clipping, because the work grid would alias anything finer."""
+def specimen_on_work_grid(context: Context, specimen: Array, tiles: list[Tile]) -> Array:
+    """For some tiles. Band-limited again after its clipping, because the work grid would alias anything finer."""
     backend, grids = context.backend, context.plan.grids
-    part = cut(context, specimen, tile, context.plan.canvas.upsampling)
+    parts = tiling.stacked(
+        context, [tiling.cut(context, specimen, tile, context.plan.canvas.upsampling) for tile in tiles]
+    )
     band = *fourier.squared_frequencies(backend, grids.work, grids.camera), context.optics.detection_cutoff**2
-    spectrum = backend.pointwise(lambda _, z, y, x, edge: z * (y + x < edge), backend.rfft2(part, grids.work), *band)
-    return backend.pointwise(lambda xp, o: xp.maximum(xp.minimum(o, 1), -1), backend.irfft2(spectrum, grids.work))
+    spectra = backend.rfft2(parts, grids.work)
+    spectra = spectra * backend.pointwise(lambda _, y, x, edge: (y + x < edge).astype(y.dtype), *band)
+    images = backend.irfft2(spectra, grids.work).reshape(-1, grids.work[1])
+    return backend.pointwise(lambda xp, o: xp.maximum(xp.minimum(o, 1), -1), images).reshape(-1, *grids.work)
 
 
 def levelled_cutouts(context: Context, survey: Survey, widefield: Widefield) -> PerTile:
@@ -60,8 +64,10 @@ def estimated_patterns(context: Context, widefield: Widefield, delta: float) -> 
     engine, specimen = engine_of(context), levelled_specimen(context, widefield)
     model = engine.prepare_model(pattern_model(context, delta))
 
-    def prepared(tile: Tile) -> Any:
-        return engine.prepare_specimen(specimen_on_work_grid(context, specimen, tile))
+    def prepared(indices: list[int]) -> list[Any]:
+        images = specimen_on_work_grid(context, specimen, [context.plan.tiles[index] for index in indices])
+        return [engine.prepare_specimen(image) for image in images]
 
-    tiles = PerTile(context, prepared)
+    groups = tiling.in_groups(context, list(range(len(context.plan.tiles))))
+    tiles = [each for group in context.backend.map(prepared, groups) for each in group]
     return PatternSource(lambda tile, frames, _: engine.estimate_patterns(model, tiles[tile], frames))

@@ -250,3 +250,11 @@ def test_the_real_actin_stack_needs_only_its_nominal_aperture():
     result = reconstruct(frames, Optics(1.49, 685, 65), offset=100, method="auto")
     assert {"optics", "haze"} <= set(result.fit.terms)
     assert np.corrcoef(result.image[::2, ::2].ravel(), published.ravel())[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_beads_in_a_grid_do_not_mislead_the_shifts(seed):
+    specimen = np.zeros((130, 130))
+    specimen[14:120:19, 14:120:19] = 2.0 ** (np.indices((6, 6)).sum(0) % 4)
+    frames = simulate(OPTICS, specimen=specimen, shape=(130, 130), frames=36, photons=3000, seed=seed).frames
+    assert reconstruct(frames, OPTICS, offset=100, method="auto").settings.method == "joint"

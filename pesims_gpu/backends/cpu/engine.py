@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import threading
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -58,6 +59,8 @@ class CpuEngine(Engine):
         super().__init__(grids)
         self.backend, self.kernels, self.lanes = backend, kernels, kernels.lanes
         self.band = band = Band(grids, self.lanes)
+        #: The last window of shifts, with its arrays and their addresses.
+        self._window: tuple[Reassignment, Any, list[int]] | None = None
         self.size = math.prod(band.shape)
         self.work, self.fine = GridPlan(grids.work, band), GridPlan(grids.fine, band)
         # Periodic borders leave the camera's size as it is, and that may be a large prime.
@@ -119,8 +122,10 @@ class CpuEngine(Engine):
         local, (height, width) = self.local, self.grids.fine
         out = Buffer(2, height, self.fine.padded_width, cleared=False)
         strides = local.frames.row_stride, local.frames.plane_stride
-        offsets, weights = reassignment.offsets @ (strides[0], 1), reassignment.weights.astype(np.float32)
-        window = offsets.ctypes.data, weights.ctypes.data, len(weights) if frames else 0
+        if (held := self._window) is None or held[0] is not reassignment:
+            arrays = reassignment.offsets @ (strides[0], 1), reassignment.weights.astype(np.float32)
+            self._window = held = reassignment, arrays, [each.ctypes.data for each in arrays]
+        window = *held[2], len(reassignment.weights) if frames else 0
         batch = frames.address if frames else 0, patterns.address, table.address, self.size, len(patterns.array), HALO
         images = local.frames.address, local.patterns.address, out.item(0), out.item(1)
         self.kernels["batch_covariance"](
