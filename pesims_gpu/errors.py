@@ -13,6 +13,10 @@ class NoSignalError(InputError):
     """The frames are well formed, but hold no modulated light."""
 
 
+class ChangedError(InputError):
+    """An input was written to while it was being read."""
+
+
 class SettingsError(PesimsError, ValueError):
     """An optical parameter or an option is missing or out of range."""
 

@@ -10,6 +10,7 @@ from .executor import Executor
 from .optics import Optics
 from .result import Result
 from .runtime.context import Progress
+from .runtime.stack import checked
 from .settings import Settings
 
 
@@ -60,5 +61,6 @@ def reconstruct(frames: Any, optics: Optics, *, progress: Progress | None = None
     Raises:
         PesimsError: if the frames or the settings cannot give an image; the message says what to do.
     """
+    frames = checked(frames)
     with Reconstructor(optics, **settings) as reconstructor:
         return reconstructor.reconstruct(frames, progress=progress)

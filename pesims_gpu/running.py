@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import logging
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
-import threadpoolctl
 
 from . import methods
 from .arrays import Array
@@ -23,6 +21,7 @@ from .optics import Optics
 from .planning.budget import plans_that_fit
 from .planning.memory import Workload
 from .result import Result
+from .runtime import blas
 from .runtime.context import Context, Progress, Shared
 from .runtime.stack import Stack, checked
 from .runtime.stopwatch import Stopwatch
@@ -31,8 +30,6 @@ from .stages.shading import unlevelled
 
 log = logging.getLogger(__name__)
 Answer = TypeVar("Answer")
-
-_blas = functools.cache(threadpoolctl.ThreadpoolController)
 
 
 def _delivered(backend: Backend, wanted: dict[str, Array], on_device: bool) -> dict[str, Any]:
@@ -101,8 +98,7 @@ def run(
     frames, shared = checked(frames), shared or Shared()
     settings = dataclasses.replace(settings, backend=backend.name, threads=backend.threads)
     shape, dtype = tuple(frames.shape), np.dtype(frames.dtype).newbyteorder("=")
-    # The matrices here are small, and idle BLAS threads would spin on the cores that the kernels need.
-    with backend.active(), _blas().limit(limits=1, user_api="blas"):
+    with backend.active(), blas.one_thread():
         backend.begin((shape, dtype, optics.detection_cutoff, optics.illumination_cutoff, settings.method))
         backend.limit_memory(settings.memory_limit if isinstance(settings.memory_limit, int) else None)
         free = backend.free_device_memory()

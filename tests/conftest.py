@@ -1,6 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from pesims_gpu.backends.cpu import compiler
 from tests.cuda import nogpu
 
 settings.register_profile(
@@ -25,4 +26,5 @@ def own_cache(tmp_path_factory):
     """The tests neither read nor leave anything in the user's cache."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PESIMS_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        compiler.load()  # or whichever test came first would be told of it
         yield

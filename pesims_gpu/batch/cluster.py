@@ -7,29 +7,32 @@ Dask may redo the task of a worker that was lost.
 
 from __future__ import annotations
 
+import asyncio
+import collections
 import contextlib
+import dataclasses
 import functools
 import logging
 import math
 import os
+import pickle
 import threading
 import time
-from collections.abc import Iterator
+import uuid
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
 from ..errors import BackendError, InputError, SettingsError
-from ..executor import Executor
-from ..files.acquisition import Acquisition, PlaneRecord
+from ..files.acquisition import Acquisition
 from ..files.series import Series
-from ..io.planes import Plane
 from ..io.readers import library
-from ..io.writers import Output
 from ..planning.host import usable_cores
+from . import worker
 from .items import Item
-from .local import Outcome, begin, explain
+from .outcome import Failure, Outcome, conclude
 
 log = logging.getLogger(__name__)
 
@@ -38,81 +41,41 @@ CONNECT_TIMEOUT_S = 20
 #: The most planes in one task, which is also the most that a lost worker loses.
 LONGEST_RUN = 8
 
-_worker = threading.local()
-
-
-def _on_worker(item: Item) -> tuple[Item, Executor]:
-    """Each of a worker's threads keeps its own back end, and takes its share of the cores."""
-    from distributed import get_worker
-
-    if not hasattr(_worker, "executor"):
-        _worker.executor = Executor()
-    threads = int(os.environ.get("PESIMS_WORKER_THREADS") or max(usable_cores() // get_worker().state.nthreads, 1))
-    return Item(item.source, {"threads": threads, **item.options}, item.output, None), _worker.executor
-
-
-@dataclass
-class _Started:
-    output: Output
-    records: list[PlaneRecord]
-    report: bytes | None
-    remaining: list[Plane]
-    fingerprint: str | None
-
-
-def _start(item: Item, scratch: Path, version: str) -> _Started:
-    if version != __version__:
-        raise BackendError(
-            f"a worker has pesims-gpu {__version__} but the batch has {version}; install the same on both"
-        )
-    if not scratch.is_dir():
-        raise BackendError(
-            f"a worker cannot see {scratch.parent.parent}; put inputs and outputs on storage that all share"
-        )
-    item, executor = _on_worker(item)
-    series = begin(item, scratch)
-    with series.acquisition:
-        try:
-            series.choose_settings(executor)
-        except BaseException:
-            series.output.abandon()
-            raise
-        return _Started(
-            series.output, series.records, series.report, series.remaining(), series.acquisition.fingerprint
-        )
-
-
-def _continue(item: Item, output: Output, chosen: list[PlaneRecord], planes: list[Plane]) -> list[PlaneRecord]:
-    item, executor = _on_worker(item)
-    with Acquisition(item.source, item.options) as acquisition:
-        series = Series(acquisition, output, list(chosen))
-        series.reconstruct(executor, planes)
-    return series.records[len(chosen) :]
-
 
 @dataclass
 class _Progress:
     item: Item
+    #: Whether it runs with nothing beside it, because a worker died when it did not.
+    alone: bool = False
     began: float = field(default_factory=time.perf_counter)
-    started: _Started | None = None
+    started: worker.Started | None = None
     waiting: int = 1
-    error: str | None = None
+    failure: Failure | None = None
+    killed: bool = False
 
-    def conclude(self) -> Outcome:
-        record = None
+    def series(self) -> Series:
+        if (started := self.started) is None:
+            raise RuntimeError("it was never begun")
         try:
-            if self.started is not None and self.error is None:
-                with Acquisition(self.item.source, self.item.options) as acquisition:
-                    if acquisition.fingerprint != self.started.fingerprint:
-                        raise InputError(f"{self.item.source} changed while it was being read; run the batch again")
-                    record = Series(acquisition, self.started.output, self.started.records, self.started.report).finish(
-                        overwrite=True
-                    )
-        except Exception as failure:
-            self.error = explain(failure)
-        if self.started is not None:
-            self.started.output.abandon()
-        return Outcome(self.item, record, self.error, time.perf_counter() - self.began)
+            acquisition = Acquisition(self.item.source, self.item.options)
+        except BaseException:
+            started.output.abandon()
+            raise
+        acquisition.settings = [
+            dataclasses.replace(each, memory_limit=started.memory_limit) for each in acquisition.settings
+        ]
+        return Series(acquisition, started.output, self.item.page, started.state, started.records, started.report)
+
+
+def _opaque() -> Callable[[bytes], bytes]:
+    """A scheduler unpacks every task, and need not have this package. A nested function travels as its own code."""
+
+    def call(task: bytes) -> bytes:
+        import pickle
+
+        return pickle.dumps(pickle.loads(task)())
+
+    return call
 
 
 def _distributed() -> Any:
@@ -146,6 +109,10 @@ def one_worker_per_gpu(devices: list[int]) -> Any:
 class DaskRunner:
     def __init__(self, scheduler: str | None = None, devices: list[int] | None = None) -> None:
         self._distributed, self._resources = _distributed(), contextlib.ExitStack()
+        # The client logs tracebacks of its own when it loses the scheduler. That is reported here, in one line.
+        theirs = logging.getLogger("distributed.client")
+        self._resources.callback(theirs.setLevel, theirs.level)
+        theirs.setLevel(logging.CRITICAL)
         target = self._resources.enter_context(one_worker_per_gpu(devices)) if devices else scheduler
         try:
             self.client = self._distributed.Client(target, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
@@ -157,54 +124,66 @@ class DaskRunner:
         self._resources.callback(self.client.close)
 
     def close(self) -> None:
-        self._resources.close()
+        with contextlib.suppress(OSError, RuntimeError):  # a scheduler that was lost has been reported
+            self._resources.close()
+
+    def _submit(self, step: Callable[..., Any], *arguments: Any, priority: int = 0) -> Any:
+        task, key = pickle.dumps(functools.partial(worker.attempt, step, *arguments)), f"{step.__name__}-{uuid.uuid4()}"
+        return self.client.submit(_opaque(), task, key=key, priority=priority)
 
     def run(self, items: list[Item], scratch: Path, stop: threading.Event) -> Iterator[Outcome]:
-        submit = functools.partial(self.client.submit, pure=False)
-        queue, running = items[::-1], {}  # type: ignore[var-annotated]
-        if items and not self.client.nthreads():
-            log.info("Waiting for a Dask worker to join.")
+        queue, running = collections.deque(map(_Progress, items)), dict[Any, _Progress]()
         try:
+            if items and not self.client.nthreads():
+                log.info("Waiting for a Dask worker to join.")
             while (queue or running) and not stop.is_set():
                 slots = max(sum(self.client.nthreads().values()), 1)
-                while queue and len(running) < 2 * slots:
-                    item = queue.pop()
-                    running[submit(_start, item, scratch, __version__)] = _Progress(item)
+                while queue and len(running) < (
+                    1 if any(each.alone for each in (queue[0], *running.values())) else 2 * slots
+                ):
+                    progress = queue.popleft()
+                    running[self._submit(worker.start, progress.item, scratch, __version__)] = progress
                 with contextlib.suppress(TimeoutError), self.client.as_current():
                     self._distributed.wait(list(running), timeout=0.5, return_when="FIRST_COMPLETED")
                 for future in [each for each in running if each.done()]:
                     progress = running.pop(future)
-                    progress.waiting -= 1
-                    for planes in self._absorb(progress, future, slots):
-                        assert progress.started is not None
-                        chosen = progress.started.records[: progress.started.output.layers[0].shape[2]]
-                        running[
-                            submit(_continue, progress.item, progress.started.output, chosen, planes, priority=1)
-                        ] = progress
-                        progress.waiting += 1
+                    running |= dict.fromkeys(self._absorb(progress, future, slots), progress)
                     if progress.waiting == 0:
-                        yield progress.conclude()
-        except OSError as error:
-            raise BackendError(f"the Dask scheduler was lost ({error}); start it, and run the batch again") from error
+                        outcome = conclude(progress.item, progress.series, progress.failure, progress.began)
+                        if progress.killed and not progress.alone:  # Dask blames every task of a worker that died
+                            queue.append(_Progress(progress.item, alone=True))
+                        else:
+                            yield outcome
+        except (OSError, RuntimeError, self._distributed.CancelledError, asyncio.CancelledError) as error:
+            if isinstance(error, BackendError):
+                raise
+            raise BackendError("the Dask scheduler was lost; start it, and run the batch again") from error
         finally:
-            with contextlib.suppress(Exception):
-                self.client.cancel(list(running))
+            if self.client.status == "running":
+                with contextlib.suppress(Exception):
+                    self.client.cancel(list(running))
 
-    def _absorb(self, progress: _Progress, future: Any, slots: int) -> list[list[Plane]]:
-        """Take in a finished task. Returns the runs of planes that can now be started."""
+    def _absorb(self, progress: _Progress, future: Any, slots: int) -> list[Any]:
+        """Take in a finished task. Returns the tasks that follow from it."""
+        progress.waiting -= 1
         try:
-            result = future.result()
+            result = pickle.loads(future.result())
         except self._distributed.KilledWorker:
-            progress.error = "every worker that took it died; give the workers more memory, or set --memory-limit"
-            return []
-        except (Exception, self._distributed.CancelledError) as failure:
-            progress.error = progress.error or explain(failure)
-            return []
+            result = Failure("every worker that took it died; give the workers more memory, or set --memory-limit")
+            progress.killed = True
+        except ImportError as error:
+            raise BackendError(f"a Dask worker lacks pesims-gpu {__version__} ({error}); install it there") from error
         finally:
             future.release()  # or Dask would run it again when its worker goes
+        if isinstance(result, Failure):
+            progress.failure = progress.failure or result
+            return []
         if progress.started is not None:
             progress.started.records += result
             return []
-        progress.started = result
-        length = max(min(math.ceil(len(result.remaining) / (2 * slots)), LONGEST_RUN), 1)
-        return [result.remaining[start : start + length] for start in range(0, len(result.remaining), length)]
+        progress.started, planes = result, result.remaining
+        length = max(min(math.ceil(len(planes) / (2 * slots)), LONGEST_RUN), 1)
+        runs = [planes[start : start + length] for start in range(0, len(planes), length)]
+        progress.waiting += len(runs)
+        known = dataclasses.replace(result, report=None, remaining=[])
+        return [self._submit(worker.continue_with, progress.item, known, run, priority=1) for run in runs]

@@ -9,52 +9,20 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from ..errors import PesimsError
 from ..executor import Executor
-from ..files.acquisition import Acquisition
 from ..files.ahead import WriteBehind
 from ..files.request import Options, plain_settings
 from ..files.series import Series
 from .items import Item
+from .outcome import Failure, Outcome, begin, conclude
 
 log = logging.getLogger(__name__)
 
 
 class Stopped(BaseException):
     """The batch was asked to stop."""
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """Of one item: its provenance, or the reason why there is none."""
-
-    item: Item
-    record: dict[str, Any] | None
-    error: str | None
-    seconds: float
-
-
-def explain(error: BaseException) -> str:
-    text = " ".join(str(error).split())
-    return text if isinstance(error, PesimsError) else f"unexpected {type(error).__name__}: {text}"
-
-
-def begin(item: Item, scratch: Path) -> Series:
-    acquisition = Acquisition(item.source, item.options)
-    try:
-        return Series(acquisition, acquisition.create_output(item.output, scratch))
-    except BaseException:
-        acquisition.close()
-        raise
-
-
-def discard(series: Series) -> None:
-    series.output.abandon()
-    series.acquisition.close()
 
 
 class LocalRunner:
@@ -79,23 +47,14 @@ class LocalRunner:
             if stop.is_set():
                 raise Stopped
 
-        def conclude(
-            item: Item,
-            opened: Future[Series],
-            writes: WriteBehind,
-            error: str | None,
-            started: float,
+        def end(
+            item: Item, opened: Future[Series], writes: WriteBehind, failure: Failure | None, began: float
         ) -> Outcome:
-            record = None
             try:
                 writes.wait()
-                record = None if error else opened.result().finish(overwrite=True)
-            except Exception as failure:
-                error = error or explain(failure)
-            finally:
-                if opened.exception() is None:
-                    discard(opened.result())
-            return Outcome(item, record, error, time.perf_counter() - started)
+            except Exception as error:
+                failure = failure or Failure.of(error)
+            return conclude(item, opened.result, failure, began)
 
         with ThreadPoolExecutor(1, "pesims-read") as reader, ThreadPoolExecutor(1, "pesims-write") as writer:
             ahead = reader.submit(read, items[0]) if items else None
@@ -104,20 +63,20 @@ class LocalRunner:
                 assert ahead is not None
                 opened, ahead = ahead, reader.submit(read, items[index + 1]) if index + 1 < len(items) else None
                 writes = WriteBehind(writer)
-                started, error = time.perf_counter(), None
+                began, failure = time.perf_counter(), None
                 try:
                     check_stop(0)
                     series = opened.result()
                     series.write, series.progress = writes, check_stop
                     series.choose_settings(self._executor)
                     series.reconstruct(self._executor, series.remaining())
-                except Exception as failure:
-                    error = explain(failure)
+                except Exception as error:
+                    failure = Failure.of(error)
                 except Stopped:
                     for each in filter(None, (opened, ahead)):
-                        writer.submit(conclude, item, each, writes, "stopped", started)
+                        writer.submit(end, item, each, writes, Failure("stopped"), began)
                     break
-                concluding.append(writer.submit(conclude, item, opened, writes, error, started))
+                concluding.append(writer.submit(end, item, opened, writes, failure, began))
                 while concluding and (len(concluding) > 1 or concluding[0].done()):
                     yield concluding.popleft().result()
             yield from (each.result() for each in concluding)

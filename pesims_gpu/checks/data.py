@@ -15,6 +15,7 @@ from ..stages.drift import under_a_scan
 from ..stages.scan_grid import harmonics
 from .evidence import Evidence, Findings
 from .light import point_likeness
+from .specimen import one_specimen
 
 ADVISED_FRAMES = 16
 #: A single pixel at the top of the 16-bit range has clipped. Lower limits show as a pile-up.
@@ -180,8 +181,8 @@ def bandwidth(context: Context, data: Evidence) -> Findings:
 
 
 CHECKS: tuple[Callable[[Context, Evidence], Findings], ...] = (
-    saturation, offset, uniformity, frame_count, blank_frames, modulation, point_likeness, drift, bleaching,
-    sampling, bandwidth,
+    one_specimen, saturation, offset, uniformity, frame_count, blank_frames, modulation, point_likeness, drift,
+    bleaching, sampling, bandwidth,
 )  # fmt: skip
 
 

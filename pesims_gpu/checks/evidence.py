@@ -26,6 +26,7 @@ class Evidence:
         sample: a smaller patch of the first few frames, above the offset.
         sample_power, sample_frequency: the power spectrum of their changes, and its frequencies per pixel.
         products: of the first frames with each other, less their mean.
+        glimpses, glimpsed: see `stages.moments.Moments`, but above the offset.
         peak, at_peak, near_peak: the highest count, and how many pixels reach it or come within 2%.
         negative_share: of the widefield pixels, those clearly below the offset.
         gain, dark, dark_error, noise_level: see `stages.noise.Noise`.
@@ -41,6 +42,8 @@ class Evidence:
     sample_power: np.ndarray
     sample_frequency: np.ndarray
     products: np.ndarray
+    glimpses: np.ndarray
+    glimpsed: np.ndarray
     peak: float
     at_peak: float
     near_peak: float
@@ -74,6 +77,8 @@ def gather(context: Context, survey: Survey, statistics: Statistics | None, latt
         sample_power=(sample.spectra.real**2 + sample.spectra.imag**2).mean(0),
         sample_frequency=sample.frequency,
         products=sketch @ sketch.T,
+        glimpses=moments.glimpses - survey.mean_offset,
+        glimpsed=moments.glimpsed,
         peak=moments.highest,
         at_peak=survey.at_peak,
         near_peak=survey.near_peak,

@@ -76,8 +76,10 @@ def _list_items(wanted: Batch) -> bool:
     from ..batch.items import assign
     from ..files.acquisition import Acquisition
 
-    sound = True
-    for item in assign(wanted, wanted.sources()):
+    sound, (sources, passed_over) = True, wanted.discover()
+    for path, reason in passed_over.items():
+        console.say(f"pass {path}: {reason}")
+    for item in assign(wanted, sources):
         try:
             with Acquisition(item.source, item.options) as acquisition:
                 size, optics = " x ".join(map(str, acquisition.stack_shape)), acquisition.optics[0]
@@ -120,6 +122,8 @@ def batch(
         pesims batch --job job.toml --watch
     """
     from ..batch import run as batches
+    from ..batch.summary import Summary
+    from ..batch.watch import Watch
 
     if devices is not None and (
         scheduler is not None or options["device"] is not None or options["backend"] in ("cpu", "numpy")
@@ -143,17 +147,22 @@ def batch(
 
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, on_signal)
-    sources = {} if watch else wanted.sources()
+    sources, passed_over = ({}, {}) if watch else wanted.discover()
+    batches.note_passed_over(summary := Summary(wanted.folder), passed_over)
     if not (watch or sources):
         raise InputError("no acquisitions were found in the inputs; check the paths, or add --watch to wait for some")
     with contextlib.closing(_runner(wanted, scheduler, gpus)) as runner:
         if watch:
             log.info("Watching for acquisitions; results go to %s.", wanted.folder)
-            statuses = batches.watch(wanted, runner, stop, settle)
+            watching = Watch(wanted, runner, settle)
+            statuses, summary = watching.until(stop), watching.summary
         else:
             with console.progress_bar("Batch") as progress:
-                statuses = batches.run_once(wanted, sources, runner, stop, lambda done, total: progress(done / total))
-    console.say(f"{batches.tally(statuses)}; the summary is {wanted.folder / 'summary.csv'}")
+                statuses = batches.run_once(
+                    wanted, sources, runner, stop, lambda done, total: progress(done / total), summary
+                )
+    others = f", {len(passed_over)} passed over" * bool(passed_over)
+    console.say(f"{batches.tally(statuses)}{others}; the summary is {summary.table}")
     if "pending" in statuses.values() and received:
         raise typer.Exit(128 + received[0])
     raise typer.Exit(SOME_FAILED if "failed" in statuses.values() else 0)

@@ -44,6 +44,8 @@ def _one_plane(
         if channel >= len(acquisition.optics):
             name, count = acquisition.dataset.name, len(acquisition.optics)
             raise SettingsError(f"there is no channel {channel}; {name} has {count}, counted from 0")
+        for warning in acquisition.dataset.warnings:
+            console.complain("warning", str(warning))
         yield executor, acquisition, acquisition.frames(acquisition.representatives[channel])
 
 
@@ -81,7 +83,7 @@ def tune(
     if len(ranges) > 2 or len(ranges) < len(vary or ()):
         raise SettingsError("a sheet has two directions; give --vary for one regularizer, or for two different ones")
     with _one_plane(source, output, overwrite, channel, options) as (executor, acquisition, frames):
-        images = sweep(executor, frames, acquisition.optics[channel], acquisition.settings, ranges)
+        images = sweep(executor, frames, acquisition.optics[channel], acquisition.settings[channel], ranges)
     for used, _ in images:
         console.say(str(used))
     panels = [
@@ -125,11 +127,13 @@ def compare(
         takers = [name for name in names if "known_patterns" in METHODS[name].takes]
         finding_spots = [name for name in takers if "lattice" in METHODS[name].takes]
         given_to = set(takers) - set(finding_spots)
-        if finding_spots and acquisition.settings.lattice is None:
+        if finding_spots and acquisition.settings[channel].lattice is None:
             given_to = set(finding_spots)
-        known = acquisition.settings.known_patterns
+        known = acquisition.settings[channel].known_patterns
         wanted = [
-            dataclasses.replace(acquisition.settings, method=name, known_patterns=known if name in given_to else None)
+            dataclasses.replace(
+                acquisition.settings[channel], method=name, known_patterns=known if name in given_to else None
+            )
             for name in names
         ]
         with console.progress_bar("Comparing") as progress:

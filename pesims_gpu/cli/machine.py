@@ -18,7 +18,16 @@ from .flags import AsJson, with_options
 if TYPE_CHECKING:
     from ..backends.base import Backend
 
-_EXTRAS = {"dask": "distributed", "hdf5": "h5py", "mrc": "mrcfile", "nd2": "nd2", "zarr": "zarr"}
+_EXTRAS = {
+    "czi": "pylibCZIrw",
+    "lif": "liffile",
+    "napari": "napari",
+    "dask": "distributed",
+    "hdf5": "h5py",
+    "mrc": "mrcfile",
+    "nd2": "nd2",
+    "zarr": "zarr",
+}
 
 
 def _every_backend(threads: int | None = None) -> Iterator[tuple[str, Backend | BackendError]]:

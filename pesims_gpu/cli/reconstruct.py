@@ -21,11 +21,15 @@ _OPTICS = {
     "wavelength_nm": "wavelength {} nm",
     "pixel_size_nm": "pixel size {} nm",
     "excitation_nm": "excitation {} nm",
+    "psf": "measured PSF with {} nm pixels",
+    "illumination_psf": "measured illumination PSF with {} nm pixels",
 }
 
 
 def _introduce(acquisition: Acquisition) -> None:
-    from ..io.planes import describe
+    import numpy as np
+
+    from ..io.pattern_axis import describe
 
     planes = acquisition.planes.count
     console.say(
@@ -34,10 +38,23 @@ def _introduce(acquisition: Acquisition) -> None:
     frames, axes = acquisition.stack_shape[0], acquisition.planes.pattern_axes
     console.say(f"  {planes} image{'s' * (planes > 1)} of {frames} frames along {axes}")
     for name, origin in acquisition.origins.items():
-        values = ", ".join(dict.fromkeys(f"{getattr(each, name):g}" for each in acquisition.optics))
+        used = (getattr(each, name) for each in acquisition.optics)
+        values = ", ".join(dict.fromkeys(f"{getattr(each, 'pixel_size_nm', each):g}" for each in used))
         console.say(f"  {_OPTICS[name].format(values)}, from {origin}")
-    if "offset" not in acquisition.options and acquisition.settings.offset is not None:
-        console.say(f"  offset {acquisition.settings.offset:g}, from {acquisition.dataset.metadata.origin}")
+    options, settings = acquisition.options, acquisition.settings
+    if "illumination_na" in options:
+        console.say(f"  illumination NA {options['illumination_na']:g}, from --illumination-na")
+    for name, words in (("offset", "offset"), ("flat_field", "flat field")):
+        if (value := getattr(settings[0], name)) is not None:
+            means = ", ".join(dict.fromkeys(f"{np.mean(getattr(each, name)):.5g}" for each in settings))
+            origin = (
+                options[name]
+                if np.ndim(value)
+                else "--offset"
+                if name in options
+                else acquisition.dataset.metadata.origin
+            )
+            console.say(f"  {words} {'of mean ' * bool(np.ndim(value))}{means}, from {origin}")
 
 
 @with_options()
@@ -61,7 +78,7 @@ def reconstruct(
     series.require_writable(output, options, overwrite)
     with Acquisition(one_source(source), options) as acquisition, Executor() as executor:
         _introduce(acquisition)
-        backend = executor.backend(acquisition.settings)
+        backend = executor.backend(acquisition.settings[0])
         threads = "" if backend.name == "cuda" else f", {backend.threads} thread{'s' * (backend.threads > 1)}"
         console.say(f"Back end: {backend.name} on {backend.device_name}{threads} ({backend.reason})")
         with console.progress_bar("Reconstructing") as progress:
@@ -70,7 +87,8 @@ def reconstruct(
         for heading, line in learnt.in_words(channel):
             console.say(f"{heading}{f' of channel {index}' * (len(record['channels']) > 1)}: {line}")
     for warning in record["warnings"]:
-        where = f"in {len(warning['planes'])} of {acquisition.planes.count} planes, " * (acquisition.planes.count > 1)
+        where = f"in {len(warning['planes'])} of {acquisition.planes.count} planes, "
+        where *= acquisition.planes.count > 1 and bool(warning["planes"])
         console.complain("warning", f"{where}{warning['message']}; {warning['remedy']}")
     pixel = acquisition.optics[0].pixel_size_nm / acquisition.upsampling
     console.say(f"Wrote {output} ({pixel:g} nm pixels) in {time.perf_counter() - started:.2f} s")
@@ -78,7 +96,7 @@ def reconstruct(
         console.say(f"Wrote {page}")
 
 
-@with_options(only=("dataset", "axes"))
+@with_options(only=("dataset", "axes", "join"))
 def info(source: Source, as_json: AsJson = False, **options: Any) -> None:
     """Describe an acquisition, or how a result was made.
 
@@ -86,7 +104,7 @@ def info(source: Source, as_json: AsJson = False, **options: Any) -> None:
         pesims info raw.nd2
     """
     from ..io import open_dataset, read_provenance
-    from ..io.planes import find_pattern_axes
+    from ..io.pattern_axis import find_pattern_axes
 
     with open_dataset(one_source(source), **options) as dataset:
         facts: dict[str, Any] = {"path": dataset.name, "format": dataset.format, "axes": dataset.axes}
@@ -95,6 +113,7 @@ def info(source: Source, as_json: AsJson = False, **options: Any) -> None:
             name: None if isinstance(value, tuple) and not any(value) else value
             for name, value in vars(dataset.metadata).items()
         }
+        facts["warnings"] = [str(each) for each in dataset.warnings] or None
         try:
             facts["pattern_axes"], facts["problem"] = find_pattern_axes(dataset), None
         except InputError as error:

@@ -15,7 +15,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..arrays import on_host
-from ..errors import NoSignalError, OutputError
+from ..errors import ChangedError, NoSignalError, OutputError
 from ..executor import Executor
 from ..io import open_dataset, provenance
 from ..io.planes import OUTPUT_AXES, Plane, Planes
@@ -71,9 +71,12 @@ class Acquisition:
         self._reader = ThreadPoolExecutor(1, "pesims-read")
         self.path = Path(source).absolute() if isinstance(source, str | os.PathLike) else None
         # Taken first, so that an input which changes while it is read never looks finished.
+        self._inputs = fingerprint.inputs_of(self.path, options)
+        self.state, self._options_fingerprint = fingerprint.state(self._inputs), fingerprint.of_options(options)
         self.fingerprint = None if self.path is None else fingerprint.of_input(self.path)
         with ExitStack() as resources:
-            self.dataset = resources.enter_context(open_dataset(source, options.get("dataset"), options.get("axes")))
+            opened = open_dataset(source, options.get("dataset"), options.get("axes"), join=options.get("join"))
+            self.dataset = resources.enter_context(opened)
             self.planes = Planes.of(self.dataset, *(options.get(name) for name in _SELECTION))
             self.optics, self.origins = request.resolve_optics(
                 options, self.dataset.metadata, self.planes.shape[CHANNEL]
@@ -101,7 +104,7 @@ class Acquisition:
         if plane not in self._ahead:
             self._ahead = dict(list(self._ahead.items())[-1:])
             self._ahead[plane] = ahead.ReadAhead(
-                self.planes.frames(plane), self._reader, ahead.budget(self.settings.memory_limit)
+                self.planes.frames(plane), self._reader, ahead.budget(self.settings[0].memory_limit)
             )
 
     def frames(self, plane: Plane) -> Any:
@@ -124,7 +127,7 @@ class Acquisition:
         """Once the settings are chosen, a plane without signal, as at the end of a focal series, is no failure."""
         try:
             return executor.reconstruct(
-                self.frames(plane), self.optics[plane[CHANNEL]], self.settings, progress, shared
+                self.frames(plane), self.optics[plane[CHANNEL]], self.settings[plane[CHANNEL]], progress, shared
             )
         except NoSignalError as error:
             if shared.method is None:
@@ -132,10 +135,20 @@ class Acquisition:
             return error
 
     def require_not_an_input(self, path: Path) -> None:
-        inputs = [Path(value) for name, value in self.options.items() if request.names_file(name, value)]
-        inputs += [self.path, *fingerprint.members(self.path)] if self.path and path.exists() else []
-        if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
-            raise OutputError(f"{path} is one of the inputs, and will not be replaced; choose another name")
+        """Nor anything that holds one, by whatever name."""
+        if not path.exists():
+            return
+        for given in self._inputs:
+            files = {each.resolve() for each in (given, *fingerprint.members(given))}
+            places = files | {parent for each in files for parent in each.parents} if path.is_dir() else files
+            if any(each.exists() and path.samefile(each) for each in places):
+                raise OutputError(
+                    f"{path} is or holds the input {given}, and will not be replaced; choose another name"
+                )
+
+    def require_unchanged(self, state: str) -> None:
+        if fingerprint.state(self._inputs) != state:
+            raise ChangedError(f"{self.dataset.name} or its calibration changed while it was being read; run it again")
 
     def create_output(self, path: Path, scratch: Path | None = None) -> Output:
         (count, height, width), outer, pixel = self.stack_shape, self.planes.shape, self.optics[0].pixel_size_nm
@@ -161,7 +174,9 @@ class Acquisition:
     def provenance(self, records: list[PlaneRecord]) -> dict[str, Any]:
         """`records` start with each channel's representative."""
         settings = {
-            name: fingerprint.describe(value) for name, value in vars(self.settings).items() if name not in _NOT_LISTED
+            name: fingerprint.describe(value)
+            for name, value in vars(self.settings[0]).items()
+            if name not in _NOT_LISTED
         }
         stages = dict.fromkeys(stage for record in records for stage in record.timings)
         listed = ("na", "wavelength_nm", "pixel_size_nm", "excitation_nm", "illumination_na")
@@ -180,12 +195,13 @@ class Acquisition:
                 "pattern_axes": self.planes.pattern_axes,
             },
             "options": {name: fingerprint.describe(value) for name, value in self.options.items()},
-            "options_fingerprint": fingerprint.of_options(self.options),
+            "options_fingerprint": self._options_fingerprint,
             "settings": settings | records[0].compute,
             "origins": self.origins,
             "channels": [
                 {
                     "optics": {name: getattr(optics, name) for name in listed},
+                    **({} if optics.psf is None else {"psf_pixel_size_nm": optics.psf.pixel_size_nm}),
                     **record.learnt,
                     "chosen_on_plane": list(record.plane),
                     "measurements": record.measurements,
@@ -193,7 +209,7 @@ class Acquisition:
                 for optics, record in zip(self.optics, records, strict=False)
             ],
             "seconds": {stage: round(sum(each.timings.get(stage, 0) for each in records), 5) for stage in stages},
-            "warnings": _gathered_warnings(records),
+            "warnings": [{**vars(each), "planes": []} for each in self.dataset.warnings] + _gathered_warnings(records),
         }
 
 

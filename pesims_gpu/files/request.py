@@ -15,11 +15,12 @@ from ..arrays import on_host
 from ..errors import InputError, SettingsError
 from ..io import open_dataset
 from ..io.metadata import Metadata
-from ..io.planes import Planes
+from ..io.planes import OUTPUT_AXES, Planes
 from ..method_table import DEFAULT_METHOD, METHODS
-from ..optics import MeasuredPsf, Optics, wavelength
+from ..optics import Optics, wavelength
 from ..options import OPTIONS, is_number
 from ..settings import Lattice, Regularizers, Settings, one_of
+from . import calibration_files
 
 Options = Mapping[str, Any]
 
@@ -103,14 +104,6 @@ def checked(options: Options) -> dict[str, Any]:
     return options
 
 
-def _psf(value: Any) -> Any:
-    if not isinstance(value, str):
-        return value
-    with open_dataset(value) as dataset:
-        image = dataset[...]
-        return MeasuredPsf(image[..., 0] if dataset.axes.endswith("S") else image, dataset.metadata.pixel_size_nm)
-
-
 def resolve_optics(options: Options, metadata: Metadata, channels: int) -> tuple[list[Optics], dict[str, str]]:
     """Each channel's optics, and where each value came from. Options win over the file."""
     values: dict[str, Any] = {}
@@ -135,33 +128,44 @@ def resolve_optics(options: Options, metadata: Metadata, channels: int) -> tuple
             f"the file's pixels are {width:g} x {height:g} nm, but they must be square; if they are, give --pixel-size"
         )
 
-    shared = {name: _psf(options.get(name)) for name in ("psf", "illumination_psf")}
-    shared["illumination_na"] = options.get("illumination_na")
     try:
-        return [
-            Optics(**{name: each[c % len(each)] for name, each in values.items()}, **shared) for c in range(channels)
-        ], origins
+        optics = [
+            Optics(
+                **{name: each[c % len(each)] for name, each in values.items()},
+                illumination_na=options.get("illumination_na"),
+            )
+            for c in range(channels)
+        ]
     except SettingsError as error:
         from_file = [OPTIONS[name].flag for name in origins if name not in options]
         raise SettingsError(
             f"{error} ({' '.join(from_file)} came from {metadata.origin})" if from_file else str(error)
         ) from None
+    for name in ("psf", "illumination_psf"):
+        given, pixel = options.get(name), options.get("psf_pixel_size_nm")
+        psfs: list[Any] = [given] * channels
+        if isinstance(given, str) or (pixel and hasattr(given, "shape")):
+            by_flag = "pixel_size_nm" in options
+            psfs, origins[name] = calibration_files.measured_psfs(given, optics, pixel, metadata.pixel_size_nm, by_flag)
+        optics = [dataclasses.replace(each, **{name: psf}) for each, psf in zip(optics, psfs, strict=True)]
+    return optics, origins
 
 
-def resolve_settings(options: Options, planes: Planes, resources: ExitStack) -> Settings:
-    """With calibration files loaded, and cropped like the frames."""
+def resolve_settings(options: Options, planes: Planes, resources: ExitStack) -> list[Settings]:
+    """Each channel's, with calibration files loaded, and cropped like the frames."""
     settings, whole = plain_settings(options), (planes.dataset.sizes["Y"], planes.dataset.sizes["X"])
     loaded: dict[str, Any] = {}
     if settings.offset is None:
         loaded["offset"] = planes.dataset.metadata.offset
+    own: list[dict[str, Any]] = [{} for _ in range(planes.shape[OUTPUT_AXES.index("C")])]
     for name in ("offset", "flat_field"):
-        image = on_host(getattr(settings, name))
-        if isinstance(image, str):
-            with open_dataset(image) as dataset:
-                axes = tuple(i for i, axis in enumerate(dataset.axes) if axis not in "YX")
-                image = dataset[...].mean(axes, dtype=float)
-        if np.ndim(image) >= 2:
-            loaded[name] = image[(..., *planes.roi)] if np.shape(image)[-2:] == whole else image
+        given = getattr(settings, name)
+        if isinstance(given, str) or np.ndim(given := on_host(given)) >= 2:
+            images = calibration_files.mean_images(
+                given if isinstance(given, str) else np.asarray(given), OPTIONS[name].flag, len(own)
+            )
+            for each, image in zip(own, images, strict=True):
+                each[name] = image[planes.roi] if image.shape == whole else image
     if settings.known_patterns is not None:
         dataset = resources.enter_context(open_dataset(settings.known_patterns))
         scale = max(dataset.sizes["Y"] // whole[0], 1)
@@ -172,8 +176,13 @@ def resolve_settings(options: Options, planes: Planes, resources: ExitStack) -> 
         patterns = Planes.of(dataset, roi=roi)
         if len(patterns.windows[0]) > len(window):
             patterns = Planes.of(dataset, roi=roi, frames=f"{window.start}:{window.stop}:{window.step}")
-        loaded["known_patterns"] = patterns.frames(patterns.all()[0])
+        if patterns.shape not in ((1, 1, 1, 1), (1, 1, len(own), 1)):
+            raise InputError(
+                f"{dataset.name} holds {patterns.count} sets of patterns; give one, or one for each channel"
+            )
+        for channel, each in enumerate(own):
+            each["known_patterns"] = patterns.frames(patterns.all()[channel % patterns.count])
     if settings.lattice is not None:
         origin = tuple(o - part.start for o, part in zip(settings.lattice.origin_px, planes.roi, strict=True))
         loaded["lattice"] = dataclasses.replace(settings.lattice, origin_px=origin)
-    return dataclasses.replace(settings, **loaded)
+    return [dataclasses.replace(settings, **loaded | each) for each in own]

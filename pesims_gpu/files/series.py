@@ -46,10 +46,19 @@ class Series:
 
     acquisition: Acquisition
     output: Output
+    #: Where the report goes, and the state of the input's files when their reading began.
+    page: Path | None
+    state: str
     records: list[PlaneRecord] = field(default_factory=list)
     report: bytes | None = None
     write: Writer = lambda action: action()
     progress: Progress = lambda _: None
+
+    @staticmethod
+    def begin(acquisition: Acquisition, path: Path, page: Path | None, scratch: Path | None = None) -> Series:
+        for each in filter(None, (path, page)):
+            acquisition.require_not_an_input(each)
+        return Series(acquisition, acquisition.create_output(path, scratch), page, acquisition.state)
 
     def _one(self, executor: Executor, plane: Plane, shared: Shared, following: list[Plane]) -> Any:
         done, total = len(self.records), self.acquisition.planes.count
@@ -96,9 +105,9 @@ class Series:
             self._one(executor, plane, shared, planes[index : index + 1])
 
     def finish(self, overwrite: bool) -> dict[str, Any]:
-        """The output comes last, because its presence is what says that all is done."""
-        record = self.acquisition.provenance(self.records)
-        page = report_path(self.acquisition.options, self.output.path)
+        """The one place where an input becomes done. The output comes last, because its presence says so."""
+        self.acquisition.require_unchanged(self.state)
+        record, page = self.acquisition.provenance(self.records), self.page
         self.output.describe(record)
         if page is not None and self.report is not None:
             atomic.write_bytes(
@@ -120,8 +129,8 @@ def require_writable(output: Path, options: request.Options, overwrite: bool) ->
 def run(
     executor: Executor, acquisition: Acquisition, path: Path, overwrite: bool, progress: Progress | None
 ) -> dict[str, Any]:
-    acquisition.require_not_an_input(path)
-    series = Series(acquisition, acquisition.create_output(path), progress=progress or (lambda _: None))
+    series = Series.begin(acquisition, path, report_path(acquisition.options, path))
+    series.progress = progress or series.progress
     try:
         with ThreadPoolExecutor(1, "pesims-write") as writer:
             series.write = write = WriteBehind(writer)

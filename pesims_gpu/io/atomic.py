@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import json
 import os
 import secrets
 import shutil
@@ -11,6 +12,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import OutputError, PesimsError
+
+#: The root attribute of every Zarr store that we write. It holds the provenance, if there is any.
+STORE_MARK = "pesims-gpu"
 
 
 @contextlib.contextmanager
@@ -25,7 +29,8 @@ def writing(path: Path) -> Iterator[None]:
             raise OutputError(
                 f"{path} cannot be written: the disk is full or its quota is used up; free some space"
             ) from error
-        raise OutputError(f"{path} cannot be written ({error.strerror}); choose a folder that you can write") from error
+        cure = "close the program that holds it, or " * path.is_file() + "choose a folder that you can write"
+        raise OutputError(f"{path} cannot be written ({error.strerror}); {cure}") from error
 
 
 def partial_name(path: Path, folder: Path | None = None) -> Path:
@@ -40,12 +45,20 @@ def discard(path: Path) -> None:
             path.unlink()
 
 
+def _is_our_store(path: Path) -> bool:
+    try:
+        return STORE_MARK in json.loads((path / ".zattrs").read_bytes())
+    except (OSError, ValueError, TypeError):
+        return False
+
+
 def require_replaceable(path: Path, overwrite: bool) -> None:
     if os.path.lexists(path) and not overwrite:
         raise OutputError(f"{path} exists; give --overwrite to replace it, or choose another name")
-    is_store = path.suffix == ".zarr" and any((path / marker).exists() for marker in (".zgroup", "zarr.json"))
-    if path.exists() and not path.is_file() and not is_store:
-        raise OutputError(f"{path} is a folder or a device, and will not be replaced; give the name of a file")
+    if path.exists() and not path.is_file() and not _is_our_store(path):
+        raise OutputError(
+            f"{path} is not a file or a result of pesims-gpu, and will not be replaced; choose another name"
+        )
 
 
 def require_writable(path: Path, overwrite: bool) -> None:

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import itertools
+import logging
 import math
-import mmap
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from ..arrays import on_host
 from ..errors import InputError, PesimsError
+from ..result import DataWarning
 from .metadata import Metadata
 
 AXIS_NAMES = {
@@ -27,6 +27,8 @@ UNNAMED = "IJKLMN"
 # Far above any real acquisition, and far below what a damaged header can claim.
 MOST_PIXELS, MOST_FRAMES, MOST_BYTES = 10**9, 10**7, 16 * 10**12
 
+_listening = threading.local()
+
 
 def require_plausible(name: str, frames: int, pixels: int, itemsize: int) -> None:
     if pixels > MOST_PIXELS or frames > MOST_FRAMES or frames * pixels * itemsize > MOST_BYTES:
@@ -37,10 +39,28 @@ def require_plausible(name: str, frames: int, pixels: int, itemsize: int) -> Non
 
 
 @contextmanager
+def tiff_complaints() -> Iterator[list[str]]:
+    """What tifffile logs on this thread, kept from the terminal. The innermost such block gets it."""
+    logging.getLogger("tifffile").addFilter(_intercept)  # once only, however often it is added
+    outer, _listening.complaints = getattr(_listening, "complaints", None), []
+    try:
+        yield _listening.complaints
+    finally:
+        _listening.complaints = outer
+
+
+def _intercept(record: logging.LogRecord) -> bool:
+    if (complaints := getattr(_listening, "complaints", None)) is not None:
+        complaints.append(record.getMessage())
+    return complaints is None
+
+
+@contextmanager
 def reading(name: object) -> Iterator[None]:
     """Libraries fail on damaged files in every way there is. Turn any of them into one line."""
     try:
-        yield
+        with tiff_complaints():
+            yield
     except (PesimsError, MemoryError):
         raise
     except PermissionError as error:
@@ -61,40 +81,7 @@ def name_axes(axes: str) -> str:
 def default_axes(shape: Sequence[int]) -> str:
     """For a bare array: the last two axes are the frame, unless the last is clearly a colour."""
     frame = "YXS" if len(shape) >= 3 and shape[-1] in (3, 4) and shape[-2] > 4 else "YX"
-    return name_axes("?" * (len(shape) - len(frame)) + frame)[-len(shape) :] if shape else ""
-
-
-class Pages:
-    """An array whose leading axes pick a page, and whose pages are read on demand."""
-
-    def __init__(self, leading: Sequence[int], page: Sequence[int], dtype: Any, read: Callable[[int], Any]) -> None:
-        self._leading, self._page, self._read = tuple(leading), tuple(page), read
-        self.shape, self.dtype = self._leading + self._page, np.dtype(dtype).newbyteorder("=")
-
-    def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
-        outer, inner = key[: len(self._leading)], key[len(self._leading) :]
-        picks = [range(n)[part] for n, part in zip(self._leading, outer, strict=True)]
-        kept = [len(pick) for pick in picks if isinstance(pick, range)]
-        out = np.empty((math.prod(kept), *np.broadcast_to(0, self._page)[inner].shape), self.dtype)
-        for place, index in enumerate(itertools.product(*(p if isinstance(p, range) else [p] for p in picks))):
-            out[place] = self._read(int(np.ravel_multi_index(index, self._leading)) if index else 0)[inner]
-        return out.reshape(*kept, *out.shape[1:])
-
-
-class Mapped:
-    """A read-only memory map that lets go of its pages, which would otherwise count as the process's memory."""
-
-    def __init__(self, array: np.ndarray) -> None:
-        self._array, self.shape, self.dtype = array, array.shape, array.dtype
-        self._map: Any = array
-        while isinstance(self._map, np.ndarray):
-            self._map = self._map.base
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        out = np.array(self._array[key])
-        if isinstance(self._map, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
-            self._map.madvise(mmap.MADV_DONTNEED)
-        return out
+    return ("?" * (len(shape) - len(frame)) + frame)[-len(shape) :] if shape else ""
 
 
 @dataclass
@@ -106,6 +93,7 @@ class Dataset:
         format: in words.
         axes: a letter per axis: T time, Z, C channel, P position, H phase, A angle, Y, X, S colour,
             and I, J, ... for axes that the file does not name.
+        warnings: what was left out in reading it, and why.
     """
 
     name: str
@@ -114,10 +102,17 @@ class Dataset:
     _array: Any = field(repr=False)
     metadata: Metadata = field(default_factory=Metadata)
     _resources: ExitStack = field(default_factory=ExitStack, repr=False)
+    warnings: tuple[DataWarning, ...] = ()
+    #: What must be settled by a flag before it can be reconstructed.
+    _question: str | None = field(default=None, repr=False)
+    #: Whether nothing but convention says which axes are Y and X.
+    _guessed: bool = field(default=False, repr=False)
+    #: The axes as given, in which "?" is an axis without a name, and I, J, ... one that is said to hold patterns.
+    _stated: str = field(default="", repr=False, init=False)
     _turn: Any = field(default_factory=threading.RLock, repr=False, compare=False, init=False)
 
     def __post_init__(self) -> None:
-        self.axes = name_axes(self.axes)
+        self._stated, self.axes = self.axes.upper(), name_axes(self.axes)
         if len(self.axes) != len(self.shape) or not {"X", "Y"} <= set(self.axes) or "?" in self.axes:
             raise InputError(
                 f"{self.name} has shape {self.shape} and axes {self.axes!r}, which is not a stack of patterns; "
@@ -150,6 +145,9 @@ class Dataset:
         np.broadcast_to(0, self.shape)[key]  # a bad index is the caller's IndexError, not a damaged file
         with self._turn, reading(self.name):  # not every library can read on two threads
             return np.asarray(on_host(self._array[key])).astype(self.dtype, copy=False)
+
+    def _with(self, **changes: Any) -> Dataset:
+        return replace(self, **{"axes": self._stated, **changes})
 
     def close(self) -> None:
         self._resources.close()

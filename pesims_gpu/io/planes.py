@@ -12,7 +12,8 @@ import numpy as np
 from ..arrays import FEWEST_FRAMES
 from ..errors import InputError, SettingsError
 from ..settings import whole_number
-from .dataset import AXIS_NAMES, UNNAMED, Dataset
+from .dataset import Dataset
+from .pattern_axis import find_pattern_axes
 
 #: The output's axes, slowest first. A plane is an index along them.
 OUTPUT_AXES = "PTCZ"
@@ -43,53 +44,6 @@ def parse_roi(text: str | None, height: int, width: int) -> tuple[slice, slice]:
         for what, part, n in zip(("rows", "columns"), parts, (height, width), strict=True)
     )
     return slice(y.start, y.stop), slice(x.start, x.stop)
-
-
-def describe(sizes: dict[str, int]) -> str:
-    return ", ".join(f"{axis} {size}" for axis, size in sizes.items())
-
-
-def _named_axes(dataset: Dataset, wanted: str) -> str:
-    words = {name: letter for letter, name in AXIS_NAMES.items()} | {
-        str(i): each for i, each in enumerate(dataset.axes)
-    }
-    letters = words.get(wanted.strip().lower(), wanted.strip().upper())
-    if not letters or len(set(letters)) < len(letters) or not set(letters) <= set(dataset.axes) - set("YX"):
-        raise SettingsError(
-            f"the pattern axis {wanted!r} is not one of {dataset.name} ({describe(dataset.sizes)}); give its letter"
-        )
-    return "".join(axis for axis in dataset.axes if axis in letters)
-
-
-def find_pattern_axes(dataset: Dataset, wanted: str | None = None, flat: bool = False) -> str:
-    """The axes along which the pattern changes. `flat` says that the user knows them to hold patterns."""
-    if wanted is not None:
-        return _named_axes(dataset, wanted)
-    sizes = {axis: n for axis, n in dataset.sizes.items() if n > 1 and axis not in "YXS"}
-    if stated := "".join(axis for axis in sizes if axis in "HA"):
-        return stated
-    long = [axis for axis, n in sizes.items() if n >= FEWEST_FRAMES]
-    # Programs with no notion of patterns file them under time or z, and the plainest under channels.
-    for kinds in (UNNAMED, "TZ", "C" * (len(sizes) == 1)):
-        found = [axis for axis in long if axis in kinds]
-        if len(found) > 1:
-            raise InputError(
-                f"the pattern axis of {dataset.name} ({describe(sizes)}) is ambiguous; "
-                f"give --pattern-axis {' or '.join(found)}"
-            )
-        if found == ["Z"] and not flat and dataset.format in ("ND2", "DV") and dataset.metadata.z_step_nm:
-            raise InputError(
-                f"{dataset.name} is a focal series ({describe(sizes)}), not a stack of patterns; if its sections do "
-                "hold the patterns, give --pattern-axis Z or --patterns-per-image"
-            )
-        if found:
-            return found[0]
-    what = f"has too few frames along any axis ({describe(sizes)})" if sizes else "is a single picture"
-    cure = "" if sizes else " (for one file per frame, give their folder)"
-    raise InputError(
-        f"{dataset.name} {what}, so it is not a stack of patterns; "
-        f"the method needs at least {FEWEST_FRAMES} frames{cure}"
-    )
 
 
 class PlaneFrames:

@@ -15,8 +15,8 @@ import tifffile
 
 from .. import __version__
 from ..errors import InputError
+from .atomic import STORE_MARK
 from .dataset import reading
-from .writers import PROVENANCE_KEY
 
 FORMAT, VERSION = "pesims-gpu result", 1
 
@@ -34,7 +34,7 @@ def versions() -> dict[str, str]:
 def _stored(path: Path) -> Any:
     if path.is_dir():
         attributes = path / ".zattrs"
-        return json.loads(attributes.read_bytes()).get(PROVENANCE_KEY) if attributes.exists() else None
+        return json.loads(attributes.read_bytes()).get(STORE_MARK) if attributes.exists() else None
     with tifffile.TiffFile(path) as tiff:
         if not tiff.pages.first.software.startswith("pesims-gpu"):
             return None
@@ -54,3 +54,18 @@ def read_provenance(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} has provenance of version {record.get('version')}; upgrade pesims-gpu to read it"
         )
     return record
+
+
+def is_result(path: Path) -> bool:
+    """Quickly for what is not one, because whole folders are asked about."""
+    try:
+        if not path.name.lower().endswith((".ome.tif", ".zarr")):
+            return False
+        if path.is_file():
+            with path.open("rb") as file:
+                if b"pesims-gpu" not in file.read(4096):
+                    return False
+        read_provenance(path)
+    except (InputError, OSError):
+        return False
+    return True

@@ -25,10 +25,10 @@ from . import atomic
 from .readers import library
 
 CREATOR = f"pesims-gpu {__version__}"
-PROVENANCE_KEY = "pesims-gpu"
 OME_NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 #: Larger outputs need BigTIFF's 64-bit offsets.
 CLASSIC_TIFF_BYTES = 2**32 - 2**28
+_COLOURS = ("00FF00", "FF00FF", "00FFFF", "FFFF00")
 _OME_TYPES = {"float32": "float", "uint16": "uint16"}
 
 
@@ -83,7 +83,6 @@ def _ome_xml(layers: tuple[Layer, ...], annotation: Annotation, provenance: dict
         sizes = {f"Size{axis}": n for axis, n in zip("TCZYX", layer.shape[1:], strict=True)}
         lengths = {"X": layer.pixel_size_nm, "Y": layer.pixel_size_nm, "Z": annotation.z_step_nm}
         scale = {f"PhysicalSize{axis}": f"{nm / 1000:.10g}" for axis, nm in lengths.items() if nm}
-        scale |= {f"{key}Unit": "µm" for key in scale}
         interval = annotation.time_step_s if layer.shape[1] == layers[0].shape[1] else None
         pixels = add(
             image,
@@ -112,7 +111,8 @@ def _ome_xml(layers: tuple[Layer, ...], annotation: Annotation, provenance: dict
                 add(channel, "DetectorSettings", ID="Detector:0", Offset=annotation.offset)
         add(pixels, "TiffData", IFD=page, PlaneCount=math.prod(layer.shape[1:4]))
         page += math.prod(layer.shape[1:4])
-    return b'<?xml version="1.0" encoding="UTF-8"?>' + bytes(ET.tostring(root, encoding="us-ascii"))
+    # Lengths are in OME's default unit, the micrometre. Bio-Formats cannot read character references.
+    return b'<?xml version="1.0" encoding="UTF-8"?>' + ET.tostring(root, encoding="unicode").encode()
 
 
 @dataclass(frozen=True)
@@ -221,7 +221,15 @@ class ZarrOutput(Output):
         zarr, annotation = library("zarr", "zarr", "writing OME-Zarr"), self.annotation
         root = zarr.open_group(str(self.partial), mode="w", zarr_format=2)
         if self.layers[0].shape[0] > 1:
-            root.attrs["bioformats2raw.layout"] = 3
+            # Some readers know a set of positions by the first of these, and others by the second.
+            fields = [{"path": str(position)} for position in range(self.layers[0].shape[0])]
+            root.attrs.update({"bioformats2raw.layout": 3, "well": {"version": "0.4", "images": fields}})
+        count, window = len(annotation.wavelength_nm), {"min": 0, "max": 65535, "start": 0, "end": 1000}
+        colours = _COLOURS if count > 1 else ("FFFFFF",)
+        channels = [
+            {"label": annotation.channel_name(c), "color": colours[c % len(colours)], "window": window, "active": True}
+            for c in range(count)
+        ]
         for index, layer in enumerate(self.layers):
             steps = [annotation.time_step_s if layer.shape[1] == self.layers[0].shape[1] else None, None]
             steps += [nm and nm / 1000 for nm in (annotation.z_step_nm, layer.pixel_size_nm, layer.pixel_size_nm)]
@@ -236,6 +244,7 @@ class ZarrOutput(Output):
             for position in range(layer.shape[0]):
                 group = zarr.open_group(str(self._group(index, position)), mode="a", zarr_format=2)
                 group.attrs["multiscales"] = [{"version": "0.4", "name": layer.name, "axes": axes, "datasets": [level]}]
+                group.attrs["omero"] = {"channels": channels}
                 group.create_array(
                     "0",
                     shape=[layer.shape[1 + i] for i in kept],
@@ -255,10 +264,8 @@ class ZarrOutput(Output):
             array[tuple(place[1 + i] for i in self._axes(self.layers[layer])[:-2])] = image
 
     def _describe(self, provenance: dict[str, Any] | None) -> None:
-        if provenance is not None:
-            library("zarr", "zarr", "writing OME-Zarr").open_group(str(self.partial), mode="r+").attrs[
-                PROVENANCE_KEY
-            ] = provenance
+        root = library("zarr", "zarr", "writing OME-Zarr").open_group(str(self.partial), mode="r+")
+        root.attrs[atomic.STORE_MARK] = provenance
 
 
 def output_kind(path: Path) -> type[Output]:

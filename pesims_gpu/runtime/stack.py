@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ..arrays import FEWEST_FRAMES, Array
+from ..axis_words import axes_of
 from ..backends.base import Backend, Frames, device_type, is_on_gpu
 from ..errors import InputError
 
@@ -17,8 +19,28 @@ SMALLEST_SIDE = 8
 Correction = Callable[[Array, int], Array]
 
 
+def _in_our_order(frames: Any, what: str) -> Any:
+    """The array behind an xarray, with the dimensions that it calls y and x last."""
+    letters = axes_of(frames.dims, len(frames.dims))
+    if letters is None:
+        return frames.data
+    leading = [name for name, letter in zip(frames.dims, letters, strict=True) if letter not in "YX"]
+    if len(leading) != 1 or letters.replace("Y", "").replace("X", "") in "PS":
+        raise InputError(
+            f"{what} has the dimensions {frames.dims}; select one stack of patterns, or use reconstruct_file"
+        )
+    return frames.transpose(*leading, *(frames.dims[letters.index(axis)] for axis in "YX")).data
+
+
 def checked(frames: Any, what: str = "the stack") -> Frames:
     """`frames` as something that can be sliced, if it has the shape and type of a stack."""
+    if isinstance(frames, str | os.PathLike):
+        raise InputError(
+            f"{what} is the path {frames}, but this takes an array; use reconstruct_file(path, output), "
+            "or read the frames with open_dataset(path)[...]"
+        )
+    if hasattr(frames, "dims") and hasattr(frames, "coords"):
+        frames = _in_our_order(frames, what)
     if not (hasattr(frames, "shape") and hasattr(frames, "dtype")):
         try:
             frames = np.asarray(frames)

@@ -19,6 +19,8 @@ from . import defects, drift
 
 #: The first frames are kept at about this many pixels each, to count how many independent patterns they hold.
 SKETCHED_FRAMES, SKETCHED_PIXELS = 20, 8192
+#: At most this many frames are glimpsed, at a stride that no period of 2, 3 or 4 divides, and at so many pixels each.
+GLIMPSES, GLIMPSED_PIXELS = 160, 2500
 #: The thumbnail has every so many pixels.
 THUMBNAIL_STEP = 4
 
@@ -32,6 +34,7 @@ class Moments:
         runs: the sum of each quarter of the frames, while it is needed.
         levels: each frame's mean.
         sketch: a sparse grid of pixels of the first frames, less their mean.
+        glimpses, glimpsed: such a grid of frames from all over the stack, as they are, and those frames' numbers.
         thumbnail: of the mean above the offset.
         highest, brightest, variation: the maxima of the peaks, of the mean above the offset, and of peak - mean.
         bends: see `defects.sharpest_bends`.
@@ -42,6 +45,8 @@ class Moments:
     runs: Array
     levels: np.ndarray
     sketch: np.ndarray
+    glimpses: np.ndarray
+    glimpsed: np.ndarray
     thumbnail: np.ndarray
     highest: float
     brightest: float
@@ -49,8 +54,8 @@ class Moments:
     bends: np.ndarray
 
 
-def _sparse(images: Array) -> Array:
-    step = max(round((images.shape[-2] * images.shape[-1] / SKETCHED_PIXELS) ** 0.5), 1)
+def _sparse(images: Array, pixels: int = SKETCHED_PIXELS) -> Array:
+    step = max(round((images.shape[-2] * images.shape[-1] / pixels) ** 0.5), 1)
     return images[..., ::step, ::step]
 
 
@@ -81,20 +86,27 @@ def summarised_again(context: Context, moments: Moments, offset: Array) -> Momen
 def measure_moments(context: Context, stack: Stack, offset: Array = 0.0) -> Moments:
     backend, count = context.backend, stack.count
     runs, totals, sketches = context.xp.zeros((drift.RUNS, *stack.shape), backend.real), [], []
+    stride, glimpses = next(n for n in itertools.count(-(-count // GLIMPSES)) if n % 2 and n % 3), []
     peak = backend.pointwise(difference, runs[0], np.inf)
     with np.errstate(all="ignore"):  # what is not finite is reported below
         for run, (start, stop) in enumerate(itertools.pairwise(drift.run_edges(count))):
             for first, batch in stack.batches(context.plan.survey_batch, start, stop):
                 totals.append(backend.add_moments(batch, runs[run], peak))
+                if len(some := batch[-first % stride :: stride]):
+                    glimpses.append(backend.as_real(_sparse(some, GLIMPSED_PIXELS)))
                 if first < SKETCHED_FRAMES:
                     sketches.append(backend.as_real(_sparse(batch[: SKETCHED_FRAMES - first])))
         mean = backend.pointwise(lambda _, a, b, c, d, count: (a + b + c + d) / count, *runs, float(count))
-        summary, (sparse_mean, *rest) = _summary(context, mean, peak, offset, _sparse(mean), *totals, *sketches)
+        summary, (sparse_mean, *rest) = _summary(
+            context, mean, peak, offset, _sparse(mean), *totals, *sketches, *glimpses
+        )
         levels = np.concatenate(rest[: len(totals)]) / (stack.shape[0] * stack.shape[1])
-        sketch = np.concatenate(rest[len(totals) :]) - sparse_mean
+        sketch = np.concatenate(rest[len(totals) : -len(glimpses)]) - sparse_mean
     if not (finite := np.isfinite(levels)).all():
         raise InputError(
             f"frame {finite.argmin()} (counting from 0) holds NaN, infinity or values too large for camera "
             "counts; replace those pixels or leave the frame out"
         )
-    return Moments(mean, peak, runs, levels, sketch, **summary)
+    return Moments(
+        mean, peak, runs, levels, sketch, np.concatenate(rest[-len(glimpses) :]), np.arange(0, count, stride), **summary
+    )

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import socket
+import subprocess
 import sys
 
 import distributed
@@ -11,25 +12,37 @@ import psutil
 import pytest
 
 from pesims_gpu.batch import cluster
-from tests.batch.night import PATIENCE_S, acquire, batch_process, images, process, statuses, wait_for
-from tests.support import pesims
+from tests.batch.night import PATIENCE_S, acquire, batch_process, images, process, rows, statuses, wait_for
+from tests.support import COMMAND, FLAGS, pesims
 
 DASK = [sys.executable, "-m", "dask"]
 PRIVATE = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
-@pytest.fixture
-def dask_cluster(tmp_path):
-    """The scheduler's address, and the two workers' processes."""
+#: A scheduler on a machine that does not have this package.
+BARE_DASK = [sys.executable, "-c", "import sys; sys.modules['pesims_gpu'] = None; import dask.cli; dask.cli.run_cli()"]
+
+
+@contextlib.contextmanager
+def running_cluster(folder, count, *worker_flags):
+    """The scheduler's address and process, and the workers' processes."""
     with contextlib.ExitStack() as running:
-        note = tmp_path / "scheduler.json"
-        running.enter_context(process(*DASK, "scheduler", *PRIVATE, "--port", 0, "--scheduler-file", note))
+        note = folder / "scheduler.json"
+        scheduler = running.enter_context(
+            process(*BARE_DASK, "scheduler", *PRIVATE, "--port", 0, "--scheduler-file", note)
+        )
         wait_for(lambda: note.exists() and note.read_text().endswith("}"))
         address = json.loads(note.read_text())["address"]
-        worker = [*DASK, "worker", address, *PRIVATE, "--nthreads", 1, "--no-nanny", "--local-directory", tmp_path]
-        workers = [running.enter_context(process(*worker)) for _ in range(2)]
+        worker = [*DASK, "worker", address, *PRIVATE, "--nthreads", 1, "--local-directory", folder, *worker_flags]
+        workers = [running.enter_context(process(*worker)) for _ in range(count)]
         with distributed.Client(address, set_as_default=False) as client:
-            client.wait_for_workers(2, PATIENCE_S)
+            client.wait_for_workers(count, PATIENCE_S)
+        yield address, scheduler, workers
+
+
+@pytest.fixture
+def dask_cluster(tmp_path):
+    with running_cluster(tmp_path, 2, "--no-nanny") as (address, _, workers):
         yield address, workers
 
 
@@ -57,6 +70,48 @@ def test_a_cluster_gives_the_images_of_a_local_run(dask_cluster, tmp_path, kill_
         assert running.wait(PATIENCE_S) == 1
     assert statuses(tmp_path / "out") == ["done", "done", "failed"]
     assert images(tmp_path / "out") == images(tmp_path / "local")
+
+
+def test_a_lost_scheduler_is_one_line_and_exit_code_2(tmp_path):
+    source = acquire(tmp_path / "long.tif", planes=60, side=96)
+    with running_cluster(tmp_path, 1, "--no-nanny") as (address, scheduler, (worker,)):
+        command = [
+            *COMMAND,
+            "batch",
+            *FLAGS,
+            source,
+            "-o",
+            tmp_path / "out",
+            "--scheduler",
+            address,
+            "--iterations",
+            400,
+        ]
+        with subprocess.Popen(list(map(str, command)), stderr=subprocess.PIPE, text=True) as running:
+            wait_for(lambda: is_reconstructing(address, worker.pid))
+            scheduler.kill()
+            said = running.communicate(timeout=PATIENCE_S)[1]
+    assert (running.returncode, "Traceback" in said, "scheduler was lost" in said) == (2, False, True), said
+    assert statuses(tmp_path / "out") == ["pending"]
+
+
+DIES_OF_POISON = """
+import os
+from pesims_gpu.batch import outcome, worker
+worker.begin = lambda item, scratch: os._exit(1) if "poison" in item.source.name else outcome.begin(item, scratch)
+"""
+
+
+def test_a_worker_plans_within_its_memory_and_its_death_fails_only_the_input_at_fault(tmp_path, monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES", "0")
+    (tmp_path / "poison.py").write_text(DIES_OF_POISON)
+    inputs = [acquire(tmp_path / "in" / f"{name}.tif") for name in ("a", "poison", "z")]
+    with running_cluster(tmp_path, 1, "--memory-limit", "900MB", "--preload", tmp_path / "poison.py") as (address, *_):
+        run = pesims("batch", *inputs, "-o", tmp_path / "out", "--scheduler", address, optics=True, check=False)
+        with distributed.Client(address, set_as_default=False) as client:
+            client.shutdown()
+    assert (run.code, statuses(tmp_path / "out")) == (1, ["done", "failed", "done"])
+    assert 2e8 < rows(tmp_path / "out")[0]["settings"]["memory_limit"] < 0.8 * 9e8
 
 
 def test_each_gpu_gets_a_worker_and_nothing_listens_beyond_loopback(monkeypatch):

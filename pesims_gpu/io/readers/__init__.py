@@ -1,12 +1,10 @@
-"""One reader per format: `read(path, part, resources)` gives a `Dataset`.
-
-`part` names one of several arrays in a file. What must be closed goes on `resources`.
-"""
+"""One reader per format: `read(path, wanted, resources)` gives a `Dataset`. What must be closed goes on `resources`."""
 
 from __future__ import annotations
 
 import importlib
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +12,41 @@ from ...errors import InputError
 from ...settings import suggestion
 
 
+@dataclass(frozen=True)
+class Wanted:
+    """
+    Attributes:
+        part: names one of several arrays or series in a file.
+        join: whether several files, or appended chunks, are one recording.
+    """
+
+    part: str | None = None
+    join: bool | None = None
+
+    def require_no_part(self, name: object) -> None:
+        if self.part is not None:
+            raise InputError(
+                f"{name} holds just one array, so there is no {self.part!r} to choose; leave out --dataset"
+            )
+
+
 def library(module: str, extra: str, purpose: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(f"{purpose} needs the {extra} extra; pip install 'pesims-gpu[{extra}]'") from error
+
+
+def choose_parts(path: Path, names: list[str], part: str | None) -> list[int]:
+    """All of a file's series, or the one that `part` gives by its name or its number."""
+    if part is None:
+        return list(range(len(names)))
+    if names.count(part) == 1:
+        return [names.index(part)]
+    if part.isdecimal() and int(part) < len(names):
+        return [int(part)]
+    known = ", ".join(f"{index} {name}".strip() for index, name in enumerate(names[:8]))
+    raise InputError(f"{path} has no array {part!r}; give --dataset with the number or the name of one: {known}")
 
 
 def choose_array(path: Path, shapes: Mapping[str, tuple[int, ...]], part: str | None) -> str:

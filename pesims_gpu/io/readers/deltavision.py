@@ -2,30 +2,65 @@
 
 from __future__ import annotations
 
+import io
 from contextlib import ExitStack
 from pathlib import Path
 
-from ..dataset import Dataset, Mapped, default_axes
+import numpy as np
+
+from ..dataset import Dataset
+from ..lazy import Stored
 from ..metadata import Metadata, nanometres, number
-from . import library
+from . import Wanted, library
+from .arrays import labelled
 
 _DV_MARKS = (b"\xa0\xc0", b"\xc0\xa0")
+#: No light microscope has pixels below the first, or above the second. What lies between may be nanometres.
+SMALLEST_ANGSTROMS, LARGEST_MICROMETRES = 200, 20
 
 
-def _read_dv(path: Path, resources: ExitStack) -> Dataset:
-    file = resources.enter_context(library("mrc", "mrc", "reading DV").DVFile(path))
-    header, sizes = file.hdr, {axis: n for axis, n in file.sizes.items() if n > 1 or axis in "YX"}
+def _read_dv(path: Path, file: io.BufferedIOBase, resources: ExitStack) -> Dataset:
+    with library("mrc", "mrc", "reading DV").DVFile(path) as dv:
+        header, dtype, sizes = dv.hdr, dv.dtype, {axis: n for axis, n in dv.sizes.items() if n > 1 or axis in "YX"}
+    array = Stored(file, 1024 + header.ext_hdr_len, list(sizes.values()), dtype)
     width, height, depth = (nanometres(each, "um") for each in (header.dx, header.dy, header.dz))
     wavelengths = tuple(number(getattr(header, f"wave{i + 1}")) for i in range(min(sizes.get("C", 1), 5)))
     metadata = Metadata("the DV header", width, height, wavelength_nm=wavelengths, z_step_nm=depth)
-    return Dataset(str(path), "DV", "".join(sizes), Mapped(file.data.reshape(*sizes.values())), metadata, resources)
+    return Dataset(str(path), "DV", "".join(sizes), array, metadata, resources)
 
 
-def read(path: Path, part: str | None, resources: ExitStack) -> Dataset:
-    with path.open("rb") as file:
-        if file.read(98)[96:] in _DV_MARKS:
-            return _read_dv(path, resources)
-    mrc = resources.enter_context(library("mrcfile", "mrc", "reading MRC").mmap(path, mode="r"))
-    width, height = (nanometres(each, "angstrom") for each in (mrc.voxel_size.x, mrc.voxel_size.y))
-    metadata = Metadata("the MRC header", width, height)
-    return Dataset(str(path), "MRC", default_axes(mrc.data.shape), Mapped(mrc.data), metadata, resources)
+def _mrc_pixel(voxel: float) -> float | None:
+    """The standard's unit is the angstrom, but light microscopes write micrometres. Exactly 1 is the default."""
+    if voxel >= SMALLEST_ANGSTROMS:
+        return nanometres(voxel, "angstrom")
+    return nanometres(voxel, "um") if voxel < LARGEST_MICROMETRES and voxel != 1 else None
+
+
+def read(path: Path, wanted: Wanted, resources: ExitStack) -> Dataset:
+    wanted.require_no_part(path)
+    file = resources.enter_context(path.open("rb"))
+    if (head := file.read(1024))[96:98] in _DV_MARKS:
+        return _read_dv(path, file, resources)
+    mrcfile = library("mrcfile", "mrc", "reading MRC")
+    # Older writers leave out the mark and the machine stamp, so the header is taken in the order that makes sense.
+    headers = (
+        np.frombuffer(head, mrcfile.dtypes.HEADER_DTYPE.newbyteorder(order)).view(np.recarray)[0] for order in "<>"
+    )
+    header, order = next(
+        (
+            (each, order)
+            for each, order in zip(headers, "<>", strict=True)
+            if 0 < each.nx < 65536 and 0 <= each.mode < 16
+        ),
+        (None, ""),
+    )
+    if header is None:
+        raise ValueError("its header is not that of an MRC file")
+    shape, dtype = mrcfile.utils.data_shape_from_header(header), mrcfile.utils.dtype_from_mode(header.mode)
+    if header.mode == 0 and head[208:211] != b"MAP":  # before the mark, bytes were unsigned
+        dtype = np.dtype(np.uint8)
+    array = Stored(file, 1024 + int(header.nsymbt), shape, dtype.newbyteorder(order))
+    voxels = [float(size) / max(int(n), 1) for size, n in ((header.cella.x, header.mx), (header.cella.y, header.my))]
+    origin = "the MRC header" + ", read as micrometres" * (voxels[0] < LARGEST_MICROMETRES)
+    metadata = Metadata(origin, _mrc_pixel(voxels[0]), _mrc_pixel(voxels[1]))
+    return labelled(str(path), "MRC", array, None, metadata=metadata, _resources=resources)

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
-from ..dataset import Dataset, Pages
+from ..assembly import whole_block
+from ..dataset import Dataset
+from ..lazy import Pages
 from ..metadata import Metadata, nanometres, number, seconds
-from . import library
+from . import Wanted, library
 
 
-def read(path: Path, part: str | None, resources: ExitStack) -> Dataset:
+def read(path: Path, wanted: Wanted, resources: ExitStack) -> Dataset:
+    wanted.require_no_part(path)
     file = resources.enter_context(library("nd2", "nd2", "reading ND2").ND2File(path))
     sizes, channels = dict(file.sizes), getattr(file.metadata, "channels", None) or []
-    leading = [n for axis, n in sizes.items() if axis not in "CYXS"]
-    page = list(sizes.values())[len(leading) :]
-    array = Pages(leading, page, file.dtype, lambda index: np.array(file.read_frame(index)).reshape(page))
+    loops = {axis: n for axis, n in sizes.items() if axis not in "CYXS"}
+    page, planned = list(sizes.values())[len(loops) :], math.prod(loops.values())
+    places = list(itertools.islice(np.ndindex(*loops.values()), file.attributes.sequenceCount))
+    block = whole_block(path, "".join(loops), places, planned)
+    array = Pages(block.shape, page, file.dtype, lambda i: np.array(file.read_frame(block.picks[i])).reshape(page))
 
     volume = channels[0].volume if channels else None
     width, height, depth = (
@@ -35,4 +42,6 @@ def read(path: Path, part: str | None, resources: ExitStack) -> Dataset:
         depth if "Z" in sizes else None,
         seconds(next(periods, None), "ms"),
     )
-    return Dataset(str(path), "ND2", "".join(sizes), array, metadata, resources)
+    return Dataset(
+        str(path), "ND2", block.axes + "".join(sizes)[len(loops) :], array, metadata, resources, block.warnings
+    )

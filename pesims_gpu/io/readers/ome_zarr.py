@@ -3,48 +3,52 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...axis_words import letter_of
 from ...errors import InputError
-from ..dataset import Dataset, default_axes
+from ..assembly import as_positions, left_out, without_unwritten
+from ..atomic import STORE_MARK
+from ..dataset import Dataset
 from ..metadata import Metadata, nanometres, seconds
-from . import library
+from . import Wanted, choose_array, library
+from .arrays import labelled, named_dimensions
+from .file_names import natural_order
 
 MARKERS = ("zarr.json", ".zgroup", ".zarray")
-_LETTERS = {"time": "T", "channel": "C", "phase": "H", "angle": "A"}
+#: A plate has its images three groups down.
+DEEPEST = 4
 
 
 def _attributes(group: Any) -> dict[str, Any]:
     return dict(group.attrs.get("ome", group.attrs))
 
 
-class _Positions:
-    """Several arrays of one shape, along a new first axis."""
+def _checked(path: Path, dataset: Dataset, array: Any) -> Dataset:
+    """Zarr reads a chunk that is absent as its fill value, so a lost one would pass for a dark patch."""
+    dataset, unit = without_unwritten(dataset), array.shards or array.chunks
+    grid = [-(-n // size) for n, size in zip(dataset.shape, unit, strict=True)]
+    keys = (array.metadata.encode_chunk_key(index) for index in np.ndindex(*grid))
+    if (lost := next((key for key in keys if not (path / array.path / key).exists()), None)) is None:
+        return dataset
+    problem, cure = f"the chunk {Path(array.path, lost)} of {path} is missing", "copy it again, with all of its files"
+    frame = dataset[tuple(slice(None) if axis in "YX" else 0 for axis in dataset.axes)]
+    if (frame == array.fill_value).mean() < 0.3:
+        raise InputError(f"{problem}; {cure}")
+    warning = left_out(f"{problem}, and is taken to be blank, as much of the rest is", f"if it is not, {cure}")
+    return dataset._with(warnings=(*dataset.warnings, warning))
 
-    def __init__(self, arrays: list[Any]) -> None:
-        self._arrays, self.shape, self.dtype = arrays, (len(arrays), *arrays[0].shape), arrays[0].dtype
 
-    def __getitem__(self, key: tuple[Any, ...]) -> Any:
-        if isinstance(key[0], slice):
-            return np.stack([each[key[1:]] for each in self._arrays[key[0]]])
-        return self._arrays[key[0]][key[1:]]
-
-
-def _image(group: Any) -> tuple[Any, str, Metadata]:
+def _image(path: Path, group: Any, scales: dict[str, Any]) -> tuple[Dataset, Any]:
     attributes = _attributes(group)
-    scales = attributes["multiscales"][0]
     level = scales["datasets"][0]
     axes = [each if isinstance(each, dict) else {"name": each} for each in scales.get("axes", "tczyx")]
-    letters = "".join(
-        each["name"].upper()
-        if each["name"].upper() in tuple("TCZYX")
-        else _LETTERS.get(each.get("type") or each["name"], "?")
-        for each in axes
-    )
+    letters = "".join(letter_of(each["name"]).replace("?", letter_of(each.get("type"))) for each in axes)
     transforms = level.get("coordinateTransformations", []) + scales.get("coordinateTransformations", [])
     factors = [each["scale"] for each in transforms if each["type"] == "scale"]
     steps = {letter: (math.prod(f[i] for f in factors), axes[i].get("unit")) for i, letter in enumerate(letters)}
@@ -54,23 +58,37 @@ def _image(group: Any) -> tuple[Any, str, Metadata]:
     metadata = Metadata(
         "the OME-Zarr metadata", width, height, channel_names=names, z_step_nm=depth, time_step_s=interval
     )
-    return group[level["path"]], letters, metadata
+    array = group[level["path"]]
+    return Dataset(str(path), "OME-Zarr", letters, array, metadata), array
 
 
-def read(path: Path, part: str | None, resources: ExitStack) -> Dataset:
-    node = library("zarr", "zarr", "reading Zarr").open(str(path), mode="r")
-    if part is not None:
-        if not hasattr(node, "keys") or part not in node:
-            raise InputError(f"{path} has no image {part!r}; give the path of one inside it")
-        node = node[part]
-    if hasattr(node, "shape"):
-        return Dataset(str(path), "Zarr", default_axes(node.shape), node)
-    if "multiscales" in _attributes(node):
-        array, axes, metadata = _image(node)
-        return Dataset(str(path), "OME-Zarr", axes, array, metadata)
-    images = [_image(node[key]) for key in sorted(filter(str.isdigit, node.group_keys()), key=int)]
-    if len({(array.shape, axes) for array, axes, _ in images}) != 1:
-        raise InputError(
-            f"{path} is not one image or a set of like positions ({', '.join(node)}); choose one with --dataset"
-        )
-    return Dataset(str(path), "OME-Zarr", "P" + images[0][1], _Positions([each[0] for each in images]), images[0][2])
+def _images(group: Any, depth: int = 0) -> Iterator[tuple[str, Any, dict[str, Any]]]:
+    """Every image in a group, a set of positions or a plate: its path, its group and its scales."""
+    entries = {each["datasets"][0]["path"]: each for each in _attributes(group).get("multiscales", ())[::-1]}
+    for key, scales in reversed(entries.items()):
+        yield (group.path if len(entries) == 1 else f"{group.path}/{key}").strip("/"), group, scales
+    if not entries and depth < DEEPEST:
+        for key in sorted(group.group_keys(), key=lambda key: natural_order(Path(key))):
+            yield from _images(group[key], depth + 1)
+
+
+def read(path: Path, wanted: Wanted, resources: ExitStack) -> Dataset:
+    root = node = library("zarr", "zarr", "reading Zarr").open(str(path), mode="r")
+    if hasattr(root, "shape"):
+        wanted.require_no_part(path)
+    images = [] if hasattr(root, "shape") else list(_images(root))
+    if wanted.part is not None and not (images := [each for each in images if each[0] == wanted.part.strip("/")]):
+        if wanted.part not in root:
+            raise InputError(f"{path} has no image {wanted.part!r}; give --dataset with the path of one inside it")
+        node = root[wanted.part]
+        images = [] if hasattr(node, "shape") else list(_images(node))
+    if not images:
+        if not hasattr(node, "shape"):
+            shapes = {name: each.shape for name, each in node.members(max_depth=DEEPEST) if hasattr(each, "shape")}
+            node = node[choose_array(path, shapes, None)]
+        return _checked(path, labelled(str(path), "Zarr", node, named_dimensions(node)), node)
+    parts = [_image(path, group, scales) for _, group, scales in images]
+    is_result = STORE_MARK in root.attrs  # whose blank planes have no chunks
+    names = ", ".join(name for name, _, _ in images[:8])
+    datasets = [dataset if is_result else _checked(path, dataset, array) for dataset, array in parts]
+    return as_positions(str(path), datasets, f"choose one with --dataset ({names})")

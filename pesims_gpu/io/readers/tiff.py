@@ -1,151 +1,121 @@
-"""TIFF in all its dialects: plain, ImageJ, OME, BigTIFF, ScanImage, Micro-Manager stacks and NDTiff."""
+"""TIFF in all its dialects: which one a file is in, and what it makes of the layouts in `tiff_layouts`."""
 
 from __future__ import annotations
 
-import html
-import logging
 import math
 import re
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import tifffile
 
-from ...errors import InputError
-from ..dataset import Dataset, Pages, require_plausible
-from . import choose_array
-from .tiff_metadata import read_metadata
+from ...arrays import FEWEST_FRAMES
+from ..assembly import joined_or_apart, left_out, one_recording
+from ..dataset import Dataset, require_plausible
+from ..lazy import Pages
+from . import Wanted, choose_parts, micromanager, ome_tiff, tiff_layouts
+from .tiff_layouts import Chunk
+from .tiff_metadata import from_tags
+from .tiff_pages import Files, PageFile, strict
 
-_DAMAGE = re.compile(
-    r"invalid (page )?offset|corrupt|missing|failed to read|truncat|does not match|cannot read|no pages", re.I
-)
-_FORMATS = {"ome": "OME-TIFF", "imagej": "ImageJ TIFF", "mmstack": "Micro-Manager stack", "ndtiff": "NDTiff"}
-
-
-@contextmanager
-def _strict(path: Path) -> Iterator[None]:
-    """tifffile only logs that frames are lost, and carries on with fewer, or with zeros in their place."""
-    complaints, thread, logger = [], threading.get_ident(), logging.getLogger("tifffile")
-
-    def intercept(record: logging.LogRecord) -> bool:
-        if record.thread == thread and "TiffTag" not in (text := record.getMessage()) and _DAMAGE.search(text):
-            complaints.append(re.sub(r"<tifffile[^>]*> ?", "", text))
-        return record.thread != thread
-
-    logger.addFilter(intercept)
-    try:
-        yield
-    finally:
-        logger.removeFilter(intercept)
-    if complaints:
-        raise InputError(
-            f"{path} is truncated or incomplete ({complaints[0][:160]}); copy it again, with all of its files"
-        )
+#: As --dataset: every page in order, whatever the header says. "pages/1" is the second run of like pages.
+PAGES = "pages"
+#: How camera programs name the files in which a long recording goes on.
+_CONTINUATION = r"(_X\d+|@\d{4}|-file\d+|_part\d+)"
 
 
-def _require_plausible_header(path: Path, tiff: tifffile.TiffFile) -> None:
-    """Before tifffile builds a list with an entry for every frame that the header declares."""
-    page = tiff.pages.first
-    for pixels in re.findall(r"<(?:\w+:)?Pixels\s[^>]*>", page.description):
-        frames = math.prod(int(n) for n in re.findall(r"""\sSize[TZC]=["'](\d+)""", pixels))
-        require_plausible(str(path), frames, page.imagelength * page.imagewidth, page.bitspersample // 8)
-    require_plausible(str(path), 1, page.imagelength * page.imagewidth, page.bitspersample // 8)
+def _as_shown(file: PageFile, chunk: Chunk) -> tuple[np.dtype, Callable[[int], np.ndarray]]:
+    """ImageJ stores values through a straight line: signed 16-bit ones plus 32768."""
+    header = file.tiff.imagej_metadata or {}
+    offset, slope = float(header.get("c0", 0)), float(header.get("c1", 1))
+    if header.get("cf") != 0 or (offset, slope) == (0, 1):
+        return chunk.dtype, chunk.frame
+    dtype = np.dtype(np.int16 if (offset, slope, chunk.dtype) == (-32768, 1, np.uint16) else np.float32)
+    return dtype, lambda index: (chunk.frame(index) * slope + offset).astype(dtype)
 
 
-def _page_reader(path: Path, series: Any, page_shape: tuple[int, ...]) -> Callable[[int], np.ndarray]:
-    handle, pixels = series.parent.filehandle, math.prod(page_shape)
-    if series.dataoffset is not None and not series.is_multifile:
-        dtype = np.dtype(series.parent.byteorder + series.dtype.char)
-        if series.dataoffset + series.nbytes > handle.size:
-            raise InputError(f"{path} is truncated: it ends before its last frame; copy it again")
-
-        def contiguous(index: int) -> np.ndarray:
-            with handle.lock:
-                handle.seek(series.dataoffset + index * pixels * dtype.itemsize)
-                return np.frombuffer(handle.read(pixels * dtype.itemsize), dtype).reshape(page_shape)
-
-        return contiguous
-
-    def paged(index: int) -> np.ndarray:
-        with handle.lock:
-            if (page := series[index]) is None:
-                raise InputError(
-                    f"frame {index} of {path} is missing; copy the acquisition again, with all of its files"
-                )
-            own = page.parent.filehandle
-            with ExitStack() as opened:
-                if own.closed:
-                    own.open()
-                    opened.callback(own.close)
-                if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > own.size:
-                    raise InputError(f"{own.path} is truncated: it ends inside frame {index}; copy it again")
-                return np.asarray(page.asarray(maxworkers=1)).reshape(page_shape)
-
-    paged(len(series) - 1)
-    return paged
+def _dataset(file: PageFile, kind: str, chunk: Chunk, resources: ExitStack) -> Dataset:
+    leading, (dtype, frame) = chunk.shape[: len(chunk.shape) - len(chunk.page_shape)], _as_shown(file, chunk)
+    require_plausible(str(file.path), math.prod(leading), math.prod(chunk.page_shape), dtype.itemsize)
+    if leading:
+        frame(math.prod(leading) - 1)  # a file that was cut short shows it here
+    array = Pages(leading, chunk.page_shape, dtype, lambda index: frame(index).reshape(chunk.page_shape))
+    return Dataset(
+        str(file.path), kind, chunk.axes, array, from_tags(file), resources, chunk.warnings, None, chunk.guessed
+    )
 
 
-def _chosen_series(path: Path, tiff: tifffile.TiffFile, part: str | None) -> list[Any]:
-    """One series, or several alike, which are positions or frames that were appended one by one."""
-    series = [each for each in tiff.series if not each.keyframe.is_reduced] or tiff.series
-    if part is None and tiff.pages.first.software.startswith("pesims-gpu"):
-        return [each for each in series if each.name.split()[0] == series[0].name.split()[0]]
-    if part is None and len({(each.shape, each.dtype) for each in series}) == 1:
-        return series
-    if part is None and not tiff.is_ome:
-        sizes = ", ".join(dict.fromkeys(f"{each.keyframe.shape} {each.dtype}" for each in series))
-        raise InputError(
-            f"the frames of {path} differ in size or type ({sizes}); choose a series with --dataset 0, 1, ..."
-        )
-    names = {each.name: str(index) for index, each in enumerate(series)}
-    return [
-        series[int(choose_array(path, {str(i): each.shape for i, each in enumerate(series)}, names.get(part, part)))]
-    ]
+def _by_tifffile(file: PageFile) -> Chunk:
+    """The makers' own dialects, whose axes tifffile knows."""
+    with strict(file.path):
+        series = file.tiff.series[0]
+    page = series.keyframe
+    frame = tiff_layouts.behind(file, page) if file.tiff.is_stk else lambda index: file.pixels(series[index])
+    axes = tiff_layouts.our_letters(series.axes)
+    return Chunk(axes, series.shape, series.shape[-len(page.shape) :], series.dtype, frame)
 
 
-def read(path: Path, part: str | None, resources: ExitStack) -> Dataset:
-    with _strict(path):
-        tiff = resources.enter_context(tifffile.TiffFile(path))
-        tiff.filehandle.set_lock(True)
-        _require_plausible_header(path, tiff)
-        chosen = _chosen_series(path, tiff, part)
-        first = chosen[0]
-        split = next(i for i in range(first.ndim, -1, -1) if math.prod(first.shape[i:]) >= first.keyframe.size)
-        leading, page = first.shape[:split], first.shape[split:]
-        require_plausible(str(path), math.prod(leading), math.prod(page), first.dtype.itemsize)
-        readers = [_page_reader(path, each, page) for each in chosen]
-        metadata = read_metadata(tiff, first)
+def _of_one_file(file: PageFile, wanted: Wanted, resources: ExitStack) -> Dataset:
+    tiff, (word, _, number) = file.tiff, (wanted.part or "").partition("/")
+    part = (number or None) if word == PAGES else wanted.part
+    if word == PAGES:
+        kind, found = "TIFF", tiff_layouts.chunks(file, described=False)
+    elif tiff.is_stk or tiff.is_lsm or tiff.is_fluoview:
+        kind, found = "MetaMorph stack" if tiff.is_stk else "TIFF", [_by_tifffile(file)]
+    elif tiff.is_imagej:
+        kind, found = "ImageJ TIFF", [tiff_layouts.imagej(file)]
+    elif header := tiff_layouts.scanimage_header(file):
+        kind, found = "ScanImage TIFF", [tiff_layouts.scanimage(file, header)]
+    else:
+        kind, found = "TIFF", tiff_layouts.chunks(file)
+    found = [found[index] for index in choose_parts(file.path, [""] * len(found), part)]
+    parts, name = [_dataset(file, kind, chunk, resources) for chunk in found], str(file.path)
+    cure = f"choose one with --dataset {f'{PAGES}/' * (word == PAGES)}0, 1, ..."
+    if len(parts) == 1:
+        return parts[0]
+    # A stack that was saved a run at a time ends in a shorter run, or comes in runs too short to be stacks.
+    lengths = [each.shape[0] for each in parts]
+    plain = all(len(each.axes.rstrip("S")) <= 3 for each in parts)
+    runs = not all(chunk.stacked for chunk in found) or lengths[0] < FEWEST_FRAMES
+    if wanted.join is None and plain and (runs or (len(set(lengths[:-1])) == 1 and lengths[-1] < lengths[0])):
+        return one_recording(name, parts, cure)
+    return joined_or_apart(name, parts, wanted.join, f"{len(parts)} arrays that were appended in turn", cure)
 
-    axes, count = first.axes.replace("P", "H").replace("R", "P"), math.prod(leading)
-    if (axes.startswith("S") and first.keyframe.photometric != tifffile.PHOTOMETRIC.RGB) or (
-        axes == "SYX" and page[0] > 3
-    ):
-        axes = "?" + axes[1:]  # a few frames, stored as the samples of one page
-    if len(chosen) > 1:
-        axes, leading = ("P" if count > 1 else "?") + axes, (len(chosen), *leading)
-    array = Pages(leading, page, first.dtype, lambda index: readers[index // count](index % count))
-    return Dataset(str(path), _FORMATS.get(first.kind, "TIFF"), axes, array, metadata, resources)
+
+def read(path: Path, wanted: Wanted, resources: ExitStack) -> Dataset:
+    files = Files(resources)
+    if path.suffix.lower() in (".ome", ".xml"):
+        return ome_tiff.read(path, wanted, files)
+    file = files[path]
+    if not (wanted.part or "").startswith(PAGES):
+        if micromanager.is_stack(path) or micromanager.is_ndtiff(path):
+            wanted.require_no_part(path)
+            return (micromanager.read_stack if micromanager.is_stack(path) else micromanager.read_ndtiff)(path, files)
+        if file.first.is_ome:
+            return ome_tiff.read(path, wanted, files)
+    return _of_one_file(file, wanted, resources)
+
+
+def with_a_word_on_its_sequel(path: Path, dataset: Dataset) -> Dataset:
+    sequel = re.compile(re.escape(path.stem) + _CONTINUATION + re.escape(path.suffix))
+    if (found := next((each for each in sorted(path.parent.iterdir()) if sequel.fullmatch(each.name)), None)) is None:
+        return dataset
+    cure = f'if it does, give "{path.stem}*{path.suffix}" with --join'
+    return dataset._with(warnings=(*dataset.warnings, left_out(f"the recording seems to go on in {found.name}", cure)))
 
 
 def companions(path: Path) -> list[Path]:
     """All files of the acquisition that `path` belongs to, from its header alone."""
-    if match := re.match(r"(.*_MMStack|.*_?NDTiffStack)", path.name):
-        return sorted(
-            each for each in path.parent.iterdir() if each.name.startswith(match[1]) and each.suffix == ".tif"
-        )
     try:
-        with _strict(path), tifffile.TiffFile(path) as tiff:
-            header = tiff.ome_metadata or ""
+        if len(found := micromanager.members(path)) > 1:
+            return found
+        with ExitStack() as resources:
+            files = Files(resources)
+            if path.suffix.lower() in (".ome", ".xml") or files[path].first.is_ome:
+                return sorted(
+                    {path, *(each for each in ome_tiff.members(*ome_tiff.header_of(path, files)) if each.is_file())}
+                )
     except Exception:  # whoever opens it will say what is wrong
-        return [path]
-    names = {html.unescape(name) for name in re.findall(r'(?:FileName|MetadataFile)="([^"]+)"', header)}
-    # A file that was renamed still carries its old name.
-    return (
-        sorted({path} | {other for name in names if (other := path.parent / name).is_file()})
-        if len(names) > 1
-        else [path]
-    )
+        pass
+    return [path]

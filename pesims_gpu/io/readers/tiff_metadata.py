@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import re
 import xml.etree.ElementTree as ET
 from typing import Any
 
-import tifffile
-
 from ..metadata import Metadata, nanometres, number, seconds
+from .tiff_pages import PageFile
+
+_UNREADABLE = LookupError, TypeError, ValueError, AttributeError, ZeroDivisionError
 
 
-def _ome(xml: str, name: str) -> Metadata:
-    root = ET.fromstring(xml)
-    images = root.findall("{*}Image")
-    image = next((each for each in images if each.get("Name") == name), images[0])
+def from_ome(root: ET.Element, image: ET.Element) -> Metadata:
     pixels, channels = image.findall("{*}Pixels")[0], image.findall("{*}Pixels/{*}Channel")
     used = [each.get("ID") for each in image.findall("{*}ObjectiveSettings")]
     objectives = [each for each in root.findall(".//{*}Objective") if not used or each.get("ID") in used]
@@ -39,22 +38,25 @@ def _ome(xml: str, name: str) -> Metadata:
     )
 
 
-def _micromanager(tiff: tifffile.TiffFile) -> Metadata:
-    summary = (tiff.micromanager_metadata or {}).get("Summary", {})
-    frame = tiff.pages.first.tags.valueof("MicroManagerMetadata") or {}
+def from_micromanager(file: PageFile, summary: dict[str, Any]) -> Metadata:
+    frame = file.page(0).tags.valueof("MicroManagerMetadata") or {}
+    stated = frame.get("PixelSizeUm") or summary.get("PixelSize_um")
+    if not number(stated) and (found := re.search(r'PhysicalSizeX="([^"]+)"', file.first.description)):
+        stated = found[1]
     return Metadata(
         "the Micro-Manager metadata",
-        nanometres(frame.get("PixelSizeUm") or summary.get("PixelSize_um"), "um"),
+        nanometres(stated, "um"),
         channel_names=tuple(map(str, summary.get("ChNames") or ())),
         z_step_nm=nanometres(abs(float(summary.get("z-step_um") or 0)), "um"),
         time_step_s=seconds(summary.get("Interval_ms"), "ms"),
     )
 
 
-def _resolution(tiff: tifffile.TiffFile) -> Metadata:
-    page, imagej = tiff.pages.first, tiff.imagej_metadata or {}
+def _resolution(file: PageFile) -> Metadata:
+    page, imagej = file.first, file.tiff.imagej_metadata or {}
     unit = imagej.get("unit") or getattr(page.resolutionunit, "name", "")
-    width, height = (nanometres(1 / each, unit) if each else None for each in page.resolution)
+    units = unit, imagej.get("yunit", unit)
+    width, height = (nanometres(1 / n, own) if n else None for n, own in zip(page.resolution, units, strict=True))
     return Metadata(
         "the ImageJ calibration" if "unit" in imagej else "the TIFF resolution",
         width,
@@ -64,23 +66,34 @@ def _resolution(tiff: tifffile.TiffFile) -> Metadata:
     )
 
 
-def read_metadata(tiff: tifffile.TiffFile, series: Any) -> Metadata:
-    """The richest source that can be parsed, with the pixel size from the next one if it has none."""
-    found: list[Metadata] = []
-    for present, parse in (
-        (tiff.is_ome, lambda: _ome(tiff.ome_metadata, series.name)),
-        (tiff.is_micromanager, lambda: _micromanager(tiff)),
-        # Micro-Manager writes a resolution whether or not it is calibrated.
-        (not tiff.is_micromanager, lambda: _resolution(tiff)),
-    ):
-        with contextlib.suppress(ET.ParseError, LookupError, TypeError, ValueError, AttributeError, ZeroDivisionError):
-            found += [parse()] if present else []
-    best = found[0] if found else Metadata()
-    scale = next((each for each in found if each.pixel_size_nm), best)
+def _metamorph(file: PageFile) -> Metadata:
+    if file.tiff.is_stk:
+        tags = file.tiff.stk_metadata
+        keys = ["SpatialCalibration", "CalibrationUnits", "XCalibration", "YCalibration"]
+    else:
+        tags = file.tiff.metaseries_metadata["PlaneInfo"]
+        keys = [f"spatial-calibration-{key}" for key in ("state", "units", "x", "y")]
+    calibrated, unit, width, height = map(tags.get, keys)
+    unit = unit if calibrated not in (0, "off") else None
+    return Metadata("the MetaMorph calibration", nanometres(width, unit), nanometres(height, unit))
+
+
+def from_tags(file: PageFile) -> Metadata:
+    """Of a file that is not described by OME or by Micro-Manager's index."""
+    file.page(0)
+    with contextlib.suppress(*_UNREADABLE):
+        # These two write a resolution whether or not they are calibrated.
+        if "MicroManagerMetadata" in file.first.tags:
+            return from_micromanager(file, {})
+        return _metamorph(file) if file.tiff.is_stk or file.tiff.is_metaseries else _resolution(file)
+    return Metadata()
+
+
+def with_scale_of(ome: Metadata, file: PageFile) -> Metadata:
+    """With the pixel size of the file's own tags, if OME states none."""
+    if ome.pixel_size_nm or not (tags := from_tags(file)).pixel_size_nm:
+        return ome
+    origin = f"{ome.origin} and {tags.origin}"
     return dataclasses.replace(
-        best,
-        origin=best.origin if scale is best else f"{best.origin} and {scale.origin}",
-        pixel_size_nm=scale.pixel_size_nm,
-        pixel_height_nm=scale.pixel_height_nm,
-        time_step_s=next((each.time_step_s for each in found if each.time_step_s), None),
+        ome, origin=origin, pixel_size_nm=tags.pixel_size_nm, pixel_height_nm=tags.pixel_height_nm
     )
