@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .reconstructor import Reconstructor, reconstruct
     from .result import DataWarning, JointFit, Result
     from .settings import Lattice, Regularizers, Settings
+    from .streams import LiveStream
 
 __version__ = "0.1.0"
 
@@ -21,6 +22,7 @@ __all__ = [
     "InputError",
     "JointFit",
     "Lattice",
+    "LiveStream",
     "MeasuredPsf",
     "Optics",
     "OutputError",
@@ -44,6 +46,7 @@ _HOMES = {
     "reconstructor": ("Reconstructor", "reconstruct"),
     "result": ("DataWarning", "JointFit", "Result"),
     "settings": ("Lattice", "Regularizers", "Settings"),
+    "streams": ("LiveStream",),
 }
 
 

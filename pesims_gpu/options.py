@@ -22,6 +22,8 @@ class Option:
     metavar: str | None = None
     #: Whether text, or text that is not a number, names a file.
     is_path: bool = False
+    #: The words that it takes, if they are few.
+    choices: tuple[str, ...] = ()
 
     @property
     def flag(self) -> str:
@@ -49,15 +51,36 @@ OPTIONS = {
         Option("offset", str, CAMERA, "Dark level in counts, or a dark image.", "COUNTS|FILE", True),
         Option("flat_field", str, CAMERA, "Image of a uniform sample, without offset.", "FILE", True),
         Option("hot_pixels", bool, CAMERA, "Replace hot pixels from their neighbours (the default)."),
-        Option("equalize", str, CAMERA, f"Even out the frames' brightness: {_either(choices.EQUALIZATIONS)}.", "KIND"),
-        Option("method", str, METHOD, f"{_either(tuple(METHODS))}. The first is the default; auto is best.", "NAME"),
+        Option(
+            "equalize",
+            str,
+            CAMERA,
+            f"Even out the frames' brightness: {_either(choices.EQUALIZATIONS)}.",
+            "KIND",
+            choices=choices.EQUALIZATIONS,
+        ),
+        Option(
+            "method",
+            str,
+            METHOD,
+            f"{_either(tuple(METHODS))}. The first is the default; auto is best.",
+            "NAME",
+            choices=tuple(METHODS),
+        ),
         Option("beta", float, METHOD, "Regularizer of the widefield deconvolution. All four default to automatic."),
         Option("delta", float, METHOD, "Regularizer of the patterns' soft edge."),
         Option("xi", float, METHOD, "Regularizer of the final deconvolution; smaller is sharper and noisier."),
         Option("epsilon", float, METHOD, "Regularizer of the shading correction."),
         Option("iterations", int, METHOD, "FISTA steps (50)."),
-        Option("borders", str, METHOD, f"{_either(choices.BORDERS)}.", "KIND"),
-        Option("pattern_covariance", str, METHOD, f"{_either(choices.PATTERN_COVARIANCES)}.", "KIND"),
+        Option("borders", str, METHOD, f"{_either(choices.BORDERS)}.", "KIND", choices=choices.BORDERS),
+        Option(
+            "pattern_covariance",
+            str,
+            METHOD,
+            f"{_either(choices.PATTERN_COVARIANCES)}.",
+            "KIND",
+            choices=choices.PATTERN_COVARIANCES,
+        ),
         Option("known_patterns", str, METHOD, "Measured patterns, or msim's calibration stack.", "FILE", True),
         Option("lattice", str, METHOD, "msim's scan in pixels, as pitch=17.3,steps=5x5,origin=2x3.5", "SPEC"),
         Option("dataset", str, SELECTION, "The array or series, in a file that holds several.", "NAME"),
@@ -70,7 +93,7 @@ OPTIONS = {
         Option("frames", str, SELECTION, "Only the first N frames, or START:STOP.", "RANGE"),
         Option("save", str, OUTPUT, f"Add {', '.join(INTERMEDIATES)}; bare, all but patterns.", "[NAMES]"),
         Option("report", str, OUTPUT, "Write an HTML report; bare, beside the output.", "[FILE.html]"),
-        Option("backend", str, COMPUTE, f"{_either(choices.BACKENDS)}.", "NAME"),
+        Option("backend", str, COMPUTE, f"{_either(choices.BACKENDS)}.", "NAME", choices=choices.BACKENDS),
         Option("device", int, COMPUTE, "The GPU's index."),
         Option("threads", int, COMPUTE, "CPU threads; by default all that the process may use."),
         Option("precision", str, COMPUTE, "float32, or float64 on the numpy back end.", "TYPE"),

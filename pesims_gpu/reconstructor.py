@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import os
 import threading
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
-from .errors import SettingsError
+from .errors import InputError, SettingsError
 from .executor import Executor
 from .optics import Optics
 from .result import Result
-from .runtime.context import Progress
+from .runtime.context import Progress, Shared
 from .runtime.stack import checked
 from .settings import Settings
+from .streams import LiveStream, Steady, Windows, results
 
 
 class Reconstructor:
@@ -35,6 +38,37 @@ class Reconstructor:
         """One image from one stack. Stacks may differ in shape, though plans are kept only while they do not."""
         with self._turn:
             return self._executor.reconstruct(frames, self._optics, self._settings, progress)
+
+    def _steady(self, windows: Windows) -> Steady:
+        def reconstruct(frames: Any, shared: Shared) -> Result:
+            with self._turn:
+                return self._executor.reconstruct(frames, self._optics, self._settings, None, shared)
+
+        return Steady(reconstruct, windows)
+
+    def stream(
+        self, frames: Iterable[Any], patterns_per_image: int, window_step: int | None = None
+    ) -> Iterator[Result]:
+        """An image from each window of frames, which are taken only as they are needed.
+
+        The method, the regularizers and the optics are settled on the first window, so that the images compare.
+        `measurements["first_frame"]` says where each one starts. Frames after the last whole window give none.
+
+        Args:
+            frames: any iterable of (y, x) arrays.
+            window_step: frames from one window's start to the next one's; by default `patterns_per_image`.
+        """
+        if isinstance(frames, str | os.PathLike) or not isinstance(frames, Iterable):
+            raise InputError(
+                f"the frames are a {type(frames).__name__}; give an iterable of frames, or use reconstruct_file"
+            )
+        windows = Windows(patterns_per_image, window_step, self._settings)
+        return results(frames, windows, self._steady(windows))
+
+    def live(self, patterns_per_image: int, window_step: int | None = None) -> LiveStream:
+        """Like `stream`, for a camera that cannot wait: it is pushed to, and skips whole windows when it is behind."""
+        windows = Windows(patterns_per_image, window_step, self._settings)
+        return LiveStream(windows, self._steady(windows))
 
     def close(self) -> None:
         """Free the threads and the device's memory. Another stack would open them again."""

@@ -128,9 +128,13 @@ def reconstruct_on(
     settings: Settings,
     progress: Progress | None = None,
     shared: Shared | None = None,
+    keep: Callable[[Context, Outcome], None] = lambda *_: None,
 ) -> Result:
+    """`keep` is shown the outcome, for whoever wants to retune it."""
+
     def action(context: Context, stack: Stack) -> Result:
-        return package(context, methods.run(context, stack), on_device=backend.name == "cuda" and is_on_gpu(frames))
+        keep(context, outcome := methods.run(context, stack))
+        return package(context, outcome, on_device=backend.name == "cuda" and is_on_gpu(frames))
 
     settings = settings if shared is None else shared.apply(settings)
     try:

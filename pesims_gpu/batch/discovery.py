@@ -48,6 +48,8 @@ SHORT_SERIES = 12
 class Found:
     sources: list[Path] = field(default_factory=list)
     passed_over: dict[Path, str] = field(default_factory=dict)
+    #: Whether the stacks of one folder or glob are one recording.
+    join: bool = False
 
 
 @functools.lru_cache(maxsize=1 << 16)
@@ -95,6 +97,9 @@ def _sort_out(whole: Path | None, files: list[Path], found: Found) -> None:
     series = [_frames_among(each) for each in file_names.series_in(files)]
     frames = {path for each in series for path in each}
     stacks = [each for each in files if each not in frames]
+    if found.join and whole is not None and len(files) > 1:
+        found.sources.append(whole)
+        return
     found.sources += stacks
     stems = {each.name.split(".")[0] for each in stacks}
     series = sorted(filter(None, series), key=len, reverse=True)
@@ -140,9 +145,9 @@ def _walk(folder: Path, output: Path, visited: set[Path], found: Found) -> None:
         found.sources += [folder] * folder.exists()
 
 
-def acquisitions(given: Path, output: Path) -> Found:
+def acquisitions(given: Path, output: Path, join: bool = False) -> Found:
     """Folders are searched to any depth, except for `output`. A path that matches nothing is kept, to fail visibly."""
-    given, found = Path(os.path.abspath(given)), Found()  # noqa: PTH100 (links are not followed: their names are the user's)
+    given, found = Path(os.path.abspath(given)), Found(join=join)  # noqa: PTH100 (links are not followed: their names are the user's)
     paths = [given] if given.exists() else matches(str(given))
     files = [each for each in paths if not each.is_dir()]
     if len(files) > 1:

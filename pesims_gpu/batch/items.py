@@ -49,7 +49,7 @@ class Batch:
         sources: dict[object, tuple[Path, request.Options]] = {}
         passed_over: dict[Path, str] = {}
         for given, options in self.inputs:
-            found = acquisitions(given, self.folder)
+            found = acquisitions(given, self.folder, bool(options.get("join")))
             passed_over |= found.passed_over
             calibration = set(map(identity, fingerprint.inputs_of(None, options)))
             for source in found.sources:

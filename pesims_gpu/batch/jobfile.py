@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import json
 import re
 import tomllib
 from dataclasses import dataclass, field
@@ -133,3 +134,15 @@ def load(path: Path) -> JobFile:
         raise SettingsError(f"the job file {path} cannot be read ({error.strerror}); check the path") from None
     except SettingsError as error:
         raise SettingsError(f"{path}: {error}") from None
+
+
+def _toml(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")  # JSON's simple values are TOML's too
+
+
+def dumps(source: Path, options: dict[str, Any], output: str) -> str:
+    """A job file for one input."""
+    keys = {name: option.flag[2:].replace("-", "_") for name, option in OPTIONS.items()}
+    defaults = "".join(f"{keys[name]} = {_toml(value)}\n" for name, value in options.items())
+    head = f"version = {VERSION}\noutput = {_toml(output)}\n"
+    return f"{head}\n[defaults]\n{defaults}\n[[input]]\npath = {_toml(str(source))}\n"

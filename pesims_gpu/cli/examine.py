@@ -14,7 +14,7 @@ import typer
 from ..errors import OutputError, SettingsError
 from ..options import OUTPUT
 from . import console
-from .flags import Overwrite, Picture, Source, one_source, with_options
+from .flags import Overwrite, Picture, Source, with_options
 
 if TYPE_CHECKING:
     from ..analysis.figures import Panel
@@ -34,6 +34,7 @@ def _one_plane(
     from ..files import request
     from ..files.acquisition import Acquisition
     from ..io import atomic
+    from ..io.opening import one_source
 
     options = request.checked(options)
     if output.suffix.lower() != ".png":

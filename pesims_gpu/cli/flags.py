@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import glob
 import inspect
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
 
-from ..errors import InputError
 from ..options import OPTIONS, Option
 
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -21,18 +18,6 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs th
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Folder = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write to.")]
 Picture = Annotated[Path, typer.Option("--output", "-o", metavar="FILE.png", help="The picture to write.")]
-
-
-def one_source(names: list[str]) -> str:
-    """The input, or the glob that the shell has expanded into several names."""
-    if len(names) == 1:
-        return names[0]
-    start = os.path.commonprefix(names)  # noqa: RUF071 (letter by letter is what is meant)
-    end = os.path.commonprefix([name[len(start) :][::-1] for name in names])[::-1]  # noqa: RUF071
-    pattern = f"{glob.escape(start)}*{glob.escape(end)}"
-    if sorted(glob.glob(pattern)) != sorted(names):  # noqa: PTH207
-        raise InputError(f"{len(names)} inputs were given; put a glob of frame files in quotes, or use `pesims batch`")
-    return pattern
 
 
 def _parameter(option: Option) -> inspect.Parameter:

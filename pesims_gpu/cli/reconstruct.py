@@ -11,7 +11,7 @@ import typer
 
 from ..errors import InputError
 from . import console
-from .flags import AsJson, Overwrite, Source, one_source, with_options
+from .flags import AsJson, Overwrite, Source, with_options
 
 if TYPE_CHECKING:
     from ..files.acquisition import Acquisition
@@ -73,6 +73,7 @@ def reconstruct(
     from ..executor import Executor
     from ..files import learnt, request, series
     from ..files.acquisition import Acquisition
+    from ..io.opening import one_source
 
     options, started = request.checked(options), time.perf_counter()
     series.require_writable(output, options, overwrite)
@@ -104,6 +105,7 @@ def info(source: Source, as_json: AsJson = False, **options: Any) -> None:
         pesims info raw.nd2
     """
     from ..io import open_dataset, read_provenance
+    from ..io.opening import one_source
     from ..io.pattern_axis import find_pattern_axes
 
     with open_dataset(one_source(source), **options) as dataset:

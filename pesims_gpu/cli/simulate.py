@@ -15,9 +15,7 @@ from . import console
 from .flags import Folder, Overwrite, with_options
 
 if TYPE_CHECKING:
-    import numpy as np
-
-    from ..optics import Optics
+    pass
 
 
 FLAWS = "Flaws that the file does not state"
@@ -28,25 +26,6 @@ def _numbers(flag: str, text: str) -> Any:
         return tuple(map(float, text.split(",")))
     except ValueError:
         raise SettingsError(f"{flag} is {text!r}; give numbers with commas between them") from None
-
-
-def _save(
-    path: Path, images: np.ndarray, pixel_size_nm: float, optics: Optics, overwrite: bool, offset: float | None = None
-) -> None:
-    """An image, or a stack along time, with its calibration."""
-    from ..io.writers import Annotation, Layer, Output
-
-    shape = (1, len(images) if images.ndim == 3 else 1, 1, 1, *images.shape[-2:])
-    layer = Layer("simulation", shape, pixel_size_nm, "uint16" if images.dtype == "uint16" else "float32")
-    output = Output.create(
-        path, (layer,), Annotation(optics.na, (optics.wavelength_nm,), (optics.excitation_nm,), offset=offset)
-    )
-    try:
-        output.write(layer.name, (0, 0, 0, 0), images)
-        output.describe(None)
-        output.commit(overwrite)
-    finally:
-        output.abandon()
 
 
 def _prepare(paths: list[Path], overwrite: bool) -> None:
@@ -65,6 +44,7 @@ def demo(output: Folder = Path("pesims-demo"), overwrite: Overwrite = False, **o
         pesims demo -o first-try/
     """
     from ..analysis import figures
+    from ..files import simulated
     from ..io import atomic, open_dataset
     from ..optics import Optics
     from ..simulation import simulate
@@ -73,7 +53,7 @@ def demo(output: Folder = Path("pesims-demo"), overwrite: Overwrite = False, **o
     raw, result, picture = paths = [output / name for name in ("raw.ome.tif", "result.ome.tif", "before-after.png")]
     _prepare(paths, overwrite)
     scene = simulate(Optics(1.2, 520, 35), shape=(256, 256), photons=2000, distortion_nm=60)
-    _save(raw, scene.frames, scene.optics.pixel_size_nm, scene.optics, overwrite, scene.offset)
+    simulated.save(raw, scene.frames, scene.optics.pixel_size_nm, scene.optics, overwrite, scene.offset)
     reconstruct([str(raw)], result, overwrite, method="auto", **options)
     with open_dataset(result) as written:
         frames = scene.frames - float(scene.offset)
@@ -130,6 +110,7 @@ def simulate(
         pesims simulate -o stack.ome.tif --illumination speckle --frames 100
     """
     from .. import simulation
+    from ..files import simulated
     from ..files.series import stem
     from ..io import atomic, open_dataset
     from ..optics import Optics
@@ -156,10 +137,10 @@ def simulate(
         photons=photons or None, read_noise=read_noise, offset=offset, fill=fill, distortion_nm=distortion,
         defocus_waves=defocus, astigmatism_waves=astigmatism, seed=seed, flaws=flaws,
     )  # fmt: skip
-    _save(truth, scene.truth, scene.truth_pixel_size_nm, optics, overwrite)
+    simulated.save(truth, scene.truth, scene.truth_pixel_size_nm, optics, overwrite)
     if save_patterns:
-        _save(patterns, scene.patterns, pixel_size, optics, overwrite)
-    _save(output, scene.frames, pixel_size, optics, overwrite, offset)
+        simulated.save(patterns, scene.patterns, pixel_size, optics, overwrite)
+    simulated.save(output, scene.frames, pixel_size, optics, overwrite, offset)
     console.say(f"Wrote {output}, {truth}" + f", {patterns}" * save_patterns)
     if scene.lattice is not None:
         console.say(
@@ -185,6 +166,7 @@ def reproduce(
     from .. import reproduction
     from ..analysis import figures
     from ..executor import Executor
+    from ..files import simulated
     from ..io import atomic
     from ..io.provenance import versions
     from ..settings import one_of
@@ -198,7 +180,7 @@ def reproduce(
     images = {output / "images" / f"{title}.ome.tif": image for title, image in findings.images.items()}
     _prepare(list(images), overwrite)
     for path, image in images.items():
-        _save(path, image, PAPER_OPTICS.pixel_size_nm, PAPER_OPTICS, overwrite)
+        simulated.save(path, image, PAPER_OPTICS.pixel_size_nm, PAPER_OPTICS, overwrite)
     atomic.write_bytes(picture, figures.png(findings.figure), overwrite)
     header = {
         "format": "pesims-gpu reproduction",

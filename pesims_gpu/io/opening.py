@@ -53,6 +53,18 @@ def matches(pattern: str) -> list[Path]:
     return []
 
 
+def one_source(names: list[str]) -> str:
+    """The input, or the glob that the shell has expanded into several names."""
+    if len(names) == 1:
+        return names[0]
+    start = os.path.commonprefix(names)  # noqa: RUF071 (letter by letter is what is meant)
+    end = os.path.commonprefix([name[len(start) :][::-1] for name in names])[::-1]  # noqa: RUF071
+    pattern = f"{glob.escape(start)}*{glob.escape(end)}"
+    if sorted(glob.glob(pattern)) != sorted(names):  # noqa: PTH207
+        raise InputError(f"{len(names)} inputs were given; put a glob of frame files in quotes, or use `pesims batch`")
+    return pattern
+
+
 def is_readable(path: Path) -> bool:
     """By its name. Hidden files and MetaMorph's thumbnails are not."""
     return (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import itertools
 import math
 import re
@@ -153,6 +154,20 @@ class Planes:
             index |= zip(self.sources[axis], map(int, np.unravel_index(position, self._lengths(axis))), strict=True)
         window = self.windows[index.pop("W", 0)]
         return PlaneFrames(self.dataset, {**index, "Y": self.roi[0], "X": self.roi[1]}, self.pattern_axes, window)
+
+    def at(self, where: dict[str, int]) -> Plane:
+        """The plane that a frame belongs to, from its index along the dataset's axes. Absent ones count as 0."""
+        sizes = [self.dataset.sizes[axis] for axis in self.pattern_axes]
+        frame = int(np.ravel_multi_index([where.get(axis, 0) for axis in self.pattern_axes], sizes))
+        where = where | {"W": max(bisect.bisect_right(self.windows, frame, key=lambda each: each.start) - 1, 0)}
+        return tuple(
+            int(
+                np.ravel_multi_index(
+                    [0, *(where.get(each, 0) for each in self.sources[axis])], [1, *self._lengths(axis)]
+                )
+            )
+            for axis in OUTPUT_AXES
+        )
 
     def spacing(self, output_axis: str) -> float | None:
         """Along "T" in seconds, or along "Z" in nanometres."""

@@ -116,9 +116,10 @@ def read(path: Path, wanted: Wanted, files: Files) -> Dataset:
     owner, root = header_of(path, files)
     images = root.findall("{*}Image")
     names = [each.get("Name", "") for each in images]
-    chosen = choose_parts(path, names, wanted.part)
-    if wanted.part is None and root.get("Creator", "").startswith("pesims-gpu"):  # without its intermediates
-        chosen = [index for index in chosen if names[index].split()[0] == names[0].split()[0]]
+    # In our own results, each kind of image has one for every position.
+    kinds = [name.split()[0] for name in names] if root.get("Creator", "").startswith("pesims-gpu") else []
+    chosen = [index for index, kind in enumerate(kinds) if kind == (wanted.part or kinds[0])]
+    chosen = chosen or choose_parts(path, names, wanted.part)
     read = [_image(path, images[index], owner, root, files) for index in chosen]
     if not (parts := [dataset for dataset, _ in read if dataset is not None]):
         raise InputError(f"{path} is truncated: it holds none of the frames that it describes; copy it again")

@@ -77,7 +77,9 @@ def read(path: Path, wanted: Wanted, resources: ExitStack) -> Dataset:
     if hasattr(root, "shape"):
         wanted.require_no_part(path)
     images = [] if hasattr(root, "shape") else list(_images(root))
-    if wanted.part is not None and not (images := [each for each in images if each[0] == wanted.part.strip("/")]):
+    if wanted.part is not None and images and all(f"{wanted.part}/0" in group for _, group, _ in images):
+        images = [each for _, group, _ in images for each in _images(group[wanted.part])]  # our own intermediates
+    elif wanted.part is not None and not (images := [each for each in images if each[0] == wanted.part.strip("/")]):
         if wanted.part not in root:
             raise InputError(f"{path} has no image {wanted.part!r}; give --dataset with the path of one inside it")
         node = root[wanted.part]

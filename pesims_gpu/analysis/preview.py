@@ -1,0 +1,39 @@
+"""A reconstruction whose last two regularizers can be changed without reading the frames again."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+from .. import running
+from ..backends.base import Backend
+from ..methods.common import Outcome
+from ..optics import Optics
+from ..result import Result
+from ..runtime import blas
+from ..runtime.context import Context, Progress
+from ..runtime.stopwatch import Stopwatch
+from ..settings import Settings
+
+
+class Preview:
+    def __init__(self, backend: Backend, frames: Any, optics: Optics, settings: Settings, progress: Progress) -> None:
+        self._given = settings.regularizers
+        self.result = running.reconstruct_on(backend, frames, optics, settings, progress, keep=self._keep)
+
+    def _keep(self, context: Context, outcome: Outcome) -> None:
+        self._context, self._retune = context, outcome.retune
+
+    @property
+    def tunable(self) -> bool:
+        return self._retune is not None
+
+    def retuned(self, xi: float | None, epsilon: float | None) -> Result:
+        """What a new reconstruction with these would give. None stands for automatic."""
+        assert self._retune is not None
+        context = dataclasses.replace(self._context, timed=Stopwatch(self._context.backend))
+        with context.backend.active(), blas.one_thread():
+            outcome = self._retune(dataclasses.replace(self._given, xi=xi, epsilon=epsilon))
+            result = running.package(context, outcome, on_device=False)
+        self.result = dataclasses.replace(result, method_reason=self.result.method_reason)
+        return self.result

@@ -1,0 +1,120 @@
+"""Images from frames that arrive one at a time."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from .arrays import FEWEST_FRAMES, Array
+from .backends.base import is_on_gpu
+from .errors import InputError, NoSignalError, SettingsError
+from .result import Result
+from .runtime.context import Shared
+from .settings import Settings, whole_number
+
+#: The number of a window's first frame, and its frames.
+Window = tuple[int, tuple[Array, ...]]
+
+
+class Windows:
+    """Cuts frames into windows. Each frame is copied once, because cameras use their buffers again."""
+
+    def __init__(self, patterns_per_image: int, window_step: int | None, settings: Settings) -> None:
+        self.length = whole_number("patterns per image", patterns_per_image, FEWEST_FRAMES)
+        self.step = self.length if window_step is None else whole_number("the window step", window_step, 1)
+        if self.step % self.length and (settings.known_patterns is not None or settings.lattice is not None):
+            raise SettingsError("known patterns do not line up with a sliding window; leave out window_step")
+        self._frames, self.count = collections.deque[Array](maxlen=self.length), 0
+
+    def add(self, frame: Any) -> Window | None:
+        """The window that this frame completes, if any."""
+        frame = frame.copy() if is_on_gpu(frame) else np.array(frame)
+        if frame.ndim != 2 or (self._frames and frame.shape != self._frames[-1].shape):
+            expected = self._frames[-1].shape if self._frames else "(y, x)"
+            raise InputError(
+                f"frame {self.count} (counting from 0) has shape {frame.shape}, not {expected}; "
+                "give one frame at a time, and start another stream when the camera's region changes"
+            )
+        self._frames.append(frame)
+        self.count += 1
+        first = self.count - self.length
+        return (first, tuple(self._frames)) if first >= 0 and first % self.step == 0 else None
+
+
+class Steady:
+    """Reconstructs window after window with what was chosen and learnt on the first."""
+
+    def __init__(self, reconstruct: Callable[[Array, Shared], Result], windows: Windows) -> None:
+        self._reconstruct, self._slides = reconstruct, windows.step % windows.length != 0
+        self._shared = Shared()
+
+    def __call__(self, window: Window) -> Result:
+        first, frames = window
+        result = self._reconstruct((sys.modules["cupy"] if is_on_gpu(frames[0]) else np).stack(frames), self._shared)
+        if self._shared.method is None:
+            shared = self._shared.after(result)
+            self._shared = dataclasses.replace(shared, shifts=None) if self._slides else shared
+        return dataclasses.replace(result, measurements={**result.measurements, "first_frame": first})
+
+
+def results(frames: Iterable[Any], windows: Windows, steady: Steady) -> Iterator[Result]:
+    for frame in frames:
+        if (window := windows.add(frame)) is not None:
+            yield steady(window)
+    if 0 < windows.count < windows.length:
+        raise InputError(f"the stream ended after {windows.count} frames; an image needs {windows.length}")
+
+
+class LiveStream:
+    """Push a camera's frames in on one thread, and iterate over the results on another. See `Reconstructor.live`.
+
+    Attributes:
+        skipped: the windows that were dropped, because a newer one was whole before their turn came.
+        blank: those that held no modulated light, as while a shutter is closed.
+    """
+
+    def __init__(self, windows: Windows, steady: Steady) -> None:
+        self._windows, self._steady = windows, steady
+        self._waiting: Window | None = None
+        self._closed, self._changed = False, threading.Condition()
+        self.skipped = self.blank = 0
+
+    def push(self, frame: Any) -> None:
+        """Copies the frame, and never waits for a reconstruction. After `close` it does nothing."""
+        with self._changed:
+            if not self._closed and (window := self._windows.add(frame)) is not None:
+                self.skipped += self._waiting is not None
+                self._waiting = window
+                self._changed.notify()
+
+    def close(self) -> None:
+        """No more frames will come. The iteration ends after the last whole window."""
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+
+    def __iter__(self) -> Iterator[Result]:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._waiting is not None or self._closed)
+                window, self._waiting = self._waiting, None
+            if window is None:
+                return
+            try:
+                result = self._steady(window)
+            except NoSignalError:
+                self.blank += 1
+            else:
+                yield result
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
