@@ -50,12 +50,13 @@ def test_a_sliding_window_over_an_endless_camera_needs_no_more_memory():
         results, used = reconstructor.stream(camera(10**9), patterns_per_image=25, window_step=10), []
         first = next(results).image
         tracemalloc.start()
-        for result in itertools.islice(results, 60):
-            gc.collect(1)
+        for _ in range(2):
+            for result in itertools.islice(results, 30):
+                assert difference(result.image, first) < 1e-3  # the same frames, in another order
+            gc.collect()
             used.append(tracemalloc.get_traced_memory()[0])
-            assert difference(result.image, first) < 1e-3  # the same frames, in another order
         tracemalloc.stop()
-    assert used[-1] - used[20] < 5 * first.nbytes
+    assert used[1] - used[0] < 2 * first.nbytes
 
 
 def test_mistakes_are_named():

@@ -172,7 +172,10 @@ class Panel(QScrollArea):
             for each in self.viewer.layers if shown.record else ():
                 covered = each.name.startswith("preview") or (channels > 1 and each.metadata.get(KEY))
                 each.visible = each.visible and not covered
-        self._say(f"Method: {shown.method}.", shown.warnings)
+        fixed = shown.result is not None and not METHODS[shown.result.settings.method].tunable
+        self._say(
+            f"Method: {shown.method}." + " To tune xi and epsilon by eye, choose refined." * fixed, shown.warnings
+        )
         if (result := shown.result) is not None:
             for name in TUNABLE:
                 tunable = METHODS[result.settings.method].tunable
