@@ -27,6 +27,9 @@ FEWEST_PARTS = 4.5
 STRUCTURE = 4.0
 #: The furthest that one run is sought from the last, in PSF widths. Beyond, a specimen that repeats could mislead.
 FURTHEST = 1.3
+#: Once aligned, the runs may differ in this band below the patterns' by at most the factor more than they did, and
+#: in `BAND` by this share of their mean's power. Real drifts give up to 1.01 and 0.13, and warped scans 1.3 and 0.5.
+COARSE, WORSE, MOST_LEFT = (0.05, 0.2), 1.15, 0.4
 #: Under a scan of spots each place is lit at about one time, so the halves show only this share of the drift.
 SEEN_UNDER_A_SCAN = 0.65
 
@@ -134,6 +137,17 @@ def follow(runs: np.ndarray, count: int, modulation: float, optics: Optics) -> t
     return (True, _under_random_light(seen, count)) if _has_structure(seen, count, modulation) else (False, None)
 
 
+def _align_as_one_specimen(seen: _Runs, aligned: np.ndarray) -> bool:
+    """A scan too warped to be known as one moves its stripes steadily too. Following those misaligns the specimen."""
+
+    def power(spectra: np.ndarray, band: tuple[float, float]) -> float:
+        return float((abs(spectra[..., (seen.frequency > band[0]) & (seen.frequency < band[1])]) ** 2).mean())
+
+    before, after = (each - each.mean(0) for each in (seen.spectra, aligned))
+    coarse_is_no_worse = power(after, COARSE) < WORSE * power(before, COARSE)
+    return coarse_is_no_worse and power(after, BAND) < MOST_LEFT * power(aligned.mean(0), BAND)
+
+
 def _under_random_light(seen: _Runs, count: int) -> Drift | None:
     places = _first_places(seen)
     for _ in range(12):
@@ -150,6 +164,8 @@ def _under_random_light(seen: _Runs, count: int) -> Drift | None:
     # A stage creeps one way. Runs that jump to and fro show the light, not the specimen.
     net, length = places[-1] - places[0], np.hypot(*np.diff(places, axis=0).T).sum()
     if not (abs(net) > SIGNIFICANCE * error).any() or np.hypot(*net) < 0.6 * length:
+        return None
+    if not _align_as_one_specimen(seen, aligned):
         return None
 
     # A steady drift, and as much of the runs' departure from it as stands out from their errors.

@@ -152,3 +152,9 @@ def test_a_series_shares_its_aperture_and_the_command_prints_it(tmp_path):
     words = "reconstruct", tmp_path / "in.npy", "-o", tmp_path / "again.ome.tif", "--axes", "TIYX", "--overwrite"
     assert "effective NA of 0.9" in pesims(*words, optics=True).out
     assert "effective NA" not in pesims(*words, "--no-calibrate", optics=True).out
+
+
+@pytest.mark.parametrize(("distortion_nm", "frames", "seed"), [(400, 36, 0), (400, 36, 1), (600, 25, 3)])
+def test_a_strongly_warped_scan_is_not_taken_for_a_drift(distortion_nm, frames, seed):
+    scene = simulate(distortion_nm=distortion_nm, frames=frames, seed=seed)
+    assert reconstruct(scene.frames, scene.optics, offset=100, iterations=2).measurements["corrected_drift_nm"] == 0
