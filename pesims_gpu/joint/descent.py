@@ -70,6 +70,7 @@ class Microscope:
         settled_contrast: the same at the end of the calibration.
         in_focus: the share of the light that follows the pattern.
         pedestal: see `KnownLight`.
+        sparse: whether the light is seen only at a few objects, so that its sum must be evened out at each.
     """
 
     shifts: np.ndarray
@@ -81,6 +82,7 @@ class Microscope:
     settled_contrast: float = 1.0
     in_focus: float = 1.0
     pedestal: float = 0.0
+    sparse: bool = False
 
     @property
     def hazy(self) -> bool:
@@ -383,7 +385,7 @@ class Descent:
             return 1.0
         (mean, variance), weight = self._moments(), self.specimen.image * self.seen
         if self.haze is None:
-            level = self._smoothing_nodes.mean(mean, weight)
+            level = mean if self.microscope.sparse else self._smoothing_nodes.mean(mean, weight)
         else:
             level = self.xp.sqrt(self._smoothing_nodes.mean(variance, weight) / self.microscope.settled_contrast)
         return self.xp.maximum(level * float(self.microscope.gains.mean()), 1e-6)

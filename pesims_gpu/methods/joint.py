@@ -151,7 +151,12 @@ def _calibrate(field: _Field, by_phases: bool = False) -> _Calibrated:
     with context.timed("calibration"):
         terms = pupil.IDEAL if context.shared.pupil is None else context.shared.pupil
         microscope = Microscope(
-            shifts, np.ones(count), np.zeros(((count + 1) // 2, 2)), terms, even_subsets(context.backend, frames)
+            shifts,
+            np.ones(count),
+            np.zeros(((count + 1) // 2, 2)),
+            terms,
+            even_subsets(context.backend, frames),
+            sparse=by_phases,
         )
         descent = field.descent(patch, microscope, frames, known, start.image)
         assert start.statistics is not None
@@ -161,7 +166,7 @@ def _calibrate(field: _Field, by_phases: bool = False) -> _Calibrated:
         free = context.settings.calibrate
         rounds = schedule.calibrate(
             descent,
-            free and context.shared.pupil is None,
+            free and context.shared.pupil is None and not by_phases,  # a few objects would trade their light with it
             free,
             lambda done: context.progress(done * share / (1 + share)),
         )
