@@ -143,7 +143,7 @@ class Acquisition:
             places = files | {parent for each in files for parent in each.parents} if path.is_dir() else files
             if any(each.exists() and path.samefile(each) for each in places):
                 raise OutputError(
-                    f"{path} is or holds the input {given}, and will not be replaced; choose another name"
+                    f"{path} is or holds one of the inputs, and will not be replaced; choose another name"
                 )
 
     def require_unchanged(self, state: str) -> None:
