@@ -21,6 +21,7 @@ def frames():
 
 
 def test_a_stream_keeps_up_with_the_engine_in_flat_memory(interleaved, record, frames):
+    frames = frames[:, :128, :128].copy()  # small windows show the stream's own cost most
     with Reconstructor(OPTICS, offset=100) as reconstructor:
         results, resident = reconstructor.stream(itertools.cycle(frames), 36), []
 

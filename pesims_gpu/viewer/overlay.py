@@ -81,10 +81,14 @@ def show(viewer: Any, over: Any, picture: Picture, channels: int) -> Any:
     translate[-2:] += scale[-2:] * picture.corner
     scale[-2:] *= picture.pitch
     old = next((each for each in viewer.layers if each.name == name and each.metadata.get(KEY, ...) is None), None)
-    if old is not None and old.data.shape == picture.data.shape and np.array_equal(old.translate, translate):
-        old.data, old.scale, old.visible = picture.data, scale, True
-        if old.metadata["over"]() is over:
-            return old
+    alike = old is not None and old.data.shape == picture.data.shape and old.metadata["over"]() is over
+    if old is not None and alike and np.array_equal([old.translate, old.scale], [translate, scale]):
+        # Each assignment redraws the layer.
+        if not (isinstance(picture.data, np.ndarray) and np.array_equal(old.data, picture.data)):
+            old.data = picture.data
+        if not old.visible:
+            old.visible = True
+        return old
     if old is not None:
         viewer.layers.remove(old)
     middle = picture.data[tuple(n // 2 for n in picture.data.shape[:-2])]
