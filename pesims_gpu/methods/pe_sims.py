@@ -69,7 +69,7 @@ def correlate(
 
     with context.timed(PASS):
         reassignment = Reassignment.of(context.plan.grids, context.optics) if reassign else Reassignment.none()
-        halves = start.crowding > automatic.SHEET
+        halves = start.crowding > automatic.SHEET and not start.survey.followable
         statistics = covariance.correlate(context, stack, inputs, reassignment, halves, more)
     with context.timed("deconvolution"):
         blurred = deconvolution.blurred_covariance(context, statistics)

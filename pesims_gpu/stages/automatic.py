@@ -22,8 +22,8 @@ from .transfer import detection_otf
 
 #: Rings of a radial spectrum, per widefield cutoff.
 RINGS = 20
-#: Above this crowding a specimen may be a featureless sheet, and the two halves of the stack are consulted.
-#: Below it they can mislead: in a scan that was not recognised, each isolated point is lit by one half alone.
+#: Above this crowding a specimen whose mean shows no structure may be a sheet, and the two halves of the stack are
+#: consulted. Otherwise they can mislead: in a scan that was not recognised, each detail is lit by one half alone.
 SHEET = 0.5
 EPSILONS = (0.01, 0.03, 0.1, 0.3, 1.0)
 

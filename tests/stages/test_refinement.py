@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.ndimage
 import tifffile
 
 from pesims_gpu import Optics, reconstruct
@@ -82,6 +83,15 @@ def test_the_grid_of_a_real_scan_is_removed(method, monkeypatch):
     cleaned = grid_strength(refined(frames, optics, method).image, frequencies)
     monkeypatch.setattr(scan_grid, "LINE_SHARE", 1)  # no lattice is found
     assert cleaned < min(2, grid_strength(refined(frames, optics, method).image, frequencies) / 1.5)
+
+
+def test_a_hazy_scan_that_is_too_warped_to_be_recognised_keeps_its_detail():
+    frames, optics = tifffile.imread(sample("data/actin-multispot/raw.tif")), Optics(1.25, 685, 65)
+    y, x = np.indices(frames.shape[1:])
+    places = [y + 14 * np.sin(x / 60) * np.cos(y / 90), x + 14 * np.sin(y / 50 + x / 100)]
+    warped = np.stack([scipy.ndimage.map_coordinates(frame, places, np.float32, mode="mirror") for frame in frames])
+    straight, bent = (refined(each, optics, "pe-sims-pr").settings.regularizers.xi for each in (frames, warped))
+    assert bent < 2 * straight
 
 
 def test_a_periodic_specimen_is_not_taken_for_the_scans_grid():
