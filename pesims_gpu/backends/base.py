@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeVar
@@ -188,6 +188,10 @@ class Backend(ImageOperations):
         """Outcomes in the order of the items, so that sums of them do not depend on the threads."""
         return map(function, items)
 
+    def each(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+        """Like `map`, with less cost for each item, where all outcomes may be held at once."""
+        return [function(item) for item in items]
+
     def mark(self) -> Any:
         """The moment at which all work queued so far ends."""
         return time.perf_counter()
@@ -208,6 +212,9 @@ class Backend(ImageOperations):
     def description(self) -> dict[str, Any]:
         """What bears on this device's speed, and what has been learnt of it."""
         return {}
+
+    def copy(self, images: Array) -> Array:
+        return images.copy()
 
     def handed_over(self, images: Array) -> Array:
         """Contiguous, in memory that is the caller's from now on."""

@@ -8,9 +8,7 @@ from __future__ import annotations
 
 import collections
 import functools
-import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -22,8 +20,7 @@ from .portable_images import HostImages
 from .portable_scan import PortableScan
 from .recurrence import momenta
 from .scan import ScanGrids, ScanOperator
-
-_thread = threading.local()
+from .team import Team
 
 
 class PortableEngine(Engine):
@@ -106,30 +103,18 @@ class NumpyBackend(HostImages):
         self.threads, self.real = threads, real
 
     @functools.cached_property
-    def _pool(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(self.threads, "pesims", lambda: setattr(_thread, "in_pool", True))
+    def _team(self) -> Team:
+        return Team(self.threads)
 
     @property
     def free_threads(self) -> int:
-        """Work that is already on one of the pool's threads stays on it."""
-        return 1 if hasattr(_thread, "in_pool") else self.threads
+        return self._team.free
 
     def map(self, function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
-        if self.free_threads == 1:
-            yield from map(function, items)
-            return
-        # A bounded queue keeps finished outcomes from piling up behind a slow one.
-        queue: collections.deque[Future[Outcome]] = collections.deque()
-        try:
-            for item in items:
-                queue.append(self._pool.submit(function, item))
-                if len(queue) > 2 * self.threads:
-                    yield queue.popleft().result()
-            while queue:
-                yield queue.popleft().result()
-        finally:
-            for future in queue:
-                future.cancel()
+        return self._team.map(function, items)
+
+    def each(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+        return self._team.each(function, items)
 
     def engine(self, grids: Grids) -> Engine:
         return PortableEngine(self, grids)
@@ -142,5 +127,5 @@ class NumpyBackend(HostImages):
 
     def close(self) -> None:
         super().close()
-        if pool := vars(self).pop("_pool", None):
-            pool.shutdown(cancel_futures=True)
+        if team := vars(self).pop("_team", None):
+            team.close()

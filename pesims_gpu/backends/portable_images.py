@@ -14,6 +14,7 @@ import scipy.fft
 from ..arrays import Array, Shape
 from .base import Backend
 from .images import Formula, Reduction, shared_frequencies
+from .recycling import Recycler
 
 #: Samples in a run of rows. Shorter runs suit the caches better, but their threads lose more in passing Python's lock.
 RUN = 1 << 19
@@ -53,6 +54,24 @@ def _rows(operands: tuple[Any, ...], formula: Formula | None, rows: slice) -> np
 
 
 class HostImages(Backend):
+    _recycler: Recycler | None = None
+
+    def limit_memory(self, limit: int | None) -> None:
+        """Spare memory is no part of a plan, so none is kept under a limit."""
+        self._recycler = None if limit else self._recycler or Recycler()
+
+    def release(self) -> None:
+        super().release()
+        self._recycler = self._recycler and Recycler()
+
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        return (self._recycler or np).empty(shape, dtype)
+
+    def copy(self, images: Array) -> Array:
+        out = self.empty(images.shape, images.dtype)
+        self._by_rows(out.shape, lambda rows: np.copyto(out[..., rows, :], images[..., rows, :]))
+        return out
+
     def _by_rows(self, shape: tuple[int, ...], work: Callable[[slice], Any], multiple: int = 1) -> list[Any]:
         """The runs depend on the shape alone, so no result depends on the threads."""
         height = shape[-2]
@@ -60,29 +79,20 @@ class HostImages(Backend):
             return [work(slice(0, height))]
         count = -(-math.prod(shape) // RUN)
         step = -(-height // (max(count, 1) * multiple)) * multiple
-        runs = [slice(first, min(first + step, height)) for first in range(0, height, step)]
-        # A few tasks to a thread, because handing one over costs as much as a small operation.
-        share = -(-len(runs) // (4 * self.threads))
-        tasks, errors = (runs[first : first + share] for first in range(0, len(runs), share)), np.geterr()
-
-        def do(task: list[slice]) -> list[Any]:
-            with np.errstate(**errors):  # each thread has its own
-                return [work(run) for run in task]
-
-        return [each for done in self.map(do, tasks) for each in done]
+        return self.each(work, [slice(first, min(first + step, height)) for first in range(0, height, step)])
 
     def pointwise(self, formula: Formula, *operands: Any, reuse: bool = False) -> Array:
         shape = _shape(operands)
         if math.prod(shape) <= RUN:
             return formula(np, *operands)
-        out = operands[0] if reuse else np.empty(shape, _rows(operands, formula, slice(0, 1)).dtype)
+        out = operands[0] if reuse else self.empty(shape, _rows(operands, formula, slice(0, 1)).dtype)
         self._by_rows(shape, lambda rows: np.copyto(out[rows], _rows(operands, formula, rows)))
         return out
 
     def gather(
         self, images: Array, rows: np.ndarray, columns: np.ndarray, weights: tuple[np.ndarray, np.ndarray] | None = None
     ) -> Array:
-        out = np.empty((*images.shape[:-2], len(rows), len(columns)), images.dtype)
+        out = self.empty((*images.shape[:-2], len(rows), len(columns)), images.dtype)
         across = _stretches(columns)
 
         def work(run: slice) -> None:
@@ -128,7 +138,7 @@ class HostImages(Backend):
 
     def expand(self, down: np.ndarray, small: Array, across: np.ndarray) -> Array:
         def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-            out = np.empty((len(left), right.shape[1]), self.real)
+            out = self.empty((len(left), right.shape[1]), self.real)
 
             def work(rows: slice) -> None:
                 inner: Any = slice(None)
@@ -148,7 +158,7 @@ class HostImages(Backend):
         return frames.sum((1, 2), dtype=self.real)
 
     def as_real(self, images: Array) -> Array:
-        out = np.empty(images.shape, self.real)
+        out = self.empty(images.shape, self.real)
         self._by_rows(out.shape, lambda rows: np.copyto(out[..., rows, :], images[..., rows, :], "unsafe"))
         return out
 
@@ -167,7 +177,7 @@ class HostImages(Backend):
     def rfft2(self, images: Array, grid: Shape | None = None) -> Array:
         height, width = images.shape[-2:]
         kept = width // 2 + 1 if grid is None else (min(width, grid[1]) + 1) // 2
-        spectra = np.empty((*images.shape[:-1], kept), np.result_type(images.dtype, np.complex64))
+        spectra = self.empty((*images.shape[:-1], kept), np.result_type(images.dtype, np.complex64))
 
         def work(rows: slice) -> None:
             spectra[..., rows, :] = scipy.fft.rfft(images[..., rows, :], norm="forward")[..., :kept]
@@ -184,7 +194,7 @@ class HostImages(Backend):
             rows, kept = shared_frequencies(grid[0], shape[0]), (min(grid[1], shape[1]) + 1) // 2
         spectra = spectra.astype(np.result_type(spectra.dtype, np.complex64), copy=False)
         mixed = self._along_y(self.gather(spectra, rows, np.arange(kept)), scipy.fft.ifft)
-        out = np.empty((*mixed.shape[:-1], shape[1]), mixed.real.dtype)
+        out = self.empty((*mixed.shape[:-1], shape[1]), mixed.real.dtype)
 
         def work(rows: slice) -> None:
             out[..., rows, :] = scipy.fft.irfft(mixed[..., rows, :], shape[1], norm="forward")

@@ -98,5 +98,5 @@ class Stack:
             self._send_up_to(first + len(batch))
             own = self._uploads and not self._resident
             for correction, in_place in self._corrections:
-                batch, own = correction(batch if own or not in_place else batch.copy(), first), True
+                batch, own = correction(batch if own or not in_place else self.backend.copy(batch), first), True
             yield first, batch

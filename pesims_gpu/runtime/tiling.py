@@ -103,5 +103,5 @@ def stitch(context: Context, image_of: Callable[[int], Array], shape: Shape) -> 
             add_tile(context, out, tiles[index], image, samples)
 
     for group in _apart(tiles):
-        list(backend.map(add, in_groups(context, group)))
+        backend.each(add, in_groups(context, group))
     return fourier.resample(backend, out, shape)

@@ -52,7 +52,7 @@ def steadier(context: Context, survey: Survey, drift: Drift) -> Correction:
             moved = _moved(context, signal, drift.path[first + index])
             batch[index] = like(context, moved / survey.response + survey.offset, batch.dtype)
 
-        list(context.backend.map(one, range(len(batch))))
+        context.backend.each(one, range(len(batch)))
         return batch
 
     return steady

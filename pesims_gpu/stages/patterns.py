@@ -69,5 +69,5 @@ def estimated_patterns(context: Context, widefield: Widefield, delta: float) -> 
         return [engine.prepare_specimen(image) for image in images]
 
     groups = tiling.in_groups(context, list(range(len(context.plan.tiles))))
-    tiles = [each for group in context.backend.map(prepared, groups) for each in group]
+    tiles = [each for group in context.backend.each(prepared, groups) for each in group]
     return PatternSource(lambda tile, frames, _: engine.estimate_patterns(model, tiles[tile], frames))

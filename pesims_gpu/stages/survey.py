@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import operator
 from dataclasses import dataclass
 from typing import Any
 
@@ -144,8 +143,7 @@ def _look_closer(
     runs = (runs / lengths - dark_of_runs) * response_of_runs
     changes, widely = np.concatenate(rest[::2]) - mean, np.concatenate(rest[1::2]) - wide_mean
     sample = noise.sample_of(host, changes, mean - dark, stack.count)
-    tasks: list[Any] = [lambda: noise.measure_noise(host, sample), lambda: _drift_of(host, runs, sample, stack.count)]
-    measured, (followable, moved) = backend.map(operator.call, tasks)
+    followable, moved = _drift_of(host, runs, sample, stack.count)
     return Survey(
         moments=moments,
         offset=offset,
@@ -154,7 +152,7 @@ def _look_closer(
         signal=signal,
         optics=context.optics,
         sample=sample,
-        noise=measured,
+        noise=noise.measure_noise(host, sample),
         wide_changes=widely,
         bright_patch=bright_patch.copy(),
         runs=runs,

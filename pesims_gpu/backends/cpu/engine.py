@@ -18,12 +18,11 @@ from ..base import Backend, Cutout, Engine, PatternModel
 from ..portable import PortableEngine
 from ..recurrence import shortened
 from .compiler import Kernels
-from .layout import Band, Buffer, GridPlan, Planes, Scratch, in_strips, round_up
+from .layout import ELEMENTS, Band, Buffer, GridPlan, Planes, Scratch, in_strips, round_up
 from .strip_fft import radices
 
 #: The largest shift of pixel reassignment, in pixels of the fine grid. No vector is shorter.
 HALO = 4
-ELEMENTS = {np.dtype(np.uint16): "i16", np.dtype(np.float32): "float"}
 
 
 @dataclass(frozen=True)
@@ -103,7 +102,7 @@ class CpuEngine(Engine):
         assert self.local.camera is not None
         grid, count = self.local.camera.address, len(frames)
         rows = cutout.rows * (frames.strides[1] // frames.itemsize)
-        out = Buffer((count + 1) // 2, *self.band.shape, cleared=False)
+        out = Buffer((count + 1) // 2, *self.band.shape, make=np.empty)
         source = frames.ctypes.data, frames.strides[0] // frames.itemsize, count
         cut = rows.ctypes.data, cutout.columns.ctypes.data, cutout.runs.ctypes.data, cutout.mean.address
         kernel = self.kernels[f"batch_spectra_{ELEMENTS[frames.dtype]}"]
@@ -111,7 +110,7 @@ class CpuEngine(Engine):
         return out
 
     def estimate_patterns(self, model: _Model, specimen: Buffer, frames: Buffer) -> Buffer:
-        local, out = self.local, Buffer(*frames.array.shape, cleared=False)
+        local, out = self.local, Buffer(*frames.array.shape, make=np.empty)
         tables = specimen, model.transfer, model.transfer_squared, model.soft_edge, local.source, local.spare
         addresses = local.work.address, frames.address, *(each.address for each in tables)
         recurrence = model.coefficients.ctypes.data, model.steps
@@ -120,7 +119,7 @@ class CpuEngine(Engine):
 
     def _sums(self, frames: Buffer | None, patterns: Buffer, table: Buffer, reassignment: Reassignment) -> np.ndarray:
         local, (height, width) = self.local, self.grids.fine
-        out = Buffer(2, height, self.fine.padded_width, cleared=False)
+        out = Buffer(2, height, self.fine.padded_width, make=np.empty)
         strides = local.frames.row_stride, local.frames.plane_stride
         if (held := self._window) is None or held[0] is not reassignment:
             arrays = reassignment.offsets @ (strides[0], 1), reassignment.weights.astype(np.float32)
@@ -145,7 +144,7 @@ class CpuEngine(Engine):
         return self._sums(None, frames, transfer, Reassignment.none())[1]
 
     def power(self, spectra: Buffer) -> np.ndarray:
-        out = Buffer(self.band.strips, self.band.width, self.lanes, cleared=False)
+        out = Buffer(self.band.strips, self.band.width, self.lanes, make=np.empty)
         self.kernels["batch_power"](spectra.address, self.size, len(spectra.array), out.address)
         return out.array
 

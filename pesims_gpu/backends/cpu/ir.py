@@ -8,7 +8,7 @@ Running a kernel's Python function *writes* the kernel: Python loops unroll, whi
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -64,6 +64,16 @@ class Value:
 
     def select(self, if_true: Value, if_false: Value) -> Value:
         return self.function.emit(if_true.type, f"select {self}, {if_true}, {if_false}")
+
+    def at_most(self, limit: Operand) -> Value:
+        """Of integers, like `at_least`."""
+        return self.compare("slt", limit).select(self, self.function.coerce(limit, INT))
+
+    def at_least(self, limit: Operand) -> Value:
+        return self.compare("sgt", limit).select(self, self.function.coerce(limit, INT))
+
+    def as_float(self) -> Value:
+        return self.function.emit(FLOAT, f"sitofp {self} to {FLOAT}")
 
     def advance(self, count: Operand, element: str) -> Value:
         offset = self.function.coerce(count, INT)
@@ -151,7 +161,8 @@ class Function:
         self.lines += [f"br label %{label}.end", f"{label}.end:"]
 
     @contextmanager
-    def loop(self, start: Operand, stop: Operand, step: Operand = 1) -> Iterator[Value]:
+    def loop(self, start: Operand, stop: Operand, step: Operand | Callable[[], Value] = 1) -> Iterator[Value]:
+        """A `step` that the body decides is given as a function."""
         counter = self.variable(self.coerce(start, INT))
         label = f"l{len(self.lines)}"
         self.lines += [f"br label %{label}", f"{label}:"]
@@ -159,7 +170,7 @@ class Function:
         more = index.compare("slt", stop)
         self.lines += [f"br {more}, label %{label}.body, label %{label}.end", f"{label}.body:"]
         yield index
-        counter.store(index + step)
+        counter.store(index + (step() if callable(step) else step))
         self.lines += [f"br label %{label}", f"{label}.end:"]
 
     def __str__(self) -> str:

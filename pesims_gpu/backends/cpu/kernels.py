@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from . import batches, plane_fft, scan_kernels, strip_fft
+from . import batches, image_kernels, plane_fft, real_fft, scan_kernels, strip_fft
 from .butterflies import Complex
 from .ir import FLOAT, POINTER, Module
-from .plane_fft import Grid, read_pixels
+from .plane_fft import Grid
 from .strip_fft import SCRAMBLED
 
 
@@ -121,22 +121,6 @@ def _write_add_power(module: Module) -> None:
         (power + at).accumulate(z.re * z.re + z.im * z.im)
 
 
-def _write_moments(module: Module, element: str) -> None:
-    """Per pixel in [start, stop): the sum over frames and the maximum. Per frame: the sum of those pixels."""
-    f = module.function(f"moments_{element}", "piiiippp")
-    frames, count, frame_stride, start, stop, sums, peaks, totals = f.arguments
-    with f.loop(0, count) as index:
-        frame = frames.advance(index * frame_stride, element)
-        total = f.variable(f.splat(0.0))
-        with f.loop(start, stop, f.lanes) as at:
-            pixels = read_pixels(f, frame.advance(at, element), element, vector=True)
-            (sums + at).accumulate(pixels)
-            peak = (peaks + at).load()
-            (peaks + at).store(pixels.compare("ogt", peak).select(pixels, peak))
-            total.accumulate(pixels)
-        (totals + index).store(f.total(total.load()))
-
-
 def write(lanes: int) -> Module:
     module = Module(lanes)
     strip_fft.write(module)
@@ -145,8 +129,8 @@ def write(lanes: int) -> Module:
     _write_shifted_covariance(module)
     _write_filter_bank(module)
     _write_add_power(module)
-    _write_moments(module, "i16")
-    _write_moments(module, FLOAT)
+    image_kernels.write(module)
+    real_fft.write(module)
     batches.write(module)
     scan_kernels.write(module)
     return module

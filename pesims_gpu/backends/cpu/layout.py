@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,6 +13,15 @@ from ...planning.grids import Grids
 from .strip_fft import Axis, by_magnitude
 
 CACHE_LINE = 64
+#: The types of sample that the kernels read, by LLVM's names for them.
+ELEMENTS = {np.dtype(np.uint16): "i16", np.dtype(np.float32): "float"}
+
+
+def address_of(array: np.ndarray) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # several times quicker than `array.ctypes`
+    except (TypeError, ValueError):  # it is strided, read-only or empty
+        return int(array.ctypes.data)
 
 
 class Buffer:
@@ -19,10 +29,10 @@ class Buffer:
 
     __slots__ = ("address", "array")
 
-    def __init__(self, *shape: int, cleared: bool = True) -> None:
+    def __init__(self, *shape: int, make: Callable[..., np.ndarray] = np.zeros) -> None:
         size = math.prod(shape)
-        raw = (np.zeros if cleared else np.empty)(size + CACHE_LINE // 4, np.float32)
-        start = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))  # several times quicker than `raw.ctypes`
+        raw = make((size + CACHE_LINE // 4,), np.float32)
+        start = address_of(raw)
         skip = -start % CACHE_LINE
         self.array, self.address = raw[skip // 4 : skip // 4 + size].reshape(shape), start + skip
 
@@ -45,7 +55,7 @@ def in_strips(images: np.ndarray, lanes: int) -> Buffer:
     """Images [y][x] as [x / V][y][V], padded with zeros."""
     *leading, height, width = images.shape
     full, rest = divmod(width, lanes)
-    out = Buffer(*leading, full + bool(rest), height, lanes, cleared=rest > 0)
+    out = Buffer(*leading, full + bool(rest), height, lanes, make=np.zeros if rest else np.empty)
     out.array[..., :full, :, :] = images[..., : full * lanes].reshape(*leading, height, full, lanes).swapaxes(-3, -2)
     out.array[..., full:, :, :rest] = images[..., None, :, full * lanes :]
     return out

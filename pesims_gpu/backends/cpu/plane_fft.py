@@ -60,7 +60,7 @@ class Grid:
         self.f.call("synthesise", self.x, self.row(s))
 
 
-def _transpose(f: Function, sources: list[Value], targets: list[Value]) -> None:
+def transpose(f: Function, sources: list[Value], targets: list[Value]) -> None:
     """Transpose V x V floats. Loads move the groups of four, which leaves two shuffles a vector."""
     lanes = f.lanes
 
@@ -93,7 +93,7 @@ def _write_exchange(module: Module, name: str) -> None:
         rows = [grid.strip + order.item(s * f.lanes + i) * grid.size for i in range(f.lanes)]
         sources, targets = (block, rows) if name == "fetch_columns" else (rows, block)
         for part in (0, f.lanes):
-            _transpose(f, [each + part for each in sources], [each + part for each in targets])
+            transpose(f, [each + part for each in sources], [each + part for each in targets])
     if name == "fetch_columns":
         grid.clear(grid.strip, order, grid.band_strips * f.lanes, grid.height)
 

@@ -1,0 +1,140 @@
+"""The operations on whole images that have compiled kernels. Other types and sizes are left to NumPy and SciPy."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from ...arrays import Array, Shape
+from ..portable import NumpyBackend
+from .compiler import Kernels
+from .layout import ELEMENTS, Buffer, address_of
+from .real_fft import RealPlan, real_plan
+
+#: Pixels whose sums and maxima stay in the first-level cache while the frames stream past.
+MOMENT_RUN = 4096
+#: Samples in a task: enough to make Python's part of it small.
+TASK = 1 << 18
+
+_every = functools.lru_cache(maxsize=64)(np.arange)
+
+
+def _in_planes(images: np.ndarray) -> np.ndarray:
+    return images[None] if images.ndim == 2 else images.reshape(-1, *images.shape[-2:])
+
+
+def _by_rows(images: np.ndarray) -> tuple[np.ndarray, tuple[int, int, int]]:
+    """(count, y, x) with consecutive columns, and its address and its first two strides in floats."""
+    images = _in_planes(images)
+    if images.strides[2] != images.itemsize or not images.flags.aligned:
+        images = images.copy()
+    return images, (address_of(images), images.strides[0] // 4, images.strides[1] // 4)
+
+
+class CpuImages(NumpyBackend):
+    kernels: Kernels
+
+    def _shares(self, count: int, samples: int) -> list[tuple[int, int]]:
+        """Runs of `count` pieces that hold so many samples in all. No kernel's result depends on them."""
+        threads = self.free_threads
+        tasks = 1 if threads == 1 else max(min(samples // TASK, 8 * threads, count), 1)
+        return [(count * task // tasks, count * (task + 1) // tasks) for task in range(tasks)]
+
+    def _gather(self, images: Array, rows: np.ndarray, columns: np.ndarray, weights: Array, out: Array) -> Array:
+        planes, parts = _in_planes(images), 1 + (images.dtype.kind == "c")
+        unit, kernel = images.itemsize // parts, self.kernels[f"gather_{ELEMENTS[images.real.dtype]}"]
+        tables = [np.ascontiguousarray(each, np.int64) for each in (rows, columns)]
+        tables += [np.ascontiguousarray(each, np.float64) for each in weights or ()]
+        down, across, *factors = map(address_of, tables)
+        source = address_of(planes), len(planes), *(stride // unit for stride in planes.strides), parts
+        rest = down, len(rows), across, len(columns), *(factors or (0, 0)), len(factors), address_of(out)
+
+        def work(run: tuple[int, int]) -> None:
+            scratch = np.empty(3 * parts * len(columns), np.int64)
+            kernel(*source, *rest, address_of(scratch), *run)
+
+        self.each(work, self._shares(len(rows), out.size))
+        return out
+
+    def gather(
+        self, images: Array, rows: np.ndarray, columns: np.ndarray, weights: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> Array:
+        if images.dtype not in (np.float32, np.complex64) or not (images.flags.aligned and images.size):
+            return super().gather(images, rows, columns, weights)
+        out = self.empty((*images.shape[:-2], len(rows), len(columns)), images.dtype)
+        return self._gather(images, rows, columns, weights, out) if out.size else out
+
+    def as_real(self, images: Array) -> Array:
+        if images.dtype not in ELEMENTS or not (images.flags.aligned and images.size):
+            return super().as_real(images)
+        rows, columns = map(_every, images.shape[-2:])
+        return self._gather(images, rows, columns, None, self.empty(images.shape, np.float32))
+
+    def _transform(self, plan: RealPlan, direction: str, images: np.ndarray, spectra: np.ndarray) -> None:
+        (images, real), (spectra, half) = _by_rows(images), _by_rows(spectra)
+        size = math.prod(images.shape[1:])
+
+        def whole(run: tuple[int, int]) -> None:
+            room = Buffer(plan.mixed_size + plan.scratch_size, make=self.empty)
+            buffers = plan.address, room.address, room.item(plan.mixed_size)
+            self.kernels[f"real_{direction}"](*buffers, *real, *half, plan.blocks, plan.strips, *run)
+
+        if size < 2 * TASK or self.free_threads == 1:
+            self.each(whole, self._shares(len(images), images.size))
+            return
+
+        def part(step: str, address: int, stride: int, run: tuple[int, int]) -> None:
+            scratch = Buffer(plan.scratch_size, make=np.empty)
+            self.kernels[f"real_{step}_{direction}"](
+                plan.address, mixed.address, address, stride, scratch.address, *run
+            )
+
+        mixed = Buffer(plan.mixed_size, make=self.empty)
+        steps = [("rows", real, plan.blocks), ("columns", half, plan.strips)]
+        for index in range(len(images)):
+            for step, (address, between, stride), count in steps if direction == "forward" else steps[::-1]:
+                self.each(
+                    functools.partial(part, step, address + 4 * index * between, stride), self._shares(count, size)
+                )
+
+    def rfft2(self, images: Array, grid: Shape | None = None) -> Array:
+        plan = real_plan(images.shape[-2:], grid and tuple(grid), self.kernels.lanes, False)
+        if plan is None or images.dtype != np.float32 or not images.size:
+            return super().rfft2(images, grid)
+        spectra = self.empty((*images.shape[:-2], *plan.spectrum_shape), np.complex64)
+        spectra[..., plan.kept :] = 0
+        self._transform(plan, "forward", images, spectra)
+        return spectra
+
+    def irfft2(self, spectra: Array, shape: Shape, grid: Shape | None = None) -> Array:
+        plan = real_plan(tuple(shape), grid and tuple(grid), self.kernels.lanes, True)
+        if plan is None or spectra.dtype not in (np.float32, np.complex64) or not spectra.size:
+            return super().irfft2(spectra, shape, grid)
+        if spectra.shape[-2] != plan.spectrum_shape[0] or spectra.shape[-1] < plan.kept:
+            raise ValueError(f"spectra of shape {spectra.shape} do not belong to a grid of {grid or shape}")
+        images = self.empty((*spectra.shape[:-2], *shape), np.float32)
+        self._transform(plan, "inverse", images, spectra.astype(np.complex64, copy=False))
+        return images
+
+    def add_moments(self, frames: np.ndarray, sums: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+        if frames.dtype not in ELEMENTS or not frames.flags.c_contiguous:
+            return np.asarray(super().add_moments(frames, sums, peaks))
+        count, size = len(frames), frames[0].size
+        whole = size - size % self.kernels.lanes
+        totals = np.empty((-(-whole // MOMENT_RUN), count), np.float32)
+        arguments = address_of(frames), count, size, *map(address_of, (sums, peaks, totals)), MOMENT_RUN
+
+        def work(run: tuple[int, int]) -> None:
+            kernel = self.kernels[f"moments_{ELEMENTS[frames.dtype]}"]
+            kernel(*arguments, run[0] * MOMENT_RUN, min(run[1] * MOMENT_RUN, whole))
+
+        self.each(work, self._shares(len(totals), frames.size))
+        if whole == size:
+            return np.asarray(totals.sum(0))
+        rest = (
+            frames.reshape(count, 1, size)[..., whole:],
+            *(each.reshape(1, size)[:, whole:] for each in (sums, peaks)),
+        )
+        return np.asarray(totals.sum(0) + super().add_moments(*rest))

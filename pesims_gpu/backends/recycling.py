@@ -1,0 +1,49 @@
+"""Large arrays in memory that earlier ones have left behind.
+
+The system clears each page of a new array on its first use. That takes longer than most operations on an image, and
+threads do not share it well, least of all in a virtual machine.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+import weakref
+from typing import Any
+
+import numpy as np
+
+#: Smaller arrays are left to the allocator, which reuses them itself.
+SMALLEST_BYTES = 4 << 20
+#: An array may take a block this many times its size. The grids of one canvas differ by less.
+ROOM = 1.3
+MOST_SPARE = 4
+
+
+class Recycler:
+    def __init__(self) -> None:
+        self._spare: list[np.ndarray] = []
+        self._lock = threading.RLock()  # an array may die on any thread, and within `empty`
+
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if size < SMALLEST_BYTES:
+            return np.empty(shape, dtype)
+        with self._lock:
+            spare, self._spare = sorted(self._spare, key=len), []
+            fitting = [index for index, block in enumerate(spare) if size <= len(block) <= ROOM * size]
+            block = spare.pop(fitting[0]) if fitting else None
+            # Before more is asked for, all that is spare goes back, so that it does not add to the peak.
+            self._spare += spare if fitting else []
+        del spare
+        block = np.empty(size, np.uint8) if block is None else block
+        # Every view keeps this array alive, because what lies behind it is not another array.
+        flat = np.frombuffer(block.data, dtype, math.prod(shape))
+        weakref.finalize(flat, Recycler._take_back, weakref.ref(self), block).atexit = False
+        return flat.reshape(shape)
+
+    @staticmethod
+    def _take_back(owner: weakref.ref[Recycler], block: np.ndarray) -> None:
+        if (self := owner()) is not None:
+            with self._lock:
+                self._spare = [*self._spare, block][-MOST_SPARE:]
