@@ -13,3 +13,14 @@ FEWEST_FRAMES = 4
 def on_host(array: Array) -> Array:
     """An array in the host's memory."""
     return array.get() if hasattr(array, "__cuda_array_interface__") else array
+
+
+def read_only(array: Array) -> Array:
+    """For a table that is remembered, and so shared."""
+    array.flags.writeable = False
+    return array
+
+
+def largest_magnitude(array: Array) -> float:
+    """Never quite 0, so that it can be a unit."""
+    return max(float(array.max()), -float(array.min())) + 1e-30

@@ -13,8 +13,7 @@ from . import methods
 from .arrays import Array
 from .backends import fourier
 from .backends.base import Backend, is_on_gpu
-from .checks import evidence
-from .checks.data import check
+from .checks.inspection import Inspection
 from .errors import BackendError
 from .methods.common import Outcome, UseInstead
 from .optics import Optics
@@ -40,17 +39,15 @@ def _delivered(backend: Backend, wanted: dict[str, Array], on_device: bool) -> d
     return dict(zip(images, map(backend.handed_over, arrays), strict=True))
 
 
-def package(context: Context, outcome: Outcome, on_device: bool) -> Result:
+def package(context: Context, outcome: Outcome, inspection: Inspection, on_device: bool) -> Result:
     backend, canvas = context.backend, context.plan.canvas
     widefield, statistics = outcome.widefield, outcome.statistics
     method, reason = outcome.chosen or (context.settings.method, "as requested")
-    field, fit = canvas.field(), outcome.fit
+    field, fit, noise = canvas.field(), outcome.fit, outcome.survey.noise
 
     with context.timed("checks"):
-        data = evidence.gather(context, outcome.survey, statistics, outcome.lattice)
-        warnings = [
-            each for each in check(context.under(outcome.survey.optics), data) if each.code not in outcome.modelled
-        ]
+        found = inspection.warnings(context, outcome.survey, statistics, outcome.lattice)
+        warnings = [each for each in found if each.code not in outcome.modelled]
     with context.timed("results"):
         wanted = {"widefield": widefield.image[field], "widefield_deconvolved": widefield.deconvolved[field]}
         if statistics is not None:
@@ -65,9 +62,9 @@ def package(context: Context, outcome: Outcome, on_device: bool) -> Result:
         if fit is not None:
             fit = dataclasses.replace(fit, pattern=images.pop("pattern"), residual_map=images.pop("residual_map"))
     camera = {
-        "camera_gain": data.gain,
-        "camera_dark_variance": data.dark,
-        "noise_counts": data.noise_level**0.5,
+        "camera_gain": noise.gain,
+        "camera_dark_variance": noise.dark,
+        "noise_counts": noise.level**0.5,
         "tiles": len(context.plan.tiles),
     }
     return Result(
@@ -128,13 +125,15 @@ def reconstruct_on(
     settings: Settings,
     progress: Progress | None = None,
     shared: Shared | None = None,
-    keep: Callable[[Context, Outcome], None] = lambda *_: None,
+    keep: Callable[[Context, Outcome, Inspection], None] = lambda *_: None,
 ) -> Result:
     """`keep` is shown the outcome, for whoever wants to retune it."""
 
     def action(context: Context, stack: Stack) -> Result:
-        keep(context, outcome := methods.run(context, stack))
-        return package(context, outcome, on_device=backend.name == "cuda" and is_on_gpu(frames))
+        inspection = Inspection()
+        outcome = methods.run(dataclasses.replace(context, meanwhile=inspection.begin), stack)
+        keep(context, outcome, inspection)
+        return package(context, outcome, inspection, on_device=backend.name == "cuda" and is_on_gpu(frames))
 
     settings = settings if shared is None else shared.apply(settings)
     try:

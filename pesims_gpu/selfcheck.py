@@ -13,6 +13,7 @@ from . import __version__, cache, methods
 from .backends.base import Backend
 from .backends.cuda import kernels
 from .backends.portable import NumpyBackend
+from .checks.inspection import Inspection
 from .errors import BackendError, InputError
 from .optics import Optics
 from .result import Result
@@ -30,7 +31,8 @@ TOLERANCE = 1e-3
 def _streamed(context: Context, stack: Stack) -> Result:
     """In small batches that go up as they are needed, as those of a stack too large for the card do."""
     context = dataclasses.replace(context, plan=dataclasses.replace(context.plan, batch=4, survey_batch=2))
-    return package(context, methods.run(context, Stack(context.backend, stack.source, resident=False)), False)
+    outcome = methods.run(context, Stack(context.backend, stack.source, resident=False))
+    return package(context, outcome, Inspection(), on_device=False)
 
 
 def difference_from_numpy(backend: Backend) -> float:

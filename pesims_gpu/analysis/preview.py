@@ -7,6 +7,7 @@ from typing import Any
 
 from .. import running
 from ..backends.base import Backend
+from ..checks.inspection import Inspection
 from ..methods.common import Outcome
 from ..optics import Optics
 from ..result import Result
@@ -21,8 +22,8 @@ class Preview:
         self._given = settings.regularizers
         self.result = running.reconstruct_on(backend, frames, optics, settings, progress, keep=self._keep)
 
-    def _keep(self, context: Context, outcome: Outcome) -> None:
-        self._context, self._retune = context, outcome.retune
+    def _keep(self, context: Context, outcome: Outcome, inspection: Inspection) -> None:
+        self._context, self._retune, self._inspection = context, outcome.retune, inspection
 
     @property
     def tunable(self) -> bool:
@@ -34,6 +35,6 @@ class Preview:
         context = dataclasses.replace(self._context, timed=Stopwatch(self._context.backend))
         with context.backend.active(), blas.one_thread():
             outcome = self._retune(dataclasses.replace(self._given, xi=xi, epsilon=epsilon))
-            result = running.package(context, outcome, on_device=False)
+            result = running.package(context, outcome, self._inspection, on_device=False)
         self.result = dataclasses.replace(result, method_reason=self.result.method_reason)
         return self.result

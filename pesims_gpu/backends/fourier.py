@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Shape
+from ..arrays import Array, Shape, read_only
 from .base import Backend
-from .images import shared_frequencies
+from .images import Formula, shared_frequencies
+
+#: Tables on the host of up to this many samples are kept for the next stack. Larger ones take little of its time.
+LARGEST_REMEMBERED = 1 << 17
 
 
 def frequencies(shape: Shape, extent: Shape, half: bool = True) -> tuple[np.ndarray, np.ndarray]:
@@ -24,8 +29,29 @@ def squared_frequencies(backend: Backend, shape: Shape, extent: Shape, half: boo
     return backend.upload(y[:, None] ** 2), backend.upload(x[None] ** 2)
 
 
+@functools.lru_cache(maxsize=24)
+def _remembered(
+    formula: Formula, shape: Shape, extent: Shape, half: bool, real: np.dtype, *numbers: float
+) -> np.ndarray:
+    y, x = ((each**2).astype(real) for each in frequencies(shape, extent, half))
+    return read_only(formula(np, y[:, None], x[None], *numbers))
+
+
+def over_frequencies(
+    backend: Backend, formula: Formula, shape: Shape, extent: Shape, half: bool, *numbers: float
+) -> Array:
+    """A formula of the squared frequencies along y and x, and of some `numbers`. Do not write to it."""
+    if backend.host is backend and math.prod(shape) <= LARGEST_REMEMBERED:
+        return _remembered(formula, tuple(shape), tuple(extent), half, np.dtype(backend.real), *numbers)
+    return backend.pointwise(formula, *squared_frequencies(backend, shape, extent, half), *numbers)
+
+
+def _radius(xp: Any, y_squared: Array, x_squared: Array) -> Array:
+    return xp.sqrt(y_squared + x_squared)
+
+
 def radial_frequency(backend: Backend, shape: Shape, extent: Shape, half: bool = True) -> Array:
-    return backend.pointwise(lambda xp, y, x: xp.sqrt(y + x), *squared_frequencies(backend, shape, extent, half))
+    return over_frequencies(backend, _radius, shape, extent, half)
 
 
 def regrid(backend: Backend, spectra: Array, old: Shape, new: Shape, half: bool = True) -> Array:
@@ -49,7 +75,7 @@ def filtered(backend: Backend, images: Array, transfer: Array) -> Array:
 
 def take(backend: Backend, images: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
     """images[..., rows, columns], for host arrays of indices. A view, if they are consecutive."""
-    if (np.diff(rows) == 1).all() and (np.diff(columns) == 1).all():
+    if all(len(each) - 1 == each[-1] - each[0] and (np.diff(each) == 1).all() for each in (rows, columns)):
         return images[..., int(rows[0]) : int(rows[-1]) + 1, int(columns[0]) : int(columns[-1]) + 1]
     return backend.gather(images, rows, columns)
 
@@ -63,11 +89,12 @@ def outer(backend: Backend, y: np.ndarray, x: np.ndarray) -> Array:
     return backend.pointwise(product, backend.upload(y[:, None]), backend.upload(x[None, :]))
 
 
+@functools.lru_cache(maxsize=4)
 def ring_edges(shape: Shape, extent: Shape, width: float, count: int) -> np.ndarray:
     """For `sum_segments` on a half spectrum: the rings around 0, `width`, 2 `width`, ... cycles per camera pixel."""
     y, x = frequencies(shape, extent)
     radii = (np.arange(count + 1) - 0.5).clip(0) * width
-    return np.searchsorted(x, np.sqrt((radii**2 - y[:, None] ** 2).clip(0)))
+    return read_only(np.searchsorted(x, np.sqrt((radii**2 - y[:, None] ** 2).clip(0))))
 
 
 # Formulas that several stages share, so that a GPU compiles each once.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
@@ -14,8 +13,6 @@ from ..runtime.context import Context
 from ..stages.drift import under_a_scan
 from ..stages.scan_grid import harmonics
 from .evidence import Evidence, Findings
-from .light import point_likeness
-from .specimen import one_specimen
 
 ADVISED_FRAMES = 16
 #: A single pixel at the top of the 16-bit range has clipped. Lower limits show as a pile-up.
@@ -37,7 +34,9 @@ def saturation(context: Context, data: Evidence) -> Findings:
 
 
 def offset(context: Context, data: Evidence) -> Findings:
-    level, darkest = float(data.widefield.mean()), float(np.percentile(data.sample[:, ::2, ::2], 0.5))
+    pixels = data.sample[:, ::2, ::2].ravel()
+    rank = round(0.005 * (len(pixels) - 1))
+    level, darkest = float(data.widefield.mean()), float(np.partition(pixels, rank)[rank])
     remedy = "give the camera's dark level as the offset, as a number or a dark image"
     # Noise that vanishes above the stated offset means that the true offset lies higher.
     shortfall = -data.dark / data.gain if data.gain > 0 and data.dark < -5 * data.dark_error else 0
@@ -120,7 +119,7 @@ def modulation(context: Context, data: Evidence) -> Findings:
 def drift(context: Context, data: Evidence) -> Findings:
     optics, scan = context.optics, data.lattice is not None
     if data.lattice is not None and data.followable:
-        travel = under_a_scan(data.runs, len(data.levels), data.lattice, optics)
+        travel = under_a_scan(context.backend.host, data.runs, len(data.levels), data.lattice, optics)
     else:
         travel = 0 if data.drift is None else data.drift.travel
     if travel * optics.detection_cutoff > NOTABLE_DRIFT:
@@ -138,7 +137,8 @@ def bleaching(context: Context, data: Evidence) -> Findings:
     if data.levels.min() <= 0 or np.ptp(data.levels) == 0:
         return
     time, logs = np.linspace(0, 1, len(data.levels)), np.log(data.levels)
-    loss = 1 - math.exp(np.cov(time, logs)[0, 1] / time.var(ddof=1))
+    time -= 0.5
+    loss = 1 - math.exp(time @ logs / (time @ time))
     if loss > 0.15 and np.corrcoef(time, logs)[0, 1] < -0.9:
         message = f"the frames fade by {loss:.0%} from first to last"
         yield DataWarning("bleaching", message, "set equalize to bleaching (--equalize bleaching)")
@@ -178,13 +178,3 @@ def bandwidth(context: Context, data: Evidence) -> Findings:
     elif end < 0.6 and profile.max() > 1000 * floor and (data.followable or data.lattice is None):
         message = f"the spectrum contradicts the stated NA or pixel size: it ends at {end:.0%} of their cutoff"
         yield DataWarning("optics-mismatch", message, f"{remedy}, and the focus")
-
-
-CHECKS: tuple[Callable[[Context, Evidence], Findings], ...] = (
-    one_specimen, saturation, offset, uniformity, frame_count, blank_frames, modulation, point_likeness, drift,
-    bleaching, sampling, bandwidth,
-)  # fmt: skip
-
-
-def check(context: Context, data: Evidence) -> tuple[DataWarning, ...]:
-    return tuple(warning for each in CHECKS for warning in each(context, data))

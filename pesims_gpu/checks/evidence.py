@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import largest_magnitude
 from ..result import DataWarning
-from ..runtime.context import Context
-from ..stages.covariance import Statistics
 from ..stages.drift import Drift, of_all_frames
+from ..stages.noise import mean_power
 from ..stages.survey import Survey
 
 Findings = Iterator[DataWarning]
@@ -30,7 +30,7 @@ class Evidence:
         peak, at_peak, near_peak: the highest count, and how many pixels reach it or come within 2%.
         negative_share: of the widefield pixels, those clearly below the offset.
         gain, dark, dark_error, noise_level: see `stages.noise.Noise`.
-        pattern_covariance: of the patterns at each lag on the work grid, if they were estimated.
+        pattern_power: the patterns' spectrum on the work grid, if they were estimated.
         lattice: see `stages.scan_grid.find_lattice`.
         followable, drift: see `stages.survey.Survey`.
     """
@@ -52,29 +52,26 @@ class Evidence:
     dark: float
     dark_error: float
     noise_level: float
-    pattern_covariance: np.ndarray | None
-    lattice: np.ndarray | None
     followable: bool
     drift: Drift | None
+    pattern_power: np.ndarray | None = None
+    lattice: np.ndarray | None = None
 
     @functools.cached_property
     def widefield(self) -> np.ndarray:
         return of_all_frames(self.runs, len(self.levels))
 
 
-def gather(context: Context, survey: Survey, statistics: Statistics | None, lattice: np.ndarray | None) -> Evidence:
-    host, moments, noise, sample = context.backend.host, survey.moments, survey.noise, survey.sample
+def gather(survey: Survey) -> Evidence:
+    moments, noise, sample = survey.moments, survey.noise, survey.sample
     floor = 4 * (noise.level / len(moments.levels)) ** 0.5 + 0.01 * moments.brightest
-    covariance, work = None, context.plan.grids.work
-    if statistics is not None:
-        covariance, lattice = host.irfft2(statistics.pattern_power, work, work), statistics.lattice
-    sketch = moments.sketch.reshape(len(moments.sketch), -1) / (abs(moments.sketch).max() + 1e-30)
+    sketch = moments.sketch.reshape(len(moments.sketch), -1) / largest_magnitude(moments.sketch)
     return Evidence(
         runs=survey.runs,
         raw_levels=moments.levels,
         levels=moments.levels - survey.mean_offset,
         sample=sample.signal,
-        sample_power=(sample.spectra.real**2 + sample.spectra.imag**2).mean(0),
+        sample_power=mean_power(sample.spectra),
         sample_frequency=sample.frequency,
         products=sketch @ sketch.T,
         glimpses=moments.glimpses - survey.mean_offset,
@@ -87,8 +84,6 @@ def gather(context: Context, survey: Survey, statistics: Statistics | None, latt
         dark=noise.dark,
         dark_error=noise.dark_error,
         noise_level=noise.level,
-        pattern_covariance=covariance,
-        lattice=lattice,
         followable=survey.followable,
         drift=survey.drift,
     )

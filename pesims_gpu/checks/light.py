@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import scipy.fft
 
 from ..backends import fourier
 from ..result import DataWarning
@@ -55,19 +54,17 @@ def _are_spots(context: Context, lattice: np.ndarray, power: np.ndarray) -> bool
 
 
 def _cause(context: Context, data: Evidence) -> str | None:
-    grids, covariance, spots = context.plan.grids, data.pattern_covariance, False
-    if covariance is not None:
-        power = scipy.fft.fft2(covariance).real
-        spots = data.lattice is not None and _are_spots(context, data.lattice, power)
-    scan = spots or (covariance is None and data.lattice is not None)
+    grids, power = context.plan.grids, data.pattern_power
+    spots = power is not None and data.lattice is not None and _are_spots(context, data.lattice, power)
+    scan = spots or (power is None and data.lattice is not None)
     if (count := _spanned_patterns(data)) is not None and not (scan and len(data.levels) > 9):
         return f"the light holds only {count} independent patterns"
-    if covariance is None or spots:
+    if power is None or spots:
         return None
     if data.lattice is not None:
         return "the light is made of a few spatial frequencies"
 
-    frequency = np.hypot(*np.ix_(*fourier.frequencies(grids.work, grids.camera, half=False)))
+    frequency = fourier.radial_frequency(context.backend.host, grids.work, grids.camera, half=False)
     allowed = frequency > max(3 / min(grids.camera), 0.08 * grids.cutoff)
     if min(grids.camera) * grids.cutoff >= 8 and (line := strongest_line(power, allowed)) is not None:
         # Spots have harmonics. Sinusoids have one spatial frequency, however many their directions.
@@ -76,6 +73,7 @@ def _cause(context: Context, data: Evidence) -> str | None:
             return "the patterns are sinusoids"
     y, x = (np.fft.fftfreq(n, 1 / extent) for n, extent in zip(grids.work, grids.camera, strict=True))
     distance = np.hypot(y[:, None], x) * context.optics.illumination_cutoff
+    covariance = context.backend.host.irfft2(power, grids.work, grids.work)
     lobe = abs(covariance[(distance > 1.2) & (distance < 2)]).max(initial=0) / (covariance[0, 0] + 1e-30)
     if lobe > 0.42:
         return f"it keeps {lobe:.0%} of its peak beyond the PSF's width, as coarse patterns and stripes do"

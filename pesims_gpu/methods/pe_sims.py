@@ -70,7 +70,8 @@ def correlate(
     with context.timed(PASS):
         reassignment = Reassignment.of(context.plan.grids, context.optics) if reassign else Reassignment.none()
         halves = start.crowding > automatic.SHEET and not start.survey.followable
-        statistics = covariance.correlate(context, stack, inputs, reassignment, halves, more)
+        meanwhile = functools.partial(context.meanwhile, context, start.survey)
+        statistics = covariance.correlate(context, stack, inputs, reassignment, halves, more, meanwhile)
     with context.timed("deconvolution"):
         blurred = deconvolution.blurred_covariance(context, statistics)
     with context.timed("shading"):

@@ -34,7 +34,11 @@ SHIFT_REACH = 2.3
 
 def fast_length(least: float) -> int:
     """The first even length from `least` on that has no prime factor above 7."""
-    start = max(math.ceil(least / 2) * 2, SMALLEST)
+    return _smooth_from(max(math.ceil(least / 2) * 2, SMALLEST))
+
+
+@functools.lru_cache(maxsize=1024)
+def _smooth_from(start: int) -> int:
     return next(n for n in itertools.count(start, 2) if pow(210, 32, n) == 0)
 
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
@@ -13,22 +13,28 @@ import psutil
 CGROUP_ROOT, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
-def _groups(controller: str) -> Iterator[Path]:
+def _groups(controller: str) -> list[Path]:
     """This process's control group and those above it, in either version of the hierarchy."""
     try:
-        lines = OWN_CGROUPS.read_text().splitlines()
+        return _listed(OWN_CGROUPS.read_bytes(), CGROUP_ROOT, controller)
     except OSError:
-        return
-    for _, controllers, name in (line.split(":", 2) for line in lines):
+        return []
+
+
+@functools.lru_cache(maxsize=4)
+def _listed(memberships: bytes, root: Path, controller: str) -> list[Path]:
+    groups = []
+    for _, controllers, name in (line.split(":", 2) for line in os.fsdecode(memberships).splitlines()):
         if not controllers or controller in controllers.split(","):
             group = Path(name.lstrip("/"))
-            yield from (CGROUP_ROOT / controllers / each for each in (group, *group.parents))
+            groups += [root / controllers / each for each in (group, *group.parents)]
+    return groups
 
 
 def _numbers(group: Path, *names: str) -> list[int]:
     """The numbers in some files, or none if one is missing or says "max"."""
     try:
-        return [int(word) for name in names for word in (group / name).read_text().split()]
+        return [int(word) for name in names for word in (group / name).read_bytes().split()]
     except (OSError, ValueError):
         return []
 

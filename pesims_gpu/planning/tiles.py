@@ -89,6 +89,7 @@ class CanvasAxis:
         """The camera pixel that each canvas pixel shows."""
         return np.pad(np.arange(self.field), (self.before, self.length - self.field - self.before), "symmetric")
 
+    @_remembered
     def fade(self) -> np.ndarray:
         if self.length == self.field:
             return np.ones(self.length)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Literal
 
 import numpy as np
 import scipy.ndimage
@@ -13,6 +14,8 @@ from .context import Context
 BLOCK = 1.5  # in units of wavelength / 2NA
 #: A region reaches two blocks to each side, and is smoothed over this many.
 SMOOTH = 1.5
+_BELL_REACH = round(4 * SMOOTH)
+_BELL = np.exp(-((np.arange(-_BELL_REACH, _BELL_REACH + 1) / SMOOTH) ** 2) / 2)
 #: The side of the blocks through which a whole image is summed or searched, in its own pixels.
 SUMMARY = 32
 #: Blocks further away than this add less than 1e-13 to an interpolated value.
@@ -50,21 +53,21 @@ def interpolate_blocks(context: Context, coarse: Array, shape: tuple[int, ...], 
     return context.backend.expand(down, coarse, across)
 
 
-def widened(maxima: np.ndarray, border: str = "edge") -> np.ndarray:
+def widened(maxima: np.ndarray, border: Literal["clip", "wrap"] = "clip") -> np.ndarray:
     """The maximum of each block and its eight neighbours."""
-    padded = np.pad(maxima, 1, border)  # type: ignore[call-overload]
+    padded = maxima
+    for axis, length in enumerate(maxima.shape):
+        padded = padded.take(np.arange(-1, length + 1), axis, mode=border)
     rows = np.maximum(padded[1:-1], np.maximum(padded[:-2], padded[2:]))
     return np.asarray(np.maximum(rows[:, 1:-1], np.maximum(rows[:, :-2], rows[:, 2:])))
 
 
 def regional_peak(maxima: np.ndarray, floor: float) -> np.ndarray:
     """How high the blocks' maxima reach in the region around each. It follows a slope, but not the gaps in it."""
-
-    def smooth(values: np.ndarray) -> np.ndarray:
-        return np.asarray(scipy.ndimage.gaussian_filter(values, SMOOTH, mode="constant"))
-
     near = widened(maxima)
     logs = np.log(np.maximum(widened(near), floor))
-    logs = smooth(logs) / np.outer(*(smooth(np.ones(n, maxima.dtype)) for n in maxima.shape))
+    for axis, length in enumerate(logs.shape):
+        logs = scipy.ndimage.correlate1d(logs, _BELL, axis, mode="constant")
+        logs /= np.expand_dims(np.convolve(np.ones(length), _BELL)[_BELL_REACH:-_BELL_REACH], 1 - axis)
     # Flat across a lone object, which a slope would displace.
     return np.asarray(np.maximum(np.exp(logs), near))

@@ -63,6 +63,8 @@ class Context:
     shared: Shared = Shared()
     #: Figures that the stages take from the data.
     measurements: dict[str, float] = field(default_factory=dict)
+    #: Takes a context and the survey. It is work for the host that the second pass leaves time for.
+    meanwhile: Callable[[Context, Any], object] = lambda *_: None
 
     @property
     def xp(self) -> Any:

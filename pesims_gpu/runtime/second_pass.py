@@ -88,15 +88,24 @@ def patterns_from(context: Context, stack: Stack, mean: Array, weight: Array) ->
 
 
 def second_pass(
-    context: Context, stack: Stack, cut: PerTile, source: PatternSource, accumulators: Sequence[Accumulator]
+    context: Context,
+    stack: Stack,
+    cut: PerTile,
+    source: PatternSource,
+    accumulators: Sequence[Accumulator],
+    meanwhile: Callable[[], object] = lambda: None,
 ) -> None:
-    """`cut` comes from `cutouts`."""
+    """`cut` comes from `cutouts`. `meanwhile` is called once, when the other threads or the GPU have their work."""
     backend, size, tiles, engine = context.backend, context.plan.batch, len(context.plan.tiles), engine_of(context)
 
     def parts() -> Iterator[tuple[Part, Array, Array]]:
         given = itertools.repeat((0, None)) if source.stack is None else source.stack.batches(size)
         for (first, batch), (_, images) in zip(stack.batches(size), given, strict=False):
-            yield from ((Part(first, len(batch), tile), batch, images) for tile in range(tiles))
+            # So that the threads end together, the last frames of a single tile go pair by pair.
+            ending = tiles == 1 and backend.host is backend and first + 2 * size >= stack.count
+            for run in (slice(start, start + 2) for start in range(0, len(batch), 2)) if ending else [slice(0, None)]:
+                frames, patterns = batch[run], None if images is None else images[run]
+                yield from ((Part(first + run.start, len(frames), tile), frames, patterns) for tile in range(tiles))
 
     def process(item: tuple[Part, Array, Array]) -> tuple[Part, list[Any], list[Any]]:
         part, batch, images = item
@@ -111,5 +120,7 @@ def second_pass(
     for part, measured, marks in backend.map(process, parts()):
         for accumulator, contribution in zip(accumulators, measured, strict=True):
             accumulator.add(part, contribution)
+        if part.first == part.tile == 0:
+            meanwhile()
         tally.add(marks)
         context.progress((part.first + part.count * (part.tile + 1) / tiles) / stack.count)

@@ -79,6 +79,11 @@ class Stack:
         elif resident:
             ((_, self.frames),) = backend.blocks(frames, 0, self.count, self.count)
 
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether batches are mere views of the host's memory, which any number of threads may take."""
+        return isinstance(self.frames, np.ndarray) and self.backend.host is self.backend and not self._corrections
+
     def _send_up_to(self, stop: int) -> None:
         if self._sent < stop:
             self.backend.send(self.source, self._sent, self.frames[self._sent : stop])

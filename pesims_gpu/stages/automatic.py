@@ -41,7 +41,7 @@ def _soft_minimum(log_values: np.ndarray, costs: np.ndarray, softness: float) ->
 def beta(context: Context, survey: Survey, frames: int) -> float:
     """Wiener's choice: the mean's noise power over the specimen's power in the outer half of the band."""
     host, patch = context.backend.host, survey.bright_patch
-    unit, window = abs(patch).max() + TINY, hann(patch.shape, host.real)
+    unit, window = abs(patch).max() + TINY, hann(patch.shape, np.dtype(host.real))
     power = abs(host.rfft2((patch - patch.mean()) * (window / unit))) ** 2 * patch.size
     noise = (survey.noise.variance(np, patch) * (window / unit) ** 2).mean() / frames
     otf = detection_otf(host, context.optics, window.shape, window.shape)

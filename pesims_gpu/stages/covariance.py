@@ -52,13 +52,14 @@ def correlate(
     inputs: Callable[[], tuple[PerTile, PatternSource]],
     reassignment: Reassignment,
     halves: bool,
-    more: Sequence[Accumulator] = (),
+    more: Sequence[Accumulator],
+    meanwhile: Callable[[], object],
 ) -> Statistics:
     """`inputs` makes the frames' cutouts and the patterns' source, whose maps then last no longer than the pass."""
     frame_power, pattern_power = Power(context), Power(context, of_patterns=True)
     sums = Covariance(context, stack.count, reassignment)
     kept = [KeptPatterns(context, stack.count)] if context.settings.keep_patterns else []
-    second_pass(context, stack, *inputs(), [frame_power, pattern_power, sums, *more, *kept])
+    second_pass(context, stack, *inputs(), [frame_power, pattern_power, sums, *more, *kept], meanwhile)
 
     totals = context.backend.fetch(frame_power.total(), pattern_power.total())
     power, of_patterns = (even_power(context, each, stack.count) for each in totals)

@@ -7,11 +7,15 @@ is good enough for a warning, but not for a correction.
 
 from __future__ import annotations
 
+import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
 
+from ..arrays import Shape, largest_magnitude
+from ..backends.base import Backend
 from ..optics import Optics
 from ..planning.tiles import rise
 from .transfer import pupil_otf
@@ -51,44 +55,57 @@ def run_edges(count: int) -> list[int]:
 
 def of_all_frames(runs: np.ndarray, count: int) -> np.ndarray:
     """The mean of the frames, from those of runs that may differ in length."""
-    return np.tensordot((np.diff(run_edges(count)) / count).astype(np.float32), runs, 1)
+    shares = [(stop - start) / count for start, stop in itertools.pairwise(run_edges(count))]
+    return np.asarray(np.array(shares, np.float32) @ runs.reshape(RUNS, -1)).reshape(runs.shape[1:])
 
 
-class _Runs:
-    """The runs' spectra, windowed, on a grid that just holds the microscope's band."""
+class _Patch:
+    """A window over a patch, and a grid that just holds the microscope's band."""
 
-    def __init__(self, runs: np.ndarray, optics: Optics) -> None:
-        self.cutoff, extent = optics.detection_cutoff, runs.shape[1:]
-        self.shape = tuple(min(scipy.fft.next_fast_len(int(2.2 * self.cutoff * n), True), n) for n in extent)
+    def __init__(self, extent: Shape, cutoff: float) -> None:
+        height, width = (min(scipy.fft.next_fast_len(int(2.2 * cutoff * n), True), n) for n in extent)
+        self.shape = height, width
         self.y = np.fft.fftfreq(self.shape[0], extent[0] / self.shape[0])[:, None].astype(np.float32)
         self.x = np.fft.rfftfreq(self.shape[1], extent[1] / self.shape[1]).astype(np.float32)
         self.places = np.ix_(*(np.arange(n) * (e / n) for n, e in zip(self.shape, extent, strict=True)))
-        self.frequency = np.hypot(self.y, self.x) / self.cutoff
+        self.frequency = np.hypot(self.y, self.x) / cutoff
         self.band = rise(self.frequency / BAND[0] - 0.5) * rise((BAND[1] - self.frequency) / 0.2 + 0.5)
-        self.unit = float(abs(runs).max()) + 1e-30
-        rows = np.fft.fftfreq(self.shape[0], 1 / self.shape[0]).round().astype(int)
         self.window = np.outer(
-            *(rise(np.minimum(np.arange(n) + 1, n - np.arange(n)) * self.cutoff / 3) for n in extent)
+            *(rise(np.minimum(np.arange(n) + 1, n - np.arange(n)) * cutoff / 3) for n in extent)
         ).astype(np.float32)
+        y, x = (np.minimum(each, each.flat[1] * each.size - each) for each in self.places)
+        #: The lags at which one run is sought from the last.
+        self.near = np.hypot(y, x) * cutoff < FURTHEST
+
+
+_patch = functools.lru_cache(maxsize=4)(_Patch)
+
+
+class _Runs:
+    """The runs' spectra, windowed, on the grid of their patch."""
+
+    def __init__(self, host: Backend, runs: np.ndarray, optics: Optics) -> None:
+        self.host, self.cutoff, self.unit = host, optics.detection_cutoff, largest_magnitude(runs)
+        self.patch = patch = _patch(runs.shape[1:], self.cutoff)
         #: Each run's own level. What is left has no edge where the window ends.
-        self.levels = (runs * self.window).sum((1, 2), keepdims=True) / self.window.sum()
-        images = np.concatenate([(runs - self.levels) / self.unit, np.ones_like(runs[:1])]) * self.window
-        spectra = scipy.fft.rfft2(images, norm="forward")[:, rows, : len(self.x)]
-        self.spectra, self.flat = spectra[:-1], spectra[-1]
+        self.levels = (runs.reshape(RUNS, -1) @ (patch.window / patch.window.sum()).ravel())[:, None, None]
+        images = runs - self.levels
+        images *= patch.window / self.unit
+        self.spectra = host.rfft2(images, patch.shape)
 
     def images(self, spectra: np.ndarray) -> np.ndarray:
-        return np.asarray(scipy.fft.irfft2(spectra * self.band, self.shape, norm="forward"))
+        return np.asarray(self.host.irfft2(spectra * self.patch.band, self.patch.shape))
 
     def moved_back(self, shifts: np.ndarray) -> np.ndarray:
         down, across = (
             np.exp(2j * np.pi * f * s[:, None, None].astype(np.float32))
-            for f, s in zip((self.y, self.x), shifts.T, strict=True)
+            for f, s in zip((self.patch.y, self.patch.x), shifts.T, strict=True)
         )
         return np.asarray(self.spectra * down * across)
 
     def slopes(self, spectrum: np.ndarray) -> np.ndarray:
         """How an image changes as it moves along y and x."""
-        return np.stack([spectrum * (-2j * np.pi * f) for f in (self.y, self.x)])
+        return np.stack([spectrum * (-2j * np.pi * f) for f in (self.patch.y, self.patch.x)])
 
     def shift(self, change: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Least squares on images whose first two terms are slopes: the shift, its error, and the share explained."""
@@ -108,12 +125,11 @@ class _Runs:
 
 def _first_places(seen: _Runs) -> np.ndarray:
     """From the peak of each run's correlation with the one before, to the nearest sample."""
-    correlations = seen.images(seen.spectra[1:] * seen.spectra[:-1].conj() * seen.band)
-    y, x = (np.minimum(each, each.flat[1] * each.size - each) for each in seen.places)
-    correlations = np.where(np.hypot(y, x) * seen.cutoff < FURTHEST, correlations, -np.inf)
-    peaks = np.transpose(np.unravel_index(correlations.reshape(RUNS - 1, -1).argmax(1), seen.shape))
-    shape = np.array(seen.shape)
-    steps = ((peaks + shape // 2) % shape - shape // 2) * [each.flat[1] for each in seen.places]
+    correlations = seen.images(seen.spectra[1:] * seen.spectra[:-1].conj() * seen.patch.band)
+    correlations = np.where(seen.patch.near, correlations, -np.inf)
+    peaks = np.transpose(np.unravel_index(correlations.reshape(RUNS - 1, -1).argmax(1), seen.patch.shape))
+    shape = np.array(seen.patch.shape)
+    steps = ((peaks + shape // 2) % shape - shape // 2) * [each.flat[1] for each in seen.patch.places]
     return np.asarray(np.cumsum([[0, 0], *steps], 0), float)
 
 
@@ -124,16 +140,18 @@ def _has_structure(seen: _Runs, count: int, modulation: float) -> bool:
     """
     mean = of_all_frames(seen.spectra, count)
     # Geometric means, in which the lines of a lattice count for little.
-    power = float(np.exp((np.log(abs(mean) ** 2 + 1e-30) * seen.band).sum() / seen.band.sum() + np.euler_gamma))
-    power *= seen.unit**2 * seen.window.size / float((seen.window**2).mean())
+    power = float(
+        np.exp((np.log(abs(mean) ** 2 + 1e-30) * seen.patch.band).sum() / seen.patch.band.sum() + np.euler_gamma)
+    )
+    power *= seen.unit**2 * seen.patch.window.size / float((seen.patch.window**2).mean())
     return power * count > STRUCTURE * modulation
 
 
-def follow(runs: np.ndarray, count: int, modulation: float, optics: Optics) -> tuple[bool, Drift | None]:
+def follow(host: Backend, runs: np.ndarray, count: int, modulation: float, optics: Optics) -> tuple[bool, Drift | None]:
     """Whether the runs have the structure to show a drift, and what they show if the light is random."""
     if min(runs.shape[1:]) * min(optics.detection_cutoff, 0.45) < 9:
         return False, None
-    seen = _Runs(runs, optics)
+    seen = _Runs(host, runs, optics)
     return (True, _under_random_light(seen, count)) if _has_structure(seen, count, modulation) else (False, None)
 
 
@@ -141,7 +159,9 @@ def _align_as_one_specimen(seen: _Runs, aligned: np.ndarray) -> bool:
     """A scan too warped to be known as one moves its stripes steadily too. Following those misaligns the specimen."""
 
     def power(spectra: np.ndarray, band: tuple[float, float]) -> float:
-        return float((abs(spectra[..., (seen.frequency > band[0]) & (seen.frequency < band[1])]) ** 2).mean())
+        return float(
+            (abs(spectra[..., (seen.patch.frequency > band[0]) & (seen.patch.frequency < band[1])]) ** 2).mean()
+        )
 
     before, after = (each - each.mean(0) for each in (seen.spectra, aligned))
     coarse_is_no_worse = power(after, COARSE) < WORSE * power(before, COARSE)
@@ -152,8 +172,8 @@ def _under_random_light(seen: _Runs, count: int) -> Drift | None:
     places = _first_places(seen)
     for _ in range(12):
         aligned = seen.moved_back(places)
-        slopes = (seen.slopes(aligned.mean(0)) * seen.band).reshape(2, -1)
-        changes = ((aligned - aligned.mean(0)) * seen.band).reshape(RUNS, -1)
+        slopes = (seen.slopes(aligned.mean(0)) * seen.patch.band).reshape(2, -1)
+        changes = ((aligned - aligned.mean(0)) * seen.patch.band).reshape(RUNS, -1)
         steps = np.linalg.lstsq((slopes.conj() @ slopes.T).real, (slopes.conj() @ changes.T).real, rcond=1e-3)[0].T
         places += steps - places.mean(0)
         if abs(steps).max() * seen.cutoff < 0.005:
@@ -178,22 +198,23 @@ def _under_random_light(seen: _Runs, count: int) -> Drift | None:
     return Drift(path - path.mean(0))
 
 
-def under_a_scan(runs: np.ndarray, count: int, lattice: np.ndarray, optics: Optics) -> float:
+def under_a_scan(host: Backend, runs: np.ndarray, count: int, lattice: np.ndarray, optics: Optics) -> float:
     """How far the specimen travels, in camera pixels, or 0 if it cannot be shown to."""
-    seen = _Runs(runs, optics)
-    mean, otf = of_all_frames(seen.spectra, count), pupil_otf(np, seen.frequency)
-    specimen = scipy.fft.irfft2(
-        (mean + seen.flat * (of_all_frames(seen.levels, count).item() / seen.unit)) * otf / (otf * otf + 2e-3),
-        seen.shape,
+    seen = _Runs(host, runs, optics)
+    mean, otf = of_all_frames(seen.spectra, count), pupil_otf(np, seen.patch.frequency)
+    flat = host.rfft2(seen.patch.window, seen.patch.shape)
+    specimen = host.irfft2(
+        (mean + flat * (of_all_frames(seen.levels, count).item() / seen.unit)) * otf / (otf * otf + 2e-3),
+        seen.patch.shape,
     )
     orders = np.array([(1, 0), (0, 1), (1, 1), (1, -1), (2, 0), (0, 2), (3, 0), (0, 3)]) @ lattice
     waves = [
-        np.exp(2j * np.pi * y * seen.places[0]) * np.exp(2j * np.pi * x * seen.places[1])
+        np.exp(2j * np.pi * y * seen.patch.places[0]) * np.exp(2j * np.pi * x * seen.patch.places[1])
         for y, x in orders
         if np.hypot(y, x) < optics.illumination_cutoff
     ]
     lit = np.array([specimen * part for wave in waves for part in (wave.real, wave.imag)], np.float32)
-    terms = np.concatenate([seen.slopes(mean), mean[None], scipy.fft.rfft2(lit) * otf])
+    terms = np.concatenate([seen.slopes(mean), mean[None], host.rfft2(lit) * otf])
     change = seen.images(seen.spectra[2:].mean(0) - seen.spectra[:2].mean(0))
     shift, error, share = seen.shift(change, seen.images(terms))
     believed = (abs(shift) > SIGNIFICANCE * error).any() and share > 0.02

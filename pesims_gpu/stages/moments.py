@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +24,8 @@ SKETCHED_FRAMES, SKETCHED_PIXELS = 20, 8192
 GLIMPSES, GLIMPSED_PIXELS = 160, 2500
 #: The thumbnail has every so many pixels.
 THUMBNAIL_STEP = 4
+#: In pixels. Up to here, waking the threads for each batch takes much of the time that they save.
+SMALL_FIELD = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -85,23 +88,34 @@ def summarised_again(context: Context, moments: Moments, offset: Array) -> Momen
 
 def measure_moments(context: Context, stack: Stack, offset: Array = 0.0) -> Moments:
     backend, count = context.backend, stack.count
-    runs, totals, sketches = context.xp.zeros((drift.RUNS, *stack.shape), backend.real), [], []
-    stride, glimpses = next(n for n in itertools.count(-(-count // GLIMPSES)) if n % 2 and n % 3), []
-    peak = backend.pointwise(difference, runs[0], np.inf)
+    runs = context.xp.zeros((drift.RUNS, *stack.shape), backend.real)
+    stride = next(n for n in itertools.count(-(-count // GLIMPSES)) if n % 2 and n % 3)
+    edges = drift.run_edges(count)
+    # A small field is not worth sharing out batch by batch. There each run goes to a thread, with peaks of its own.
+    apart = backend.free_threads > 1 and stack.is_at_hand and runs[0].size <= SMALL_FIELD
+    peaks = [backend.pointwise(difference, runs[0], np.inf) for _ in range(drift.RUNS if apart else 1)]
+
+    def measure(run: int) -> tuple[list[Array], list[Array], list[Array]]:
+        totals, sketches, glimpses = [], [], []
+        for first, batch in stack.batches(context.plan.survey_batch, edges[run], edges[run + 1]):
+            totals.append(backend.add_moments(batch, runs[run], peaks[run % len(peaks)]))
+            if len(some := batch[-first % stride :: stride]):
+                glimpses.append(backend.as_real(_sparse(some, GLIMPSED_PIXELS)))
+            if first < SKETCHED_FRAMES:
+                sketches.append(backend.as_real(_sparse(batch[: SKETCHED_FRAMES - first])))
+        return totals, sketches, glimpses
+
     with np.errstate(all="ignore"):  # what is not finite is reported below
-        for run, (start, stop) in enumerate(itertools.pairwise(drift.run_edges(count))):
-            for first, batch in stack.batches(context.plan.survey_batch, start, stop):
-                totals.append(backend.add_moments(batch, runs[run], peak))
-                if len(some := batch[-first % stride :: stride]):
-                    glimpses.append(backend.as_real(_sparse(some, GLIMPSED_PIXELS)))
-                if first < SKETCHED_FRAMES:
-                    sketches.append(backend.as_real(_sparse(batch[: SKETCHED_FRAMES - first])))
+        measured = (backend.each if apart else map)(measure, range(drift.RUNS))
+        totals, sketches, glimpses = (list(itertools.chain(*each)) for each in zip(*measured, strict=True))
+        peak = functools.reduce(context.xp.maximum, peaks)
         mean = backend.pointwise(lambda _, a, b, c, d, count: (a + b + c + d) / count, *runs, float(count))
         summary, (sparse_mean, *rest) = _summary(
             context, mean, peak, offset, _sparse(mean), *totals, *sketches, *glimpses
         )
         levels = np.concatenate(rest[: len(totals)]) / (stack.shape[0] * stack.shape[1])
-        sketch = np.concatenate(rest[len(totals) : -len(glimpses)]) - sparse_mean
+        sketch = np.concatenate(rest[len(totals) : -len(glimpses)])
+        sketch -= sparse_mean
     if not (finite := np.isfinite(levels)).all():
         raise InputError(
             f"frame {finite.argmin()} (counting from 0) holds NaN, infinity or values too large for camera "

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Shape
+from ..arrays import Array, Shape, largest_magnitude, read_only
 from ..backends import fourier
 from ..runtime.context import Context
 
@@ -78,24 +79,31 @@ def around(patch: tuple[slice, ...], side: int, shape: tuple[int, ...]) -> tuple
     return tuple(slice(start, start + side) for start in starts)
 
 
-def hann(shape: tuple[int, ...], real: type) -> Array:
-    return np.outer(*(np.hanning(n + 2)[1:-1].astype(real) for n in shape))
+@functools.lru_cache(maxsize=6)
+def hann(shape: tuple[int, ...], real: np.dtype) -> Array:
+    return read_only(np.outer(*(np.hanning(n + 2)[1:-1].astype(real) for n in shape)))
+
+
+def mean_power(spectra: np.ndarray) -> np.ndarray:
+    """Over the first axis, without the temporaries that would take most of the time."""
+    parts = np.ascontiguousarray(spectra).view(spectra.real.dtype)
+    squares = np.einsum("i...,i...->...", parts, parts)
+    return np.asarray((squares[..., ::2] + squares[..., 1::2]) / len(spectra))
 
 
 def sample_of(context: Context, changes: Array, widefield: Array, count: int) -> Sample:
     """`changes` are frame - mean, and `count` frames made that mean."""
     backend, shape = context.backend, changes.shape[1:]
-    window = hann(shape, backend.real)
+    window = hann(shape, np.dtype(backend.real))
     scale = window.size / np.sqrt((window * window).sum() * (1 - 1 / count))
-    spectra, frequency = backend.rfft2(changes * window) * scale, fourier.radial_frequency(backend, shape, shape)
+    spectra, frequency = backend.rfft2(changes * (window * scale)), fourier.radial_frequency(backend, shape, shape)
     return Sample(changes + widefield, widefield, window, spectra, frequency)
 
 
 def wide_power(context: Context, changes: Array) -> Array:
     """The mean power of frame - mean on a wider patch, on any scale."""
-    window = hann(changes.shape[1:], context.backend.real) / (abs(changes).max() + 1e-30)
-    spectra = context.backend.rfft2(changes * window)
-    return (spectra.real**2 + spectra.imag**2).mean(0)
+    window = hann(changes.shape[1:], np.dtype(context.backend.real)) / largest_magnitude(changes)
+    return mean_power(context.backend.rfft2(changes * window))
 
 
 def measure_noise(context: Context, sample: Sample) -> Noise:
@@ -104,27 +112,30 @@ def measure_noise(context: Context, sample: Sample) -> Noise:
     # Stay well clear of the cutoff in case it was understated. A coarse camera leaves only the corners.
     beyond = (sample.frequency > min(max(1.1 * context.optics.detection_cutoff, 0.4), 0.55)).astype(backend.real)
     # Units of the brightest count keep the products below within the range of float32.
-    unit = abs(sample.signal).max() + 1e-30
-    signal, weight = sample.signal / unit, sample.window**2 / (sample.window**2).mean()
+    unit, weight = largest_magnitude(sample.signal), sample.window**2
+    weight /= weight.mean()
     # The high-pass filter spreads each pixel's variance by the square of its kernel.
     spread = backend.rfft2(backend.irfft2(beyond, shape) ** 2).real
     share = spread[0, 0] / weight.size
-    squares = backend.irfft2(sample.spectra * (beyond / unit), shape) ** 2 / spread[0, 0]
-    brightness = fourier.filtered(backend, weight * signal, spread / spread[0, 0])
+    squares = backend.irfft2(sample.spectra * (beyond / (unit * xp.sqrt(spread[0, 0]))), shape)
+    squares *= squares
+    brightness = fourier.filtered(backend, sample.signal * (weight / unit), spread / spread[0, 0])
+    mean_square, mean_brightness = squares.mean(0), brightness.mean(0)
 
     # Dim pixels are the quiet ones and count most. The widefield image around them says which they
     # are, so that these frames' own noise does not bias the slope.
-    around = sum(xp.roll(sample.widefield, shift, axis) for shift in (-1, 1) for axis in (0, 1)) / (4 * unit)
+    around: Array = sum(xp.roll(sample.widefield, shift, axis) for shift in (-1, 1) for axis in (0, 1)) / (4 * unit)
     around = around - around.min()
     trust = 1 / (around + around.mean() + 1e-6) ** 2
     trust = trust / (trust * weight).mean()
     contrast = trust * (around - (trust * weight * around).mean())
-    leverage, level = (contrast * brightness).mean() + 1e-12, (trust * squares).mean()
+    leverage, level = (contrast * mean_brightness).mean() + 1e-12, (trust * mean_square).mean()
     # Without contrast the slope cannot be told, and all of the noise counts as dark noise.
-    gain = xp.maximum((contrast * squares).mean() / leverage, 0) * (leverage > level / 200)
-    centre = (trust * brightness).mean()
+    gain = xp.maximum((contrast * mean_square).mean() / leverage, 0) * (leverage > level / 200)
+    centre = (trust * mean_brightness).mean()
     dark = level - gain * centre
-    influence = (squares - gain * brightness - dark * weight) * (trust - contrast * (centre / leverage))
-    error = xp.sqrt((influence * influence).mean() / (squares.size * share))
-    scale = float(unit)
-    return Noise(float(gain) * scale, *(float(each) * scale**2 for each in (dark, error, squares.mean())))
+    squares -= gain * brightness
+    squares -= dark * weight
+    influence = xp.einsum("ijk,ijk->jk", squares, squares) * (trust - contrast * (centre / leverage)) ** 2
+    error = xp.sqrt(influence.sum() / share) / squares.size
+    return Noise(float(gain) * unit, *(float(each) * unit**2 for each in (dark, error, mean_square.mean())))

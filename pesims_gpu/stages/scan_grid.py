@@ -30,7 +30,7 @@ def _line_at(power: np.ndarray, peak: np.ndarray, least: float = 0) -> np.ndarra
     offsets = np.arange(-4, 5)
     around = power.take(peak[0] + offsets, 0, mode="wrap").take(peak[1] + offsets, 1, mode="wrap")
     core = around[3:6, 3:6]
-    if core.sum() <= least or core.max() < 15 * np.median(around):
+    if core.sum() <= least or core.max() < 15 * np.sort(around, None)[around.size // 2]:
         return None
     return np.asarray(peak + np.array([core.sum(1) @ offsets[3:6], core.sum(0) @ offsets[3:6]]) / core.sum())
 
@@ -60,7 +60,7 @@ def find_lattice(context: Context, power: np.ndarray) -> np.ndarray | None:
     if min(grids.camera) * grids.cutoff < 8:  # too few frequencies to tell a line from its surroundings
         return None
     y, x = fourier.frequencies(grids.work, grids.camera, half=False)
-    frequency = np.hypot(y[:, None], x)
+    frequency = fourier.radial_frequency(context.backend.host, grids.work, grids.camera, half=False)
     allowed = (frequency > 3 / min(grids.camera)) & (frequency > 0.08 * grids.cutoff)
     if (first := strongest_line(power, allowed)) is None:
         return None

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, on_host
+from ..arrays import Array, largest_magnitude, on_host
 from ..errors import InputError, NoSignalError, SettingsError
 from ..optics import Optics
 from ..runtime.blocks import SUMMARY
@@ -106,12 +106,12 @@ def _require_signal(moments: Moments, offset: float) -> None:
 
 
 def _drift_of(context: Context, runs: np.ndarray, sample: Sample, count: int) -> tuple[bool, drift.Drift | None]:
-    unit = float(abs(runs).max()) + 1e-30
+    unit = largest_magnitude(runs)
     low, high = (each * context.optics.detection_cutoff for each in drift.BAND)
     band = (sample.frequency > low) & (sample.frequency < high)
-    logs = np.log((abs(sample.spectra[:, band] / unit) ** 2).mean(0) + 1e-30)
+    logs = np.log(noise.mean_power(sample.spectra[:, band] / unit) + 1e-30)
     modulation = math.exp(logs.sum() / (band.sum() + 1e-6)) * unit**2
-    return drift.follow(runs, count, modulation, context.optics)
+    return drift.follow(context.backend, runs, count, modulation, context.optics)
 
 
 def _look_closer(
@@ -140,8 +140,12 @@ def _look_closer(
         (each, each) if isinstance(each, float) else (rest.pop(0), rest.pop(0)) for each in (offset, response)
     )
     lengths = np.diff(drift.run_edges(stack.count)).astype(backend.real)[:, None, None]
-    runs = (runs / lengths - dark_of_runs) * response_of_runs
-    changes, widely = np.concatenate(rest[::2]) - mean, np.concatenate(rest[1::2]) - wide_mean
+    runs = runs / lengths
+    runs -= dark_of_runs
+    runs *= response_of_runs
+    changes, widely = (parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in (rest[::2], rest[1::2]))
+    changes -= mean
+    widely -= wide_mean
     sample = noise.sample_of(host, changes, mean - dark, stack.count)
     followable, moved = _drift_of(host, runs, sample, stack.count)
     return Survey(

@@ -50,7 +50,7 @@ def _otf(
     backend: Backend, optics: Optics, psf: MeasuredPsf | None, cutoff: float, shape: Shape, extent: Shape, half: bool
 ) -> Array:
     if psf is None:
-        return backend.pointwise(_ideal_otf, *fourier.squared_frequencies(backend, shape, extent, half), cutoff)
+        return fourier.over_frequencies(backend, _ideal_otf, shape, extent, half, cutoff)
     pitch = (psf.pixel_size_nm or optics.pixel_size_nm) / optics.pixel_size_nm
     y, x = fourier.frequencies(shape, extent, half)
     return backend.upload(_measured_otf(psf, pitch, y, x, cutoff))

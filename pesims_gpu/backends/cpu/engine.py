@@ -6,6 +6,7 @@ of shape (pairs, *band.shape).
 
 from __future__ import annotations
 
+import functools
 import math
 import threading
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from ..base import Backend, Cutout, Engine, PatternModel
 from ..portable import PortableEngine
 from ..recurrence import shortened
 from .compiler import Kernels
-from .layout import ELEMENTS, Band, Buffer, GridPlan, Planes, Scratch, in_strips, round_up
+from .layout import ELEMENTS, Band, Buffer, GridPlan, Planes, Scratch, address_of, in_strips, round_up
 from .strip_fft import radices
 
 #: The largest shift of pixel reassignment, in pixels of the fine grid. No vector is shorter.
@@ -43,6 +44,25 @@ class _Model:
     steps: int
 
 
+@functools.lru_cache(maxsize=8)
+def _plans(grids: Grids, lanes: int) -> tuple[Band, GridPlan | None, GridPlan, GridPlan, Buffer, Buffer]:
+    """The band, its transforms to the three grids, and tables that pass all of it and what the camera records."""
+    band = Band(grids, lanes)
+    # Periodic borders leave the camera's size as it is, and that may be a large prime.
+    camera = GridPlan(grids.camera, band) if all(map(radices, grids.camera)) else None
+    recorded = (2 * abs(band.y[:, None]) < grids.camera[0]) & (2 * abs(band.x) < grids.camera[1])
+    tables = band.table(np.ones(grids.work)), in_strips((band.inside & recorded).T / np.prod(grids.camera), lanes)
+    return band, camera, GridPlan(grids.work, band), GridPlan(grids.fine, band), *tables
+
+
+@functools.lru_cache(maxsize=64)
+def _in_vectors(packed: bytes, lanes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Columns, which a column of tiles shares, padded to whole vectors. And which of those are consecutive."""
+    columns = np.frombuffer(packed, np.int64)
+    columns = np.pad(columns, (0, round_up(len(columns), lanes) - len(columns)))
+    return columns, (np.diff(columns.reshape(-1, lanes)) == 1).all(1).astype(np.int64)
+
+
 class _Workspace(threading.local):
     """The buffers of whichever thread is asking."""
 
@@ -57,25 +77,17 @@ class CpuEngine(Engine):
     def __init__(self, backend: Backend, grids: Grids, kernels: Kernels) -> None:
         super().__init__(grids)
         self.backend, self.kernels, self.lanes = backend, kernels, kernels.lanes
-        self.band = band = Band(grids, self.lanes)
+        self.band, self.camera, self.work, self.fine, self.everything, self.recorded = _plans(grids, self.lanes)
+        self.size, self.local = math.prod(self.band.shape), _Workspace(self.camera, self.work, self.fine)
         #: The last window of shifts, with its arrays and their addresses.
         self._window: tuple[Reassignment, Any, list[int]] | None = None
-        self.size = math.prod(band.shape)
-        self.work, self.fine = GridPlan(grids.work, band), GridPlan(grids.fine, band)
-        # Periodic borders leave the camera's size as it is, and that may be a large prime.
-        self.camera = GridPlan(grids.camera, band) if all(map(radices, grids.camera)) else None
-        self.local = _Workspace(self.camera, self.work, self.fine)
-        self.everything = band.table(np.ones(grids.work))
-        recorded = (2 * abs(band.y[:, None]) < grids.camera[0]) & (2 * abs(band.x) < grids.camera[1])
-        self.recorded = in_strips((band.inside & recorded).T / np.prod(grids.camera), self.lanes)
 
     def prepare_cutout(self, cutout: Cutout) -> Cutout | _Cutout:
         if self.camera is None:
             return cutout
-        columns = np.pad(cutout.columns, (0, round_up(len(cutout.columns), self.lanes) - len(cutout.columns)))
-        runs = (np.diff(columns.reshape(-1, self.lanes)) == 1).all(1)
-        rows, columns, runs = (np.ascontiguousarray(each, np.int64) for each in (cutout.rows, columns, runs))
-        return _Cutout(rows, columns, runs, in_strips(cutout.mean, self.lanes), in_strips(cutout.weight, self.lanes))
+        columns = _in_vectors(cutout.columns.astype(np.int64).tobytes(), self.lanes)
+        maps = in_strips(cutout.mean, self.lanes), in_strips(cutout.weight, self.lanes)
+        return _Cutout(cutout.rows.astype(np.int64), *columns, *maps)
 
     def prepare_model(self, model: PatternModel) -> _Model:
         band, recurrence = self.band, shortened(model.iterations)
@@ -103,8 +115,8 @@ class CpuEngine(Engine):
         grid, count = self.local.camera.address, len(frames)
         rows = cutout.rows * (frames.strides[1] // frames.itemsize)
         out = Buffer((count + 1) // 2, *self.band.shape, make=np.empty)
-        source = frames.ctypes.data, frames.strides[0] // frames.itemsize, count
-        cut = rows.ctypes.data, cutout.columns.ctypes.data, cutout.runs.ctypes.data, cutout.mean.address
+        source = address_of(frames), frames.strides[0] // frames.itemsize, count
+        cut = *map(address_of, (rows, cutout.columns, cutout.runs)), cutout.mean.address
         kernel = self.kernels[f"batch_spectra_{ELEMENTS[frames.dtype]}"]
         kernel(grid, *source, *cut, cutout.weight.address, self.recorded.address, out.address, self.size)
         return out
@@ -113,7 +125,7 @@ class CpuEngine(Engine):
         local, out = self.local, Buffer(*frames.array.shape, make=np.empty)
         tables = specimen, model.transfer, model.transfer_squared, model.soft_edge, local.source, local.spare
         addresses = local.work.address, frames.address, *(each.address for each in tables)
-        recurrence = model.coefficients.ctypes.data, model.steps
+        recurrence = address_of(model.coefficients), model.steps
         self.kernels["batch_patterns"](*addresses, *recurrence, out.address, self.size, len(out.array))
         return out
 

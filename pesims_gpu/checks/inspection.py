@@ -1,0 +1,51 @@
+"""Running all checks on one stack. Most need only its survey, and can run while the second pass keeps a device busy."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from ..result import DataWarning
+from ..runtime.context import Context
+from ..stages.covariance import Statistics
+from ..stages.survey import Survey
+from . import data, evidence
+from .evidence import Evidence, Findings
+from .light import point_likeness
+from .specimen import one_specimen
+
+Check = Callable[[Context, Evidence], Findings]
+
+#: In the order in which their warnings are given.
+CHECKS: tuple[Check, ...] = (
+    one_specimen, data.saturation, data.offset, data.uniformity, data.frame_count, data.blank_frames, data.modulation,
+    point_likeness, data.drift, data.bleaching, data.sampling, data.bandwidth,
+)  # fmt: skip
+#: These also need what the second pass learns of the patterns.
+OF_THE_PATTERNS = (data.uniformity, point_likeness, data.drift, data.bandwidth)
+
+
+class Inspection:
+    def __init__(self) -> None:
+        self._evidence: Evidence | None = None
+        self._found: dict[Check, list[DataWarning]] = {}
+
+    def begin(self, context: Context, survey: Survey) -> Evidence:
+        """Only the first call does anything."""
+        if self._evidence is None:
+            seen, context = evidence.gather(survey), context.under(survey.optics)
+            self._found = {check: list(check(context, seen)) for check in CHECKS if check not in OF_THE_PATTERNS}
+            self._evidence = seen
+        return self._evidence
+
+    def warnings(
+        self, context: Context, survey: Survey, statistics: Statistics | None, lattice: np.ndarray | None
+    ) -> list[DataWarning]:
+        """`lattice` is for a method that has no `statistics`."""
+        power, lattice = (None, lattice) if statistics is None else (statistics.pattern_power, statistics.lattice)
+        seen = dataclasses.replace(self.begin(context, survey), pattern_power=power, lattice=lattice)
+        for check in set(CHECKS) - set(self._found):
+            self._found[check] = list(check(context.under(survey.optics), seen))
+        return [warning for check in CHECKS for warning in self._found[check]]
