@@ -189,7 +189,7 @@ class Backend(ImageOperations):
         return map(function, items)
 
     def each(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-        """Like `map`, with less cost for each item, where all outcomes may be held at once."""
+        """Like `map`, where all outcomes may be held at once, so that no thread waits for a slow one."""
         return [function(item) for item in items]
 
     def mark(self) -> Any:

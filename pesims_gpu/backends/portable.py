@@ -114,7 +114,7 @@ class NumpyBackend(HostImages):
         return self._team.map(function, items)
 
     def each(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-        return self._team.each(function, items)
+        return list(map(function, items) if len(items) < 2 else self._team.map(function, items, ahead=len(items)))
 
     def engine(self, grids: Grids) -> Engine:
         return PortableEngine(self, grids)

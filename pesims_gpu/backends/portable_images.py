@@ -45,11 +45,12 @@ def _stretches_of(packed: bytes) -> list[tuple[slice, slice | None]] | None:
 
 
 def _shape(operands: tuple[Any, ...]) -> tuple[int, ...]:
-    return np.broadcast_shapes(*(np.shape(each) for each in operands))
+    shapes = {each.shape for each in operands if isinstance(each, np.ndarray)}
+    return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
 
 
 def _rows(operands: tuple[Any, ...], formula: Formula | None, rows: slice) -> np.ndarray:
-    parts = [each[rows] if np.ndim(each) == 2 and len(each) > 1 else each for each in operands]
+    parts = [each[rows] if getattr(each, "ndim", 0) == 2 and len(each) > 1 else each for each in operands]
     return np.asarray(parts[0] if formula is None else formula(np, *parts))
 
 
@@ -115,17 +116,19 @@ class HostImages(Backend):
         return out
 
     def reduce_blocks(self, size: int, reduction: Reduction, *operands: Any, of: Formula | None = None) -> Array:
-        function = np.maximum if reduction == "max" else np.add
-
         def work(rows: slice) -> np.ndarray:
-            image = _rows(operands, of, rows).astype(self.real, copy=False)
-            for _ in range(2):  # down the rows, where reductions are quick, and then again transposed
-                whole = len(image) // size * size
-                runs = [image[:whole].reshape(whole // size, size, image.shape[1]), image[whole:][None]]
-                image = np.concatenate([function.reduce(run, 1) for run in runs if run.size]).T.copy()
-            return image
+            return self._blocks(_rows(operands, of, rows).astype(self.real, copy=False), size, reduction)
 
-        return np.concatenate(self._by_rows(_shape(operands), work, size))
+        parts = self._by_rows(_shape(operands), work, size)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _blocks(self, image: np.ndarray, size: int, reduction: Reduction) -> np.ndarray:
+        function = np.maximum if reduction == "max" else np.add
+        for _ in range(2):  # down the rows, where reductions are quick, and then again transposed
+            whole = len(image) // size * size
+            runs = [image[:whole].reshape(whole // size, size, image.shape[1]), image[whole:][None]]
+            image = np.concatenate([function.reduce(run, 1) for run in runs if run.size]).T.copy()
+        return image
 
     def sum_segments(self, edges: np.ndarray, *operands: Any, of: Formula | None = None) -> Array:
         def work(rows: slice) -> np.ndarray:

@@ -6,12 +6,12 @@ time it woke, and every small operation would wait for two threads to be woken i
 
 from __future__ import annotations
 
-import collections
-import concurrent.futures
+import contextlib
 import contextvars
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -20,6 +20,65 @@ Outcome = TypeVar("Outcome")
 
 class _Thread(threading.local):
     in_a_task = False
+
+
+class _Task:
+    """Far lighter than a `Future`, whose cost showed in tasks of a few milliseconds."""
+
+    def __init__(self, item: Any) -> None:
+        self.item, self.outcome, self.pending = item, None, threading.Lock()
+        self.pending.acquire()
+
+    def wait(self) -> None:
+        with self.pending:
+            pass
+
+
+class _Round:
+    """The tasks of one call of `Team.map`. Each thread takes the next as it comes free."""
+
+    def __init__(self, function: Callable[[Any], Any], this: _Thread, helpers: int) -> None:
+        self.function, self.this = function, this
+        #: The tasks whose outcomes have not been taken, and of those the ones that no thread has started.
+        self.queue, self.waiting = deque[_Task](), deque[_Task]()
+        self.idle, self.errors = [None] * helpers, list[BaseException]()
+
+    def _do_one(self) -> bool:
+        try:
+            task = self.waiting.popleft()
+        except IndexError:
+            return False
+        self.this.in_a_task = True
+        try:
+            task.outcome = None if self.errors else self.function(task.item)
+        except BaseException as error:
+            self.errors.append(error)
+        finally:
+            task.item, self.this.in_a_task = None, False
+            task.pending.release()
+        return True
+
+    def help_out(self) -> None:
+        while self._do_one():
+            pass
+        self.idle.append(None)
+
+    def next_outcome(self) -> Any:
+        while self.queue[0].pending.locked() and self._do_one():
+            pass
+        self.queue[0].wait()
+        if self.errors:
+            raise self.errors[0]
+        return self.queue.popleft().outcome
+
+    def end(self) -> None:
+        """Returns once no task runs, because a kernel must not outlive the arrays that it was given."""
+        with contextlib.suppress(IndexError):
+            while True:
+                self.waiting.popleft().pending.release()
+        while self.queue:
+            self.queue.popleft().wait()
+        self.errors.clear()  # their tracebacks lead back here, and the cycle would hold the arrays
 
 
 class Team:
@@ -32,71 +91,26 @@ class Team:
         """Work that starts within a task stays on that task's thread."""
         return 1 if self._this.in_a_task else self._size
 
-    def _as_a_task(self, function: Callable[..., Outcome], *arguments: Any) -> Outcome:
-        self._this.in_a_task = True
-        try:
-            return function(*arguments)
-        finally:
-            self._this.in_a_task = False
-
-    def _submit(self, function: Callable[..., Outcome], *arguments: Any) -> Future[Outcome]:
-        # NumPy's handling of floating-point errors belongs to the context.
-        return self._helpers.submit(contextvars.copy_context().run, self._as_a_task, function, *arguments)
-
-    def each(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-        """All outcomes at once. Each thread takes the next item as it comes free, so items may be very small."""
-        if min(self.free, len(items)) <= 1:
-            return [function(item) for item in items]
-        outcomes: list[Any] = [None] * len(items)
-        waiting = collections.deque(enumerate(items))
-
-        def work() -> None:
-            try:
-                while True:
-                    try:
-                        index, item = waiting.popleft()
-                    except IndexError:
-                        return
-                    outcomes[index] = function(item)
-            finally:
-                waiting.clear()
-
-        helpers = [self._submit(work) for _ in range(min(self._size, len(items)) - 1)]
-        try:
-            self._as_a_task(work)
-        finally:  # kernels must not outlive the arrays that they were given
-            errors = [helper.exception() for helper in helpers if not helper.cancel()]
-        for error in filter(None, errors):
-            raise error
-        return outcomes
-
-    def map(self, function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
-        """Outcomes in order. Items are drawn on the calling thread, and only a few ahead."""
+    def map(self, function: Callable[[Item], Outcome], items: Iterable[Item], ahead: int = 0) -> Iterator[Outcome]:
+        """Outcomes in order. Items are drawn on the calling thread, by default two for each thread `ahead`."""
         if self.free == 1:
             yield from map(function, items)
             return
-        queue: collections.deque[list[Any]] = collections.deque()
-
-        def next_outcome() -> Outcome:
-            for entry in queue:
-                if queue[0][0].done():
-                    break
-                if entry[0].cancel():  # no helper has started it
-                    done: Future[Outcome] = Future()
-                    done.set_result(self._as_a_task(function, entry[1]))
-                    entry[0] = done
-            outcome: Outcome = queue.popleft()[0].result()
-            return outcome
-
+        tasks = _Round(function, self._this, self._size - 1)
         try:
             for item in items:
-                queue.append([self._submit(function, item), item])
-                if len(queue) > 2 * self._size:
-                    yield next_outcome()
-            while queue:
-                yield next_outcome()
+                tasks.waiting.append(task := _Task(item))
+                tasks.queue.append(task)
+                if tasks.idle:
+                    tasks.idle.pop()
+                    # NumPy's handling of floating-point errors belongs to the context.
+                    self._helpers.submit(contextvars.copy_context().run, tasks.help_out)
+                if len(tasks.queue) > (ahead or 2 * self._size):
+                    yield tasks.next_outcome()
+            while tasks.queue:
+                yield tasks.next_outcome()
         finally:
-            concurrent.futures.wait([future for future, _ in queue if not future.cancel()])
+            tasks.end()
 
     def close(self) -> None:
-        self._helpers.shutdown(cancel_futures=True)
+        self._helpers.shutdown(wait=False, cancel_futures=True)  # `map` leaves no task running

@@ -23,6 +23,9 @@ from .tiles import LONGEST_TILE, SHORTEST_TILE, Canvas, Tile, quickest_tile
 SURVEY_BYTES = 64 << 20
 #: On the CPU, batches grow only while they leave this many tasks to share among the cores.
 FEWEST_TASKS = 48
+#: Half as many will do while a task has no more samples of the work grid than this. Python takes 4% of such a task,
+#: so with more of them the cores would only queue for its lock.
+SHORT_TASK = 1 << 17
 #: Tables, indices and the rounding of allocations.
 SMALL_ARRAYS = 150_000
 #: cuFFT counts the samples of a batch in 32 bits.
@@ -138,7 +141,7 @@ class Workload:
         surveying = 2 * survey_batch * max(frame, corrected) + 10 * field * real
         return real * held + max(real * second + reading, real * (finishing + 2 * output), surveying) + SMALL_ARRAYS
 
-    def _batches(self, tiles: int) -> Iterator[tuple[int, bool]]:
+    def _batches(self, tiles: int, grids: Grids) -> Iterator[tuple[int, bool]]:
         """Batch sizes, and whether the stack is resident, from the fastest to the most frugal."""
         frames = self.shape[0]
         if not self.gpu:
@@ -147,7 +150,8 @@ class Workload:
             sizes = [
                 size
                 for size in (26, 14, 8, 4)[tiles < FEWEST_TASKS :]
-                if tiles * frames >= size * FEWEST_TASKS and size <= frames + 1
+                if size <= frames + 1
+                and tiles * frames >= size * FEWEST_TASKS / (2 if size * math.prod(grids.work) <= SHORT_TASK else 1)
             ]
             yield from ((size, False) for size in (*sizes, 2))
             return
@@ -168,7 +172,7 @@ class Workload:
         while longest >= SHORTEST_TILE:
             tiles = canvas.tiles(longest)
             grids = Grids.of((tiles[0][0].length, tiles[0][1].length), self.optics)
-            for batch, resident in self._batches(len(tiles)) if grids != previous else ():
+            for batch, resident in self._batches(len(tiles), grids) if grids != previous else ():
                 if self.gpu and batch * max(math.prod(grids.camera), math.prod(grids.fine)) > MOST_GPU_SAMPLES:
                     continue
                 by_size = max(SURVEY_BYTES * batch // 14 // (math.prod(field) * self.dtype.itemsize), 1)

@@ -102,7 +102,7 @@ def second_pass(
         given = itertools.repeat((0, None)) if source.stack is None else source.stack.batches(size)
         for (first, batch), (_, images) in zip(stack.batches(size), given, strict=False):
             # So that the threads end together, the last frames of a single tile go pair by pair.
-            ending = tiles == 1 and backend.host is backend and first + 2 * size >= stack.count
+            ending = tiles == 1 and backend.host is backend and first + 1.5 * size >= stack.count
             for run in (slice(start, start + 2) for start in range(0, len(batch), 2)) if ending else [slice(0, None)]:
                 frames, patterns = batch[run], None if images is None else images[run]
                 yield from ((Part(first + run.start, len(frames), tile), frames, patterns) for tile in range(tiles))

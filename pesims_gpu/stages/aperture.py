@@ -9,9 +9,12 @@ so a spectrum that ends or sags beyond that shows a smaller aperture. This runs 
 from __future__ import annotations
 
 import dataclasses
+import functools
 
 import numpy as np
 
+from ..arrays import Shape
+from ..backends import fourier
 from ..optics import Optics
 from .transfer import pupil_otf
 
@@ -26,13 +29,45 @@ SPREADS, SLOPES = np.array([1, 1.12, 1.3, 1.6, 2.2, 8]), np.array([-0.5, 0.2, 0.
 CLEARLY_BELOW, EVIDENCE = 0.93, 3.0
 
 
-def _misfits(frequency: np.ndarray, power: np.ndarray, error: np.ndarray, noise: float, light: float) -> np.ndarray:
-    """Chi squared of each candidate under the smooth curve that suits it best. `light` is the patterns' cutoff."""
-    smooth = pupil_otf(np, frequency / (light * SPREADS[:, None, None])) ** 2 * frequency ** -SLOPES[:, None]
-    shapes = pupil_otf(np, frequency / CANDIDATES[:, None, None]) ** 2 * smooth.reshape(-1, len(frequency))
-    shapes, logs = (shapes / noise + 1e-20).astype(np.float32), np.log(power / noise).astype(np.float32)
-    weights = (error**-2).astype(np.float32)
-    signal = shapes * np.float32(max(power[:4].sum() / noise - 4, 0.1)) / shapes[:, :, :4].sum(2, keepdims=True)
+@dataclasses.dataclass(frozen=True)
+class _Rings:
+    """What the profile of a spectrum has that does not depend on the data.
+
+    Attributes:
+        of_each, members: each coefficient's ring, and how many a ring has.
+        beyond, used: the coefficients that hold only noise, and the rings that are fitted.
+        shapes: the signal's profile over those, for each candidate and smooth curve.
+    """
+
+    of_each: np.ndarray
+    members: np.ndarray
+    beyond: np.ndarray
+    used: np.ndarray
+    shapes: np.ndarray
+
+
+@functools.lru_cache(maxsize=4)
+def _rings(shape: Shape, cutoff: float, light: float) -> _Rings | None:
+    """`light` is the patterns' cutoff. None if the camera aliases, or the patch is too small to tell."""
+    frequency = np.hypot(*np.ix_(*fourier.frequencies(shape, shape))).astype(np.float32).ravel()
+    width = max(1.5 / min(shape), 0.025 * cutoff)
+    beyond = frequency > min(max(1.15 * cutoff, 0.3), 0.6)
+    if cutoff > 0.55 or cutoff < 8 * width or not beyond.any():
+        return None
+    rings = (frequency / width).astype(int)
+    members = np.bincount(rings).clip(1)
+    middle = np.bincount(rings, frequency / cutoff) / members
+    used = (middle > LOWEST) & (middle < 1.1)
+    middle = middle[used]
+    smooth = pupil_otf(np, middle * cutoff / (light * SPREADS[:, None, None])) ** 2 * middle ** -SLOPES[:, None]
+    shapes = pupil_otf(np, middle / CANDIDATES[:, None, None]) ** 2 * smooth.reshape(-1, len(middle)) + 1e-20
+    return _Rings(rings, members, beyond, used, (shapes / shapes[:, :, :4].sum(2, keepdims=True)).astype(np.float32))
+
+
+def _misfits(shapes: np.ndarray, power: np.ndarray, error: np.ndarray, noise: float) -> np.ndarray:
+    """Chi squared of each candidate under the smooth curve that suits it best."""
+    logs, weights = np.log(power / noise).astype(np.float32), (error**-2).astype(np.float32)
+    signal = shapes * np.float32(max(power[:4].sum() / noise - 4, 0.1))
     for _ in range(3):  # Gauss-Newton steps on the curve's height
         slope = signal / (signal + 1)
         signal *= np.exp(((slope * (logs - np.log1p(signal))) @ weights / (slope**2 @ weights + 1e-3)).clip(-2, 2))[
@@ -41,26 +76,19 @@ def _misfits(frequency: np.ndarray, power: np.ndarray, error: np.ndarray, noise:
     return np.asarray(((logs - np.log1p(signal)) ** 2 @ weights).min(1), float)
 
 
-def measure_aperture(power: np.ndarray, frequency: np.ndarray, frames: int, optics: Optics) -> float:
+def measure_aperture(power: np.ndarray, shape: tuple[int, ...], optics: Optics) -> float:
     """The true cutoff over the stated one, or 1 unless it clearly differs.
 
-    `power` is the mean over some `frames`, under a Hann window, at each `frequency` in cycles per pixel.
+    `power` is the mean half spectrum, under a Hann window, of some frames with this `shape`: (frames, y, x).
     """
-    cutoff = optics.detection_cutoff
-    width = max(1.5 * frequency[1, 0], 1.5 * frequency[0, 1], 0.025 * cutoff)
-    beyond = frequency > min(max(1.15 * cutoff, 0.3), 0.6)
-    if cutoff > 0.55 or cutoff < 8 * width or not beyond.any():  # aliased, or too small to tell
+    if (rings := _rings(shape[1:], optics.detection_cutoff, optics.illumination_cutoff)) is None:
         return 1.0
-    rings = (frequency / width).astype(int).ravel()
-    members = np.bincount(rings).clip(1)
     # Geometric means, because the lines of a lattice would make plain ones ragged.
-    logs = np.log(power / power.max() + 1e-20)
-    profile, middle = (np.bincount(rings, each.ravel()) / members for each in (logs, frequency / cutoff))
-    used, profile = (middle > LOWEST) & (middle < 1.1), np.exp(profile)
+    logs, used = np.log(power.ravel() / power.max() + 1e-20), rings.used
+    profile = np.exp(np.bincount(rings.of_each, logs) / rings.members)[used]
     # The window's own tails set a floor under data without noise.
-    noise = max(float(np.exp(logs[beyond].mean())), 1e-6 * profile[used].max())
-    error = np.sqrt(ROUGHNESS**2 + 4 / (frames * members))
-    misfits = _misfits(middle[used], profile[used], error[used], noise, optics.illumination_cutoff / cutoff)
+    noise = max(float(np.exp(logs[rings.beyond].mean())), 1e-6 * profile.max())
+    misfits = _misfits(rings.shapes, profile, np.sqrt(ROUGHNESS**2 + 4 / (shape[0] * rings.members[used])), noise)
     misfits /= max(misfits.min() / used.sum(), 1)
     best = np.average(CANDIDATES, weights=np.exp((misfits.min() - misfits) / 2))
     clear = best < CLEARLY_BELOW and misfits[CANDIDATES > 0.97].min() - misfits.min() > EVIDENCE

@@ -7,7 +7,6 @@ import dataclasses
 import numpy as np
 
 from ..arrays import Array
-from ..backends import fourier
 from ..planning.tiles import Tile
 from ..runtime.context import Context
 from ..runtime.second_pass import PatternSource, cutouts, second_pass
@@ -81,9 +80,8 @@ def calibrate(context: Context, stack: Stack, survey: Survey) -> Survey:
     """The survey with the real optics. If the specimen drifts under random light, `stack` is steadied too."""
     optics, aperture = context.optics, context.shared.aperture
     if aperture is None and optics.psf is None:
-        frames, height, width = survey.wide_changes.shape
-        frequency = fourier.radial_frequency(context.backend.host, (height, width), (height, width))
-        aperture = measure_aperture(wide_power(context.on_host, survey.wide_changes), frequency, frames, optics)
+        changes = survey.wide_changes
+        aperture = measure_aperture(wide_power(context.on_host, changes), changes.shape, optics)
     survey = dataclasses.replace(survey, optics=with_aperture(optics, aperture or 1))
     context.measurements.update(aperture=aperture or 1.0, effective_na=survey.optics.na, corrected_drift_nm=0.0)
 

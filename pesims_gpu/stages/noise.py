@@ -119,8 +119,9 @@ def measure_noise(context: Context, sample: Sample) -> Noise:
     share = spread[0, 0] / weight.size
     squares = backend.irfft2(sample.spectra * (beyond / (unit * xp.sqrt(spread[0, 0]))), shape)
     squares *= squares
-    brightness = fourier.filtered(backend, sample.signal * (weight / unit), spread / spread[0, 0])
-    mean_square, mean_brightness = squares.mean(0), brightness.mean(0)
+    brightness = sample.signal * (weight / unit)
+    mean_square, unspread = squares.mean(0), brightness.mean(0)
+    mean_brightness = fourier.filtered(backend, unspread, spread / spread[0, 0])
 
     # Dim pixels are the quiet ones and count most. The widefield image around them says which they
     # are, so that these frames' own noise does not bias the slope.
@@ -134,8 +135,9 @@ def measure_noise(context: Context, sample: Sample) -> Noise:
     gain = xp.maximum((contrast * mean_square).mean() / leverage, 0) * (leverage > level / 200)
     centre = (trust * mean_brightness).mean()
     dark = level - gain * centre
-    squares -= gain * brightness
-    squares -= dark * weight
+    brightness *= gain
+    squares -= brightness
+    squares -= gain * (mean_brightness - unspread) + dark * weight
     influence = xp.einsum("ijk,ijk->jk", squares, squares) * (trust - contrast * (centre / leverage)) ** 2
     error = xp.sqrt(influence.sum() / share) / squares.size
     return Noise(float(gain) * unit, *(float(each) * unit**2 for each in (dark, error, mean_square.mean())))

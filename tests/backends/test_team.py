@@ -13,9 +13,9 @@ def team(request):
     made.close()
 
 
-@pytest.fixture(params=["each", "map"])
+@pytest.fixture(params=[0, 1000], ids=["a few ahead", "all at once"])
 def share(request, team):
-    return lambda function, items: list(getattr(team, request.param)(function, items))
+    return lambda function, items: list(team.map(function, items, request.param))
 
 
 def test_outcomes_come_in_order_and_every_item_is_done_once(share):
@@ -40,7 +40,7 @@ def test_as_many_threads_work_at_once_as_were_asked_for_and_the_caller_is_one(te
 
 def test_work_within_a_task_stays_on_its_thread(team, share):
     def stays(_):
-        return set(team.each(lambda _: threading.get_ident(), range(9))) == {threading.get_ident()}
+        return set(team.map(lambda _: threading.get_ident(), range(9))) == {threading.get_ident()}
 
     assert all(share(stays, range(12)))
 

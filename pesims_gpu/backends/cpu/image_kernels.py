@@ -78,7 +78,36 @@ def _write_moments(module: Module, element: str) -> None:
                     (totals + begin // run * count + index + k).store(f.total(of_frame.load()))
 
 
+def _write_reduce_blocks(module: Module, reduction: str) -> None:
+    """The sum or maximum of each block of `size` x `size`. NaN spreads.
+
+    Each column is first reduced down the block's rows, into `line`. The image is at least a vector wide.
+    """
+    f = module.function(f"blocks_{reduction}", "piiiipp")
+    image, stride, height, width, size, line, out = f.arguments
+
+    def fold(start: Value, step: Value | int, count: Value, type: str) -> Value:
+        total = f.variable(start.load(type))
+        with f.loop(1, count) as index:
+            old, new = total.load(type), (start + index * step).load(type)
+            larger = new.compare("uno", new).select(new, new.compare("ogt", old).select(new, old))
+            total.store(old + new if reduction == "sum" else larger)
+        return total.load(type)
+
+    across = (width + size - 1) // size
+    with f.loop(0, (height + size - 1) // size) as row:
+        with f.loop(0, width, f.lanes) as start:
+            x, rows = start.at_most(width - f.lanes), size.at_most(height - row * size)
+            (line + x).store(fold(image + row * size * stride + x, stride, rows, f.vector))
+        with f.loop(0, across) as column:
+            (out + row * across + column).store(
+                fold(line + column * size, 1, size.at_most(width - column * size), FLOAT)
+            )
+
+
 def write(module: Module) -> None:
+    _write_reduce_blocks(module, "max")
+    _write_reduce_blocks(module, "sum")
     for element in ("i16", FLOAT):
         _write_gather(module, element)
         _write_moments(module, element)

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from ...arrays import Array, Shape
+from ..images import Reduction
 from ..portable import NumpyBackend
 from .compiler import Kernels
 from .layout import ELEMENTS, Buffer, address_of
@@ -71,6 +72,15 @@ class CpuImages(NumpyBackend):
             return super().as_real(images)
         rows, columns = map(_every, images.shape[-2:])
         return self._gather(images, rows, columns, None, self.empty(images.shape, np.float32))
+
+    def _blocks(self, image: np.ndarray, size: int, reduction: Reduction) -> np.ndarray:
+        height, width = image.shape
+        if width < self.kernels.lanes:
+            return super()._blocks(image, size, reduction)
+        image, (address, _, stride) = _by_rows(image)
+        line, out = np.empty(width, np.float32), np.empty((-(-height // size), -(-width // size)), np.float32)
+        self.kernels[f"blocks_{reduction}"](address, stride, height, width, size, address_of(line), address_of(out))
+        return out
 
     def _transform(self, plan: RealPlan, direction: str, images: np.ndarray, spectra: np.ndarray) -> None:
         (images, real), (spectra, half) = _by_rows(images), _by_rows(spectra)

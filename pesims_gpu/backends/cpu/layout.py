@@ -18,10 +18,9 @@ ELEMENTS = {np.dtype(np.uint16): "i16", np.dtype(np.float32): "float"}
 
 
 def address_of(array: np.ndarray) -> int:
-    try:
+    if array.flags.carray and array.size:
         return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # several times quicker than `array.ctypes`
-    except (TypeError, ValueError):  # it is strided, read-only or empty
-        return int(array.ctypes.data)
+    return int(array.ctypes.data)
 
 
 class Buffer:
