@@ -6,6 +6,7 @@ threads do not share it well, least of all in a virtual machine.
 
 from __future__ import annotations
 
+import functools
 import math
 import threading
 import weakref
@@ -18,15 +19,19 @@ SMALLEST_BYTES = 4 << 20
 #: An array may take a block this many times its size. The grids of one canvas differ by less.
 ROOM = 1.3
 MOST_SPARE = 4
-#: Until it has freed a block this large, glibc returns all smaller ones to the system too. It is never touched.
-PRIMER_BYTES = 2 * SMALLEST_BYTES
+
+
+@functools.cache
+def _prime_the_allocator() -> None:
+    """Until it has freed one large block, glibc returns the smaller ones to the system too. This is never touched."""
+    bytes(4 * SMALLEST_BYTES)
 
 
 class Recycler:
     def __init__(self) -> None:
         self._spare: list[np.ndarray] = []
         self._lock = threading.RLock()  # an array may die on any thread, and within `empty`
-        np.empty(PRIMER_BYTES, np.uint8)
+        _prime_the_allocator()
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         size = math.prod(shape) * np.dtype(dtype).itemsize

@@ -14,8 +14,7 @@ from .context import Context
 BLOCK = 1.5  # in units of wavelength / 2NA
 #: A region reaches two blocks to each side, and is smoothed over this many.
 SMOOTH = 1.5
-_BELL_REACH = round(4 * SMOOTH)
-_BELL = np.exp(-((np.arange(-_BELL_REACH, _BELL_REACH + 1) / SMOOTH) ** 2) / 2)
+_BELL = np.exp(-((np.arange(-4 * SMOOTH, 4 * SMOOTH + 1) / SMOOTH) ** 2) / 2)
 #: The side of the blocks through which a whole image is summed or searched, in its own pixels.
 SUMMARY = 32
 #: Blocks further away than this add less than 1e-13 to an interpolated value.
@@ -62,12 +61,17 @@ def widened(maxima: np.ndarray, border: Literal["clip", "wrap"] = "clip") -> np.
     return np.asarray(np.maximum(rows[:, 1:-1], np.maximum(rows[:, :-2], rows[:, 2:])))
 
 
+@functools.lru_cache(maxsize=2)
+def _bell_inside(shape: tuple[int, ...]) -> np.ndarray:
+    return np.outer(*(scipy.ndimage.correlate1d(np.ones(n, np.float32), _BELL, mode="constant") for n in shape))
+
+
 def regional_peak(maxima: np.ndarray, floor: float) -> np.ndarray:
     """How high the blocks' maxima reach in the region around each. It follows a slope, but not the gaps in it."""
     near = widened(maxima)
     logs = np.log(np.maximum(widened(near), floor))
-    for axis, length in enumerate(logs.shape):
+    for axis in (0, 1):
         logs = scipy.ndimage.correlate1d(logs, _BELL, axis, mode="constant")
-        logs /= np.expand_dims(np.convolve(np.ones(length), _BELL)[_BELL_REACH:-_BELL_REACH], 1 - axis)
+    logs /= _bell_inside(logs.shape)
     # Flat across a lone object, which a slope would displace.
     return np.asarray(np.maximum(np.exp(logs), near))
