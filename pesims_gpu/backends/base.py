@@ -213,6 +213,10 @@ class Backend(ImageOperations):
         """What bears on this device's speed, and what has been learnt of it."""
         return {}
 
+    def zeros(self, shape: tuple[int, ...]) -> Array:
+        """Images in the working precision."""
+        return self.xp.zeros(shape, self.real)
+
     def copy(self, images: Array) -> Array:
         return images.copy()
 

@@ -75,7 +75,7 @@ def filtered(backend: Backend, images: Array, transfer: Array) -> Array:
 
 def take(backend: Backend, images: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
     """images[..., rows, columns], for host arrays of indices. A view, if they are consecutive."""
-    if all(len(each) - 1 == each[-1] - each[0] and (np.diff(each) == 1).all() for each in (rows, columns)):
+    if all(len(each) - 1 == each[-1] - each[0] and (each[1:] - each[:-1] == 1).all() for each in (rows, columns)):
         return images[..., int(rows[0]) : int(rows[-1]) + 1, int(columns[0]) : int(columns[-1]) + 1]
     return backend.gather(images, rows, columns)
 

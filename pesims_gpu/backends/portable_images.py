@@ -68,6 +68,11 @@ class HostImages(Backend):
     def empty(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         return (self._recycler or np).empty(shape, dtype)
 
+    def zeros(self, shape: tuple[int, ...]) -> Array:
+        out = self.empty(shape, self.real)
+        self._by_rows(shape, lambda rows: out[..., rows, :].fill(0))
+        return out
+
     def copy(self, images: Array) -> Array:
         out = self.empty(images.shape, images.dtype)
         self._by_rows(out.shape, lambda rows: np.copyto(out[..., rows, :], images[..., rows, :]))

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from ..arrays import Array
 from ..planning.grids import Reassignment
 from ..runtime.context import Context
-from ..runtime.second_pass import PASS, Accumulator, PatternSource, PerTile
+from ..runtime.second_pass import PASS, Accumulator, Cutouts, PatternSource
 from ..runtime.stack import Stack
 from ..settings import Regularizers
 from ..stages import automatic, covariance, deconvolution, patterns, shading
@@ -61,7 +61,7 @@ def correlate(
 ) -> Estimate:
     """Parts 1c, 2a and 2b, in one pass over the frames, which also feeds `more`."""
 
-    def inputs() -> tuple[PerTile, PatternSource]:
+    def inputs() -> tuple[Cutouts, PatternSource]:
         frames = patterns.levelled_cutouts(context, start.survey, start.widefield)
         if start.delta is None:
             return frames, known_patterns(context, stack)

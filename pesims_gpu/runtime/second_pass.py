@@ -22,6 +22,8 @@ from .stopwatch import Tally
 
 #: The name under which the whole pass is timed, and the parts that the time is shared among.
 PASS, PARTS = "second pass", ("frame spectra", "pattern estimation", "covariance")
+#: How each tile is cut from a frame, ready for the engine.
+Cutouts = list[Any]
 
 
 @dataclass(frozen=True)
@@ -60,25 +62,13 @@ def engine_of(context: Context) -> Engine:
     return context.backend.cached_engine(context.plan.grids)
 
 
-class PerTile:
-    """Something for each tile, made when a task first needs it: its Python then overlaps other tasks' kernels."""
-
-    def __init__(self, context: Context, make: Callable[[Tile], Any]) -> None:
-        self._tiles, self._make = context.plan.tiles, make
-        self._made = {0: make(self._tiles[0])}
-        if len(self._tiles) == 1:  # let go of the images that it is made from
-            del self._make
-
-    def __getitem__(self, index: int) -> Any:
-        if index not in self._made:
-            self._made[index] = self._make(self._tiles[index])
-        return self._made[index]
-
-
-def cutouts(context: Context, mean: Array, weight: Array) -> PerTile:
-    """How each tile is cut from a frame, ready for the engine."""
+def cutouts(context: Context, mean: Array, weight: Array) -> Cutouts:
     engine = engine_of(context)
-    return PerTile(context, lambda tile: engine.prepare_cutout(tiling.cutout(context, tile, mean, weight)))
+
+    def prepared(tiles: list[Tile]) -> list[Any]:
+        return [engine.prepare_cutout(tiling.cutout(context, tile, mean, weight)) for tile in tiles]
+
+    return tiling.for_all_tiles(context, prepared)
 
 
 def patterns_from(context: Context, stack: Stack, mean: Array, weight: Array) -> PatternSource:
@@ -90,12 +80,12 @@ def patterns_from(context: Context, stack: Stack, mean: Array, weight: Array) ->
 def second_pass(
     context: Context,
     stack: Stack,
-    cut: PerTile,
+    cut: Cutouts,
     source: PatternSource,
     accumulators: Sequence[Accumulator],
     meanwhile: Callable[[], object] = lambda: None,
 ) -> None:
-    """`cut` comes from `cutouts`. `meanwhile` is called once, when the other threads or the GPU have their work."""
+    """`meanwhile` is called once, when the other threads or the GPU have their work."""
     backend, size, tiles, engine = context.backend, context.plan.batch, len(context.plan.tiles), engine_of(context)
 
     def parts() -> Iterator[tuple[Part, Array, Array]]:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -55,37 +57,37 @@ def _runs(span: Span, samples: int) -> list[tuple[slice, slice]]:
     return [(slice(int(r[0]), int(r[-1]) + 1), slice(int(places[r[0]]), int(places[r[-1]]) + 1)) for r in runs]
 
 
+def _share(context: Context, tile: Tile, images: Array, samples: int) -> Array:
+    return fourier.weighted(context.backend, images, tile[0].share(samples), tile[1].share(samples))
+
+
+def _add_share(canvas_images: Array, tile: Tile, share: Array, samples: int) -> None:
+    for rows, canvas_rows in _runs(tile[0], samples):
+        for columns, canvas_columns in _runs(tile[1], samples):
+            canvas_images[..., canvas_rows, canvas_columns] += share[..., rows, columns]
+
+
 def add_tile(context: Context, canvas_images: Array, tile: Tile, images: Array, samples: int) -> None:
     """Add a tile's share of periodic images on any grid to canvas images with `samples` to a camera pixel."""
     images = fourier.resample(context.backend, images, (tile[0].length * samples, tile[1].length * samples))
-    images = fourier.weighted(context.backend, images, *(span.share(samples) for span in tile))
-    for rows, canvas_rows in _runs(tile[0], samples):
-        for columns, canvas_columns in _runs(tile[1], samples):
-            canvas_images[..., canvas_rows, canvas_columns] += images[..., rows, columns]
+    _add_share(canvas_images, tile, _share(context, tile, images, samples), samples)
 
 
-def in_groups(context: Context, indices: list[int]) -> list[list[int]]:
-    samples = math.prod(context.plan.grids.camera) * context.plan.canvas.upsampling**2
+def _groups(context: Context) -> list[range]:
+    """Of the tiles' indices."""
+    samples, count = math.prod(context.plan.grids.camera) * context.plan.canvas.upsampling**2, len(context.plan.tiles)
     size = max(GROUP_SAMPLES // samples, 1) if context.backend.host is context.backend else 1
-    return [indices[first : first + size] for first in range(0, len(indices), size)]
+    return [range(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+def for_all_tiles(context: Context, prepare: Callable[[list[Tile]], list[Any]]) -> list[Any]:
+    """What `prepare` makes for each tile. It is given a group at a time."""
+    groups = [context.plan.tiles[group.start : group.stop] for group in _groups(context)]
+    return [each for made in context.backend.each(prepare, groups) for each in made]
 
 
 def stacked(context: Context, images: list[Array]) -> Array:
     return images[0][None] if len(images) == 1 else context.xp.stack(images)
-
-
-def _apart(tiles: list[Tile]) -> list[list[int]]:
-    """The tiles' indices, in groups within which no two overlap."""
-
-    def colours(axis: int) -> dict[Span, int]:
-        spans = list(dict.fromkeys(tile[axis] for tile in tiles))
-        return {
-            span: 2 if index == len(spans) - 1 and index % 2 == 0 else index % 2 for index, span in enumerate(spans)
-        }
-
-    down, across = colours(0), colours(1)
-    kinds = [(down[y], across[x]) for y, x in tiles]
-    return [[index for index, kind in enumerate(kinds) if kind == group] for group in sorted(set(kinds))]
 
 
 def stitch(context: Context, image_of: Callable[[int], Array], shape: Shape) -> Array:
@@ -93,15 +95,15 @@ def stitch(context: Context, image_of: Callable[[int], Array], shape: Shape) -> 
     backend, canvas, tiles = context.backend, context.plan.canvas, context.plan.tiles
     if len(tiles) == 1:
         return fourier.resample(backend, image_of(0), shape)
-    out = context.xp.zeros(canvas.output_shape, backend.real)  # the one grid that tiles and canvas share
+    out = backend.zeros(canvas.output_shape)  # the one grid that tiles and canvas share
     samples = canvas.upsampling
     grid = tiles[0][0].length * samples, tiles[0][1].length * samples
 
-    def add(indices: list[int]) -> None:
-        images = fourier.resample(backend, stacked(context, [image_of(index) for index in indices]), grid)
-        for index, image in zip(indices, images, strict=True):
-            add_tile(context, out, tiles[index], image, samples)
+    def shares(group: range) -> list[tuple[Tile, Array]]:
+        images = fourier.resample(backend, stacked(context, [image_of(index) for index in group]), grid)
+        own = tiles[group.start : group.stop]
+        return [(tile, _share(context, tile, image, samples)) for tile, image in zip(own, images, strict=True)]
 
-    for group in _apart(tiles):
-        backend.each(add, in_groups(context, group))
+    for tile, share in itertools.chain.from_iterable(backend.map(shares, _groups(context))):
+        _add_share(out, tile, share, samples)
     return fourier.resample(backend, out, shape)

@@ -90,14 +90,18 @@ def _power_about_the_mean(xp: Any, spectrum: Array, mean: Array, window: Array) 
 
 
 class Covariance(Accumulator):
-    """The same products for each half of the stack apart, and the patterns' variance, which one kernel gives."""
+    """The same products and the patterns' variance, which one kernel gives. With `halves`, for each half apart."""
 
-    def __init__(self, context: Context, count: int, reassignment: Reassignment) -> None:
+    def __init__(self, context: Context, count: int, reassignment: Reassignment, halves: bool) -> None:
         self._context, self._engine = context, engine_of(context)
+        # A GPU's memory is planned for half a stack at a time.
+        self._apart = halves or context.backend.host is not context.backend
         self._count, self._reassignment = count, reassignment
         self._halves, self._variance = (TileSums(), TileSums()), TileSums()
 
     def measure(self, part: Part, frames: Spectra, patterns: Spectra) -> list[tuple[int, Array, Array]]:
+        if not self._apart:
+            return [(0, *self._engine.shifted_covariance(frames, patterns, self._reassignment))]
         return [
             (half, *self._engine.shifted_covariance(frames[run], patterns[run], self._reassignment))
             for half, run in enumerate(halves_of(self._count, part.first, part.count))
@@ -132,6 +136,8 @@ class Covariance(Accumulator):
         """On the canvas's fine grid."""
 
         def mean(tile: int) -> Array:
+            if not self._apart:
+                return self._halves[0].take(tile, self._count)
             halves = (half.sums.pop(tile) for half in self._halves)
             return self._context.backend.pointwise(_mix, *halves, 1 / self._count, 1 / self._count)
 

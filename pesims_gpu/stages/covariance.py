@@ -15,7 +15,7 @@ import numpy as np
 from ..arrays import Array
 from ..planning.grids import Reassignment
 from ..runtime.context import Context
-from ..runtime.second_pass import Accumulator, PatternSource, PerTile, second_pass
+from ..runtime.second_pass import Accumulator, Cutouts, PatternSource, second_pass
 from ..runtime.stack import Stack
 from .accumulators import Covariance, KeptPatterns, Power, Products, even_power
 from .scan_grid import find_lattice
@@ -49,7 +49,7 @@ class Statistics:
 def correlate(
     context: Context,
     stack: Stack,
-    inputs: Callable[[], tuple[PerTile, PatternSource]],
+    inputs: Callable[[], tuple[Cutouts, PatternSource]],
     reassignment: Reassignment,
     halves: bool,
     more: Sequence[Accumulator],
@@ -57,7 +57,7 @@ def correlate(
 ) -> Statistics:
     """`inputs` makes the frames' cutouts and the patterns' source, whose maps then last no longer than the pass."""
     frame_power, pattern_power = Power(context), Power(context, of_patterns=True)
-    sums = Covariance(context, stack.count, reassignment)
+    sums = Covariance(context, stack.count, reassignment, halves)
     kept = [KeptPatterns(context, stack.count)] if context.settings.keep_patterns else []
     second_pass(context, stack, *inputs(), [frame_power, pattern_power, sums, *more, *kept], meanwhile)
 
@@ -78,7 +78,7 @@ def correlate(
 
 
 def sum_products(
-    context: Context, stack: Stack, cut: PerTile, pinholes: PatternSource | None = None
+    context: Context, stack: Stack, cut: Cutouts, pinholes: PatternSource | None = None
 ) -> tuple[Array, np.ndarray | None]:
     """For methods that estimate no patterns: the sum of the frames' squares, or of their products with `pinholes`.
 

@@ -151,8 +151,8 @@ def _interpolation(shape: tuple[int, ...], pixels: np.ndarray) -> tuple[np.ndarr
 
 
 def find_defects(image: np.ndarray, suspects: np.ndarray, limits: _Limits) -> np.ndarray:
-    """Flat indices. `image` is the mean above the offset."""
-    found, original = np.zeros(0, int), image.copy()
+    """Flat indices. `image` is the mean above the offset, and is overwritten."""
+    found, original = np.zeros(0, int), np.zeros(0, image.dtype)
     for _ in range(ROUNDS):
         hot, dead = _judge(image, suspects, limits)
         # Beside a dead pixel, a sound one can look hot.
@@ -160,16 +160,17 @@ def find_defects(image: np.ndarray, suspects: np.ndarray, limits: _Limits) -> np
         new = np.setdiff1d(np.union1d(dead, np.setdiff1d(hot, _lines(image.shape, dead)[0])), found)
         if len(new) == 0:
             break
+        image.ravel()[found] = original
         found = np.union1d(found, new)
-        image = original.copy()
+        original = image.ravel()[found]
         # Until all are known, the median of the pixels in line with a defect stands in for it.
         lines, exists = _lines(image.shape, found)
         near = np.where(
             (exists & ~np.isin(lines, found))[..., abs(_LAGS) <= WIDEST],
-            original.ravel()[lines][..., abs(_LAGS) <= WIDEST],
+            image.ravel()[lines][..., abs(_LAGS) <= WIDEST],
             np.nan,
         )
-        image.ravel()[found] = np.nanmedian(np.concatenate([*near, original.ravel()[found, None]], 1), 1)
+        image.ravel()[found] = np.nanmedian(np.concatenate([*near, original[:, None]], 1), 1)
         suspects = np.union1d(suspects, lines[..., abs(_LAGS) <= 1])
     return found
 
@@ -188,7 +189,8 @@ def defect_repair(
     if len(blocks := np.argwhere(bends > least)) == 0:
         return None
     (signal,) = backend.fetch(backend.pointwise(fourier.difference, mean, offset))
-    pixels = find_defects(np.maximum(signal, 0), _suspects(signal, blocks, cutoff, least), limits)
+    suspects = _suspects(signal, blocks, cutoff, least)
+    pixels = find_defects(backend.host.pointwise(fourier.positive, signal, reuse=True), suspects, limits)
     if len(pixels) == 0:
         return None
     context.measurements["hot_pixels"] = len(pixels)

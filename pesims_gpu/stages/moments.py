@@ -88,7 +88,7 @@ def summarised_again(context: Context, moments: Moments, offset: Array) -> Momen
 
 def measure_moments(context: Context, stack: Stack, offset: Array = 0.0) -> Moments:
     backend, count = context.backend, stack.count
-    runs = context.xp.zeros((drift.RUNS, *stack.shape), backend.real)
+    runs = backend.zeros((drift.RUNS, *stack.shape))
     stride = next(n for n in itertools.count(-(-count // GLIMPSES)) if n % 2 and n % 3)
     edges = drift.run_edges(count)
     # A small field is not worth sharing out batch by batch. There each run goes to a thread, with peaks of its own.

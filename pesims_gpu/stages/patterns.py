@@ -14,7 +14,7 @@ from ..backends.base import PatternModel
 from ..planning.tiles import Tile
 from ..runtime import tiling
 from ..runtime.context import Context
-from ..runtime.second_pass import PatternSource, PerTile, cutouts, engine_of
+from ..runtime.second_pass import Cutouts, PatternSource, cutouts, engine_of
 from .survey import Survey
 from .transfer import detection_otf, illumination_otf
 from .widefield import Widefield, canvas_fade, on_canvas
@@ -55,7 +55,7 @@ def specimen_on_work_grid(context: Context, specimen: Array, tiles: list[Tile]) 
     return backend.pointwise(lambda xp, o: xp.maximum(xp.minimum(o, 1), -1), images).reshape(-1, *grids.work)
 
 
-def levelled_cutouts(context: Context, survey: Survey, widefield: Widefield) -> PerTile:
+def levelled_cutouts(context: Context, survey: Survey, widefield: Widefield) -> Cutouts:
     """Each tile of frame - mean, levelled like the specimen."""
     return cutouts(context, survey.moments.mean, frame_weight(context, survey, widefield.gain))
 
@@ -64,10 +64,8 @@ def estimated_patterns(context: Context, widefield: Widefield, delta: float) -> 
     engine, specimen = engine_of(context), levelled_specimen(context, widefield)
     model = engine.prepare_model(pattern_model(context, delta))
 
-    def prepared(indices: list[int]) -> list[Any]:
-        images = specimen_on_work_grid(context, specimen, [context.plan.tiles[index] for index in indices])
-        return [engine.prepare_specimen(image) for image in images]
+    def prepared(tiles: list[Tile]) -> list[Any]:
+        return [engine.prepare_specimen(image) for image in specimen_on_work_grid(context, specimen, tiles)]
 
-    groups = tiling.in_groups(context, list(range(len(context.plan.tiles))))
-    tiles = [each for group in context.backend.each(prepared, groups) for each in group]
+    tiles = tiling.for_all_tiles(context, prepared)
     return PatternSource(lambda tile, frames, _: engine.estimate_patterns(model, tiles[tile], frames))

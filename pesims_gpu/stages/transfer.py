@@ -6,6 +6,7 @@ frequency over the cutoff. A measured PSF contributes the even part of its trans
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -77,17 +78,24 @@ def covariance_psf(
     return engine.shifted_covariance(frame, pattern, reassignment)[0]
 
 
+@functools.lru_cache(maxsize=1)
+def _waves(canvas: Canvas, samples: Shape, tile: Shape, real: np.dtype) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Along each axis, the cosine and the sine of each frequency of the canvas at each sample of a tile."""
+    waves = []
+    for frequency, n, length in zip(fourier.frequencies(canvas.fine_shape, canvas.shape), samples, tile, strict=True):
+        phase = np.outer(2 * np.pi * frequency, np.fft.fftfreq(n, 1 / length)).astype(real)
+        inside = (abs(frequency) < n / (2 * length))[:, None]
+        waves.append((np.cos(phase) * inside, np.sin(phase) * inside))
+    return waves
+
+
 def on_canvas(backend: Backend, psf: Array, tile: Shape, canvas: Canvas) -> Array:
     """The transfer function, on the canvas's fine grid, of a PSF that was sampled over one tile."""
     if tile == canvas.shape:
         transfer = backend.rfft2(psf, canvas.fine_shape).real
         return backend.pointwise(fourier.quotient, transfer, transfer[:1, :1])
     # Its Fourier sum. It is even, so each sample's cosine splits into those along the axes, less their sines.
-    waves = []
-    for frequency, n, length in zip(fourier.frequencies(canvas.fine_shape, canvas.shape), psf.shape, tile, strict=True):
-        phase = np.outer(2 * np.pi * frequency, np.fft.fftfreq(n, 1 / length)).astype(backend.real)
-        inside = (abs(frequency) < n / (2 * length))[:, None]
-        waves.append((np.cos(phase) * inside, np.sin(phase) * inside))
+    waves = _waves(canvas, psf.shape, tile, np.dtype(backend.real))
     cosines, sines = (backend.expand(y, psf, x) for y, x in zip(*waves, strict=True))
     return backend.pointwise(lambda _, even, odd, peak: (even - odd) / peak, cosines, sines, cosines[:1, :1])
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from pesims_gpu.backends import portable_images
 from pesims_gpu.backends.cpu import CpuBackend, images
+from pesims_gpu.backends.cpu.layout import address_of
 from pesims_gpu.backends.portable import NumpyBackend
 from tests.image_cases import check_operations
 
@@ -66,3 +67,9 @@ def test_compiled_moments_hold_for_any_number_of_frames_and_pixels(monkeypatch, 
         assert_allclose(backend.add_moments(frames, sums, peaks), frames.sum((1, 2), float), rtol=1e-6)
     assert np.array_equal(sums, frames.sum(0))
     assert np.array_equal(peaks, frames.max(0))
+
+
+def test_the_quick_address_is_numpys():
+    array = np.arange(24.0).reshape(4, 6)
+    for view in (array, array[2:, ::-2], array.T[3], np.ma.array(array)[1], np.frombuffer(b"12345678", np.uint16)[1:]):
+        assert address_of(view) == view.ctypes.data

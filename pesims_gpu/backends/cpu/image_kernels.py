@@ -58,9 +58,10 @@ def _write_gather(module: Module, element: str) -> None:
 
 
 def _write_moments(module: Module, element: str) -> None:
-    """Per pixel in [start, stop): the sum over frames and the maximum. Per frame and `run` of pixels: their sum."""
-    f = module.function(f"moments_{element}", "piipppiii")
-    frames, count, frame_stride, sums, peaks, totals, run, start, stop = f.arguments
+    """For some runs of pixels. Per pixel: the sum over frames and the maximum. Per frame and run: the sum."""
+    f = module.function(f"moments_{element}", "piipppii" + "pii")
+    frames, count, frame_stride, sums, peaks, totals, run, pixels_in_all, _, first_run, end = f.arguments
+    start, stop = first_run * run, (end * run).at_most(pixels_in_all)
     grouped = count // FRAMES_AT_ONCE * FRAMES_AT_ONCE
     with f.loop(start, stop, run) as begin:
         for first, last, together in ((0, grouped, FRAMES_AT_ONCE), (grouped, count, 1)):

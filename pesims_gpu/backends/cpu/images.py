@@ -11,13 +11,13 @@ from ...arrays import Array, Shape
 from ..images import Reduction
 from ..portable import NumpyBackend
 from .compiler import Kernels
-from .layout import ELEMENTS, Buffer, address_of
+from .layout import CACHE_LINE, ELEMENTS, Buffer, address_of, round_up
 from .real_fft import RealPlan, real_plan
 
 #: Pixels whose sums and maxima stay in the first-level cache while the frames stream past.
 MOMENT_RUN = 4096
 #: Samples in a task: enough to make Python's part of it small.
-TASK = 1 << 18
+TASK = 1 << 19
 
 _every = functools.lru_cache(maxsize=64)(np.arange)
 
@@ -37,26 +37,29 @@ def _by_rows(images: np.ndarray) -> tuple[np.ndarray, tuple[int, int, int]]:
 class CpuImages(NumpyBackend):
     kernels: Kernels
 
-    def _shares(self, count: int, samples: int) -> list[tuple[int, int]]:
-        """Runs of `count` pieces that hold so many samples in all. No kernel's result depends on them."""
-        threads = self.free_threads
-        tasks = 1 if threads == 1 else max(min(samples // TASK, 8 * threads, count), 1)
-        return [(count * task // tasks, count * (task + 1) // tasks) for task in range(tasks)]
+    def _share_out(self, name: str, arguments: tuple[int, ...], count: int, samples: int, scratch: int = 0) -> None:
+        """Call a kernel for runs of `count` pieces that hold so many `samples` in all. No result depends on the runs.
+
+        After `arguments` it takes the address of `scratch` floats of its own, and the run's first piece and its end.
+        """
+        threads, kernel, scratch = self.free_threads, self.kernels[name], round_up(scratch, CACHE_LINE)
+        tasks = 1 if threads == 1 else max(min(samples // TASK, 2 * threads, count), 1)
+        room = Buffer(tasks, scratch, make=self.empty)
+        if tasks == 1:
+            kernel(*arguments, room.address, 0, count)
+            return
+        runs = [(room.item(task), count * task // tasks, count * (task + 1) // tasks) for task in range(tasks)]
+        self.each(lambda run: kernel(*arguments, *run), runs)
 
     def _gather(self, images: Array, rows: np.ndarray, columns: np.ndarray, weights: Array, out: Array) -> Array:
         planes, parts = _in_planes(images), 1 + (images.dtype.kind == "c")
-        unit, kernel = images.itemsize // parts, self.kernels[f"gather_{ELEMENTS[images.real.dtype]}"]
-        tables = [np.ascontiguousarray(each, np.int64) for each in (rows, columns)]
+        unit, name = images.itemsize // parts, f"gather_{'float' if parts == 2 else ELEMENTS[images.dtype]}"
+        tables = [np.ascontiguousarray(rows, np.int64), np.ascontiguousarray(columns, np.int64)]
         tables += [np.ascontiguousarray(each, np.float64) for each in weights or ()]
         down, across, *factors = map(address_of, tables)
-        source = address_of(planes), len(planes), *(stride // unit for stride in planes.strides), parts
+        source = address_of(planes), len(planes), *[stride // unit for stride in planes.strides], parts
         rest = down, len(rows), across, len(columns), *(factors or (0, 0)), len(factors), address_of(out)
-
-        def work(run: tuple[int, int]) -> None:
-            scratch = np.empty(3 * parts * len(columns), np.int64)
-            kernel(*source, *rest, address_of(scratch), *run)
-
-        self.each(work, self._shares(len(rows), out.size))
+        self._share_out(name, (*source, *rest), len(rows), out.size * parts, 6 * parts * len(columns))
         return out
 
     def gather(
@@ -86,28 +89,18 @@ class CpuImages(NumpyBackend):
         (images, real), (spectra, half) = _by_rows(images), _by_rows(spectra)
         size = math.prod(images.shape[1:])
 
-        def whole(run: tuple[int, int]) -> None:
-            room = Buffer(plan.mixed_size + plan.scratch_size, make=self.empty)
-            buffers = plan.address, room.address, room.item(plan.mixed_size)
-            self.kernels[f"real_{direction}"](*buffers, *real, *half, plan.blocks, plan.strips, *run)
-
         if size < 2 * TASK or self.free_threads == 1:
-            self.each(whole, self._shares(len(images), images.size))
-            return
-
-        def part(step: str, address: int, stride: int, run: tuple[int, int]) -> None:
-            scratch = Buffer(plan.scratch_size, make=np.empty)
-            self.kernels[f"real_{step}_{direction}"](
-                plan.address, mixed.address, address, stride, scratch.address, *run
+            arguments = plan.address, *real, *half, plan.blocks, plan.strips, plan.scratch_size
+            self._share_out(
+                f"real_{direction}", arguments, len(images), images.size, plan.scratch_size + plan.mixed_size
             )
-
+            return
         mixed = Buffer(plan.mixed_size, make=self.empty)
-        steps = [("rows", real, plan.blocks), ("columns", half, plan.strips)]
+        steps = [("rows", real, plan.blocks, plan.scratch_size), ("columns", half, plan.strips, 0)]
         for index in range(len(images)):
-            for step, (address, between, stride), count in steps if direction == "forward" else steps[::-1]:
-                self.each(
-                    functools.partial(part, step, address + 4 * index * between, stride), self._shares(count, size)
-                )
+            for step, (address, between, stride), count, scratch in steps if direction == "forward" else steps[::-1]:
+                data = plan.address, mixed.address, address + 4 * index * between, stride
+                self._share_out(f"real_{step}_{direction}", data, count, size, scratch)
 
     def rfft2(self, images: Array, grid: Shape | None = None) -> Array:
         plan = real_plan(images.shape[-2:], grid and tuple(grid), self.kernels.lanes, False)
@@ -134,13 +127,8 @@ class CpuImages(NumpyBackend):
         count, size = len(frames), frames[0].size
         whole = size - size % self.kernels.lanes
         totals = np.empty((-(-whole // MOMENT_RUN), count), np.float32)
-        arguments = address_of(frames), count, size, *map(address_of, (sums, peaks, totals)), MOMENT_RUN
-
-        def work(run: tuple[int, int]) -> None:
-            kernel = self.kernels[f"moments_{ELEMENTS[frames.dtype]}"]
-            kernel(*arguments, run[0] * MOMENT_RUN, min(run[1] * MOMENT_RUN, whole))
-
-        self.each(work, self._shares(len(totals), frames.size))
+        arguments = address_of(frames), count, size, *map(address_of, (sums, peaks, totals)), MOMENT_RUN, whole
+        self._share_out(f"moments_{ELEMENTS[frames.dtype]}", arguments, len(totals), frames.size // 4)
         if whole == size:
             return np.asarray(totals.sum(0))
         rest = (

@@ -18,9 +18,8 @@ ELEMENTS = {np.dtype(np.uint16): "i16", np.dtype(np.float32): "float"}
 
 
 def address_of(array: np.ndarray) -> int:
-    if array.flags.carray and array.size:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # several times quicker than `array.ctypes`
-    return int(array.ctypes.data)
+    """`array.ctypes.data` in a tenth of the time. NumPy's binary interface has it first after the object's header."""
+    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
 
 
 class Buffer:
@@ -29,11 +28,11 @@ class Buffer:
     __slots__ = ("address", "array")
 
     def __init__(self, *shape: int, make: Callable[..., np.ndarray] = np.zeros) -> None:
-        size = math.prod(shape)
-        raw = make((size + CACHE_LINE // 4,), np.float32)
+        raw = make((math.prod(shape) + CACHE_LINE // 4,), np.float32)
         start = address_of(raw)
         skip = -start % CACHE_LINE
-        self.array, self.address = raw[skip // 4 : skip // 4 + size].reshape(shape), start + skip
+        self.array: np.ndarray = np.ndarray(shape, np.float32, raw, skip)
+        self.address = start + skip
 
     def __getitem__(self, run: slice) -> Buffer:
         """A view of a run along the first axis."""

@@ -186,9 +186,10 @@ def _write_inverse(module: Module) -> None:
 
 def _write_whole(module: Module, direction: str) -> None:
     """Both steps for a run of images, which are small enough for one thread. Strides are of images, then rows."""
-    f = module.function(f"real_{direction}", "ppp" + "pii" * 2 + "iiii")
-    words, mixed, scratch, images, image_step, image_row, spectra, spectrum_step, spectrum_row = f.arguments[:9]
-    blocks, strips, first, stop = f.arguments[9:]
+    f = module.function(f"real_{direction}", "p" + "pii" * 2 + "iii" + "pii")
+    words, images, image_step, image_row, spectra, spectrum_step, spectrum_row = f.arguments[:7]
+    blocks, strips, scratch_size, scratch, first, stop = f.arguments[7:]
+    mixed = scratch + scratch_size
     with f.loop(first, stop) as index:
         rows = "rows", images + index * image_step, image_row, blocks
         columns = "columns", spectra + index * spectrum_step, spectrum_row, strips
