@@ -44,14 +44,9 @@ def _stretches_of(packed: bytes) -> list[tuple[slice, slice | None]] | None:
     return found
 
 
-def _shape(operands: tuple[Any, ...]) -> tuple[int, ...]:
+def shape_of(operands: tuple[Any, ...]) -> tuple[int, ...]:
     shapes = {each.shape for each in operands if isinstance(each, np.ndarray)}
     return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
-
-
-def _rows(operands: tuple[Any, ...], formula: Formula | None, rows: slice) -> np.ndarray:
-    parts = [each[rows] if getattr(each, "ndim", 0) == 2 and len(each) > 1 else each for each in operands]
-    return np.asarray(parts[0] if formula is None else formula(np, *parts))
 
 
 class HostImages(Backend):
@@ -87,12 +82,22 @@ class HostImages(Backend):
         step = -(-height // (max(count, 1) * multiple)) * multiple
         return self.each(work, [slice(first, min(first + step, height)) for first in range(0, height, step)])
 
+    def _evaluator(self, formula: Formula | None, operands: tuple[Any, ...]) -> Callable[[slice], np.ndarray]:
+        """Gives a run of the formula's rows, or of the one operand's."""
+
+        def evaluate(rows: slice) -> np.ndarray:
+            parts = [each[rows] if getattr(each, "ndim", 0) == 2 and len(each) > 1 else each for each in operands]
+            return np.asarray(parts[0] if formula is None else formula(np, *parts))
+
+        return evaluate
+
     def pointwise(self, formula: Formula, *operands: Any, reuse: bool = False) -> Array:
-        shape = _shape(operands)
+        shape = shape_of(operands)
         if math.prod(shape) <= RUN:
             return formula(np, *operands)
-        out = operands[0] if reuse else self.empty(shape, _rows(operands, formula, slice(0, 1)).dtype)
-        self._by_rows(shape, lambda rows: np.copyto(out[rows], _rows(operands, formula, rows)))
+        evaluate = self._evaluator(formula, operands)
+        out = operands[0] if reuse else self.empty(shape, evaluate(slice(0, 1)).dtype)
+        self._by_rows(shape, lambda rows: np.copyto(out[rows], evaluate(rows)))
         return out
 
     def gather(
@@ -121,10 +126,12 @@ class HostImages(Backend):
         return out
 
     def reduce_blocks(self, size: int, reduction: Reduction, *operands: Any, of: Formula | None = None) -> Array:
-        def work(rows: slice) -> np.ndarray:
-            return self._blocks(_rows(operands, of, rows).astype(self.real, copy=False), size, reduction)
+        evaluate = self._evaluator(of, operands)
 
-        parts = self._by_rows(_shape(operands), work, size)
+        def work(rows: slice) -> np.ndarray:
+            return self._blocks(evaluate(rows).astype(self.real, copy=False), size, reduction)
+
+        parts = self._by_rows(shape_of(operands), work, size)
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _blocks(self, image: np.ndarray, size: int, reduction: Reduction) -> np.ndarray:
@@ -136,13 +143,15 @@ class HostImages(Backend):
         return image
 
     def sum_segments(self, edges: np.ndarray, *operands: Any, of: Formula | None = None) -> Array:
+        evaluate = self._evaluator(of, operands)
+
         def work(rows: slice) -> np.ndarray:
-            image = _rows(operands, of, rows)
+            image = evaluate(rows)
             starts = edges[rows] + image.shape[1] * np.arange(len(image))[:, None]
             sums = np.add.reduceat(np.append(image, image.dtype.type(0)), starts.ravel()).reshape(starts.shape)
             return np.asarray(sums[:, :-1] * (np.diff(starts) > 0))
 
-        return np.concatenate(self._by_rows(_shape(operands), work))
+        return np.concatenate(self._by_rows(shape_of(operands), work))
 
     def expand(self, down: np.ndarray, small: Array, across: np.ndarray) -> Array:
         def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:

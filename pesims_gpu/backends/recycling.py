@@ -16,9 +16,12 @@ import numpy as np
 
 #: Smaller arrays are left to the allocator, which reuses them itself.
 SMALLEST_BYTES = 4 << 20
-#: An array may take a block this many times its size. The grids of one canvas differ by less.
-ROOM = 1.3
-MOST_SPARE = 4
+#: The grids of one canvas differ by less than this factor. A new block is that much larger than its first array, which
+#: costs nothing until it is touched, and so can serve the others.
+ROOM = 1.25
+#: A spare block may be this many times the array that takes it, so that a real half spectrum fits that of an image.
+LOOSEST = 3
+MOST_SPARE = 6
 
 
 @functools.cache
@@ -39,12 +42,12 @@ class Recycler:
             return np.empty(shape, dtype)
         with self._lock:
             spare, self._spare = sorted(self._spare, key=len), []
-            fitting = [index for index, block in enumerate(spare) if size <= len(block) <= ROOM * size]
+            fitting = [index for index, block in enumerate(spare) if size <= len(block) <= LOOSEST * size]
             block = spare.pop(fitting[0]) if fitting else None
             # Before more is asked for, all that is spare goes back, so that it does not add to the peak.
             self._spare += spare if fitting else []
         del spare
-        block = np.empty(size, np.uint8) if block is None else block
+        block = np.empty(int(ROOM * size), np.uint8) if block is None else block
         # Every view keeps this array alive, because what lies behind it is not another array.
         flat = np.frombuffer(block.data, dtype, math.prod(shape))
         weakref.finalize(flat, Recycler._take_back, weakref.ref(self), block).atexit = False

@@ -20,8 +20,8 @@ def test_memory_is_used_again_but_not_while_a_view_of_it_lives():
     assert recycler.empty((1000, 550), np.complex64).ctypes.data == address
 
 
-@given(st.lists(st.tuples(st.integers(100_000, 200_000), st.booleans()), max_size=30))
-def test_spare_memory_adds_little_to_the_peak(monkeypatch, steps):
+@given(st.lists(st.tuples(st.integers(100_000, 2_000_000), st.booleans()), max_size=30))
+def test_spare_memory_keeps_the_peak_within_bounds(monkeypatch, steps):
     monkeypatch.setattr(recycling, "SMALLEST_BYTES", 1)
     recycler, live, needed = recycling.Recycler(), [], 0
     tracemalloc.start()
@@ -31,7 +31,7 @@ def test_spare_memory_adds_little_to_the_peak(monkeypatch, steps):
         needed = max(needed, sum(map(len, live)))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < recycling.ROOM * needed + 50_000
+    assert peak < recycling.LOOSEST * needed + 50_000
 
 
 def test_a_result_is_not_touched_by_the_stacks_that_follow(monkeypatch):

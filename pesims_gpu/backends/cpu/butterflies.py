@@ -23,6 +23,22 @@ class Complex:
         pointer.store(self.re)
         (pointer + pointer.function.lanes).store(self.im)
 
+    @staticmethod
+    def load_interleaved(pointer: Value) -> Complex:
+        """From NumPy's layout, in which each number's parts lie together."""
+        f, halves = pointer.function, Complex.load(pointer)
+        return Complex(*(f.shuffle(halves.re, halves.im, range(part, 2 * f.lanes, 2)) for part in (0, 1)))
+
+    def store_interleaved(self, pointer: Value) -> None:
+        f = pointer.function
+        for half in (0, f.lanes):
+            picks = [(half + i) // 2 + i % 2 * f.lanes for i in range(f.lanes)]
+            (pointer + half).store(f.shuffle(self.re, self.im, picks))
+
+    def or_zero(self, blank: Value) -> Complex:
+        zero = self.re.function.splat(0.0)
+        return Complex(blank.select(zero, self.re), blank.select(zero, self.im))
+
     def __add__(self, other: Complex) -> Complex:
         return Complex(self.re + other.re, self.im + other.im)
 

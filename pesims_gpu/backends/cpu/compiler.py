@@ -17,7 +17,8 @@ import llvmlite.binding as llvm
 
 from ... import cache
 from .. import scan
-from . import kernels
+from ..images import Formula
+from . import formulas, kernels
 from .ir import Module
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,7 @@ _ARGUMENT_TYPES: dict[str, Any] = {"i": ctypes.c_int64, "f": ctypes.c_float, "p"
 _LOADING = threading.Lock()
 
 
+@functools.cache
 def _host_features() -> str:
     try:
         return str(llvm.get_host_cpu_features().flatten())
@@ -53,9 +55,12 @@ def _compile(source: Module, machine: llvm.TargetMachine) -> bytes:
 
 
 class Kernels:
-    """The compiled kernels, by name. Calls release the GIL."""
+    """Compiled kernels, by name. Calls release the GIL.
 
-    def __init__(self, lanes: int, write: Callable[[int], Module] = kernels.write) -> None:
+    `key` is all that decides what `write` writes, and is by default the source of this package.
+    """
+
+    def __init__(self, lanes: int, write: Callable[[int], Module] = kernels.write, key: str | None = None) -> None:
         self.lanes = lanes
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
@@ -64,15 +69,17 @@ class Kernels:
         machine = target.create_target_machine(cpu=processor, features=features, opt=3, jit=True)
 
         digest = hashlib.sha256(f"{llvmlite.__version__} {machine.triple} {processor} {features} {lanes}".encode())
-        digest.update(write.__qualname__.encode())
-        for source in (*sorted(Path(__file__).parent.glob("*.py")), Path(scan.__file__)):
+        digest.update((key or write.__qualname__).encode())
+        for source in () if key else (*sorted(Path(__file__).parent.glob("*.py")), Path(scan.__file__)):
             digest.update(source.read_bytes())
         name = f"cpu-kernels-{digest.hexdigest()[:20]}"
         compiled = cache.read(name)
         if compiled is None:
-            log.info("Compiling the CPU kernels for this processor; this happens once.")
+            if key is None:
+                log.info("Compiling the CPU kernels for this processor; this happens once.")
             compiled = _compile(write(lanes), machine)
-            cache.write(name, compiled)
+            if key is None or cache.folder():  # one warning of a missing cache is enough
+                cache.write(name, compiled)
 
         header, code = compiled.split(b"\n", 1)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
@@ -95,3 +102,15 @@ _kernels = functools.cache(Kernels)
 def load(lanes: int | None = None) -> Kernels:
     with _LOADING:
         return _kernels(lanes or host_lanes())
+
+
+_formulas: dict[object, tuple[Kernels, bool] | None] = {}
+
+
+def load_formula(formula: Formula, kinds: tuple[formulas.Kind, ...], lanes: int) -> tuple[Kernels, bool] | None:
+    """What `formulas.write` gives, compiled."""
+    with _LOADING:
+        if (key := (formula.__code__, kinds, lanes)) not in _formulas:
+            written = formulas.write(formula, kinds, lanes)
+            _formulas[key] = written and (Kernels(lanes, lambda _: written[0], str(written[0])), written[1])
+        return _formulas[key]

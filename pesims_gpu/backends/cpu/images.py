@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ...arrays import Array, Shape
-from ..images import Reduction
+from .. import portable_images
+from ..images import Formula, Reduction
 from ..portable import NumpyBackend
-from .compiler import Kernels
+from ..portable_images import shape_of
+from .compiler import Kernels, load_formula
+from .formulas import Kind
 from .layout import CACHE_LINE, ELEMENTS, Buffer, address_of, round_up
 from .real_fft import RealPlan, real_plan
 
@@ -26,23 +31,52 @@ def _in_planes(images: np.ndarray) -> np.ndarray:
     return images[None] if images.ndim == 2 else images.reshape(-1, *images.shape[-2:])
 
 
+def _has_rows(images: np.ndarray) -> bool:
+    return (images.strides[-1] == images.itemsize or images.shape[-1] == 1) and images.flags.aligned
+
+
 def _by_rows(images: np.ndarray) -> tuple[np.ndarray, tuple[int, int, int]]:
     """(count, y, x) with consecutive columns, and its address and its first two strides in floats."""
     images = _in_planes(images)
-    if images.strides[2] != images.itemsize or not images.flags.aligned:
+    if not _has_rows(images):
         images = images.copy()
     return images, (address_of(images), images.strides[0] // 4, images.strides[1] // 4)
+
+
+def _kind(operand: np.ndarray) -> Kind:
+    if operand.dtype.kind == "c":
+        return "complex" if operand.shape[1] > 1 else "complex number"
+    return "real" if operand.shape[1] > 1 else "real number"
+
+
+class _Fused:
+    """A compiled formula with its operands, which must live as long as their addresses are used."""
+
+    def __init__(self, kernels: Kernels, is_complex: bool, operands: list[np.ndarray], width: int) -> None:
+        self.kernel, self.dtype = kernels["formula"], np.complex64 if is_complex else np.float32
+        self._operands, self._width = operands, width
+        self._places = [n for each in operands for n in (address_of(each), each.strides[0] // 4 * (len(each) > 1))]
+
+    def arguments(self, out: np.ndarray, first_row: int = 0) -> tuple[int, ...]:
+        return *self._places, address_of(out) - first_row * out.strides[0], out.strides[0] // 4, self._width
+
+    def rows(self, run: slice) -> np.ndarray:
+        out = np.empty((run.stop - run.start, self._width), self.dtype)
+        self.kernel(*self.arguments(out, run.start), 0, run.start, run.stop)
+        return out
 
 
 class CpuImages(NumpyBackend):
     kernels: Kernels
 
-    def _share_out(self, name: str, arguments: tuple[int, ...], count: int, samples: int, scratch: int = 0) -> None:
+    def _share_out(
+        self, kernel: Callable[..., None], arguments: tuple[int, ...], count: int, samples: int, scratch: int = 0
+    ) -> None:
         """Call a kernel for runs of `count` pieces that hold so many `samples` in all. No result depends on the runs.
 
         After `arguments` it takes the address of `scratch` floats of its own, and the run's first piece and its end.
         """
-        threads, kernel, scratch = self.free_threads, self.kernels[name], round_up(scratch, CACHE_LINE)
+        threads, scratch = self.free_threads, round_up(scratch, CACHE_LINE)
         tasks = 1 if threads == 1 else max(min(samples // TASK, 2 * threads, count), 1)
         room = Buffer(tasks, scratch, make=self.empty)
         if tasks == 1:
@@ -50,6 +84,31 @@ class CpuImages(NumpyBackend):
             return
         runs = [(room.item(task), count * task // tasks, count * (task + 1) // tasks) for task in range(tasks)]
         self.each(lambda run: kernel(*arguments, *run), runs)
+
+    def _fused(self, formula: Formula, operands: tuple[Any, ...]) -> _Fused | None:
+        """Only for large images: on others, loading the kernel would take longer than it saves."""
+        shape = shape_of(operands)
+        if math.prod(shape) <= portable_images.RUN or len(shape) != 2 or shape[1] < self.kernels.lanes:
+            return None
+        arrays = [np.atleast_2d(each if isinstance(each, np.ndarray) else np.float32(each)) for each in operands]
+        if any(each.dtype not in (np.float32, np.complex64) for each in arrays):
+            return None
+        arrays = [each if _has_rows(each) else self.copy(each) for each in arrays]
+        loaded = load_formula(formula, tuple(map(_kind, arrays)), self.kernels.lanes)
+        return loaded and _Fused(*loaded, arrays, shape[1])
+
+    def _evaluator(self, formula: Formula | None, operands: tuple[Any, ...]) -> Callable[[slice], np.ndarray]:
+        fused = formula and self._fused(formula, operands)
+        return fused.rows if fused else super()._evaluator(formula, operands)
+
+    def pointwise(self, formula: Formula, *operands: Any, reuse: bool = False) -> Array:
+        if (fused := self._fused(formula, operands)) is None:
+            return super().pointwise(formula, *operands, reuse=reuse)
+        shape, first = shape_of(operands), operands[0]
+        fits = reuse and first.shape == shape and first.dtype == fused.dtype and _has_rows(first)
+        out = first if fits else self.empty(shape, fused.dtype)
+        self._share_out(fused.kernel, fused.arguments(out), len(out), out.size)
+        return out
 
     def _gather(self, images: Array, rows: np.ndarray, columns: np.ndarray, weights: Array, out: Array) -> Array:
         planes, parts = _in_planes(images), 1 + (images.dtype.kind == "c")
@@ -59,7 +118,7 @@ class CpuImages(NumpyBackend):
         down, across, *factors = map(address_of, tables)
         source = address_of(planes), len(planes), *[stride // unit for stride in planes.strides], parts
         rest = down, len(rows), across, len(columns), *(factors or (0, 0)), len(factors), address_of(out)
-        self._share_out(name, (*source, *rest), len(rows), out.size * parts, 6 * parts * len(columns))
+        self._share_out(self.kernels[name], (*source, *rest), len(rows), out.size * parts, 6 * parts * len(columns))
         return out
 
     def gather(
@@ -92,7 +151,11 @@ class CpuImages(NumpyBackend):
         if size < 2 * TASK or self.free_threads == 1:
             arguments = plan.address, *real, *half, plan.blocks, plan.strips, plan.scratch_size
             self._share_out(
-                f"real_{direction}", arguments, len(images), images.size, plan.scratch_size + plan.mixed_size
+                self.kernels[f"real_{direction}"],
+                arguments,
+                len(images),
+                images.size,
+                plan.scratch_size + plan.mixed_size,
             )
             return
         mixed = Buffer(plan.mixed_size, make=self.empty)
@@ -100,7 +163,7 @@ class CpuImages(NumpyBackend):
         for index in range(len(images)):
             for step, (address, between, stride), count, scratch in steps if direction == "forward" else steps[::-1]:
                 data = plan.address, mixed.address, address + 4 * index * between, stride
-                self._share_out(f"real_{step}_{direction}", data, count, size, scratch)
+                self._share_out(self.kernels[f"real_{step}_{direction}"], data, count, size, scratch)
 
     def rfft2(self, images: Array, grid: Shape | None = None) -> Array:
         plan = real_plan(images.shape[-2:], grid and tuple(grid), self.kernels.lanes, False)
@@ -128,7 +191,7 @@ class CpuImages(NumpyBackend):
         whole = size - size % self.kernels.lanes
         totals = np.empty((-(-whole // MOMENT_RUN), count), np.float32)
         arguments = address_of(frames), count, size, *map(address_of, (sums, peaks, totals)), MOMENT_RUN, whole
-        self._share_out(f"moments_{ELEMENTS[frames.dtype]}", arguments, len(totals), frames.size // 4)
+        self._share_out(self.kernels[f"moments_{ELEMENTS[frames.dtype]}"], arguments, len(totals), frames.size // 4)
         if whole == size:
             return np.asarray(totals.sum(0))
         rest = (

@@ -106,6 +106,7 @@ class Function:
         types = {"i": INT, "f": FLOAT, "p": POINTER}
         self.arguments = [Value(self, types[letter], f"%a{i}") for i, letter in enumerate(signature)]
         self.lines: list[str] = []
+        self.declarations: dict[str, None] = {}
         self._stack: list[str] = []
 
     def emit(self, type: str, instruction: str) -> Value:
@@ -133,6 +134,11 @@ class Function:
     def shuffle(self, a: Value, b: Value, picks: Sequence[int]) -> Value:
         mask = ", ".join(f"i32 {pick}" for pick in picks)
         return self.emit(f"<{len(picks)} x float>", f"shufflevector {a}, {b}, <{len(picks)} x i32> <{mask}>")
+
+    def intrinsic(self, name: str, vector: Value) -> Value:
+        callee = f"{self.vector} @llvm.{name}.v{self.lanes}f32"
+        self.declarations[f"declare {callee}({self.vector})"] = None
+        return self.emit(self.vector, f"call {callee}({vector})")
 
     def total(self, vector: Value) -> Value:
         """Sum of a vector's lanes."""
@@ -194,4 +200,5 @@ class Module:
         return self._functions[-1]
 
     def __str__(self) -> str:
-        return "\n\n".join(map(str, self._functions))
+        declarations = {each: None for function in self._functions for each in function.declarations}
+        return "\n\n".join([*declarations, *map(str, self._functions)])

@@ -138,11 +138,7 @@ def _write_forward(module: Module) -> None:
         with f.loop(0, plan.rows) as row:
             place = plan.row_pairs.item(row)
             z = Complex.load(plan.strip(s) + place.at_least(0) * plan.size) * scale
-            re, im = (place.compare("slt", 0).select(f.splat(0.0), part) for part in (z.re, z.im))
-            target = spectrum + row * stride + plan.first_column(s) * 2
-            for half in (0, f.lanes):
-                picks = [(half + i) // 2 + i % 2 * f.lanes for i in range(f.lanes)]
-                (target + half).store(f.shuffle(re, im, picks))
+            z.or_zero(place.compare("slt", 0)).store_interleaved(spectrum + row * stride + plan.first_column(s) * 2)
 
 
 def _write_inverse(module: Module) -> None:
@@ -153,11 +149,7 @@ def _write_inverse(module: Module) -> None:
         with f.loop(0, plan.height) as place:
             row = plan.row_pairs.item(place)
             source = spectrum + row.at_least(0) * stride + plan.first_column(s) * 2
-            halves = source.load(), (source + f.lanes).load()
-            parts = (f.shuffle(*halves, range(part, 2 * f.lanes, 2)) for part in (0, 1))
-            Complex(*(row.compare("slt", 0).select(zero, part) for part in parts)).store(
-                plan.strip(s) + place * plan.size
-            )
+            Complex.load_interleaved(source).or_zero(row.compare("slt", 0)).store(plan.strip(s) + place * plan.size)
         f.call("synthesise", plan.y, plan.strip(s))
         with f.loop(plan.height, plan.padded_height) as y:
             Complex(zero, zero).store(plan.strip(s) + y * plan.size)
