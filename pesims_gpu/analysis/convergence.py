@@ -35,7 +35,9 @@ def watch_fista(context: Context, stack: Stack) -> Convergence:
     survey, widefield = look(context, stack, context.settings.calibrate)
     context = context.under(survey.optics)
     engine, tile = PortableEngine(backend, plan.grids), plan.tiles[len(plan.tiles) // 2]
-    cutout = tiling.cutout(context, tile, survey.moments.mean, patterns.frame_weight(context, survey, widefield.gain))
+    (cutout,) = tiling.cutouts(
+        context, [tile], survey.moments.mean, patterns.frame_weight(context, survey, widefield.gain)
+    )
     specimen = patterns.specimen_on_work_grid(context, patterns.levelled_specimen(context, widefield), [tile])[0]
     model = patterns.pattern_model(context, context.settings.regularizers.delta or 1e-3)
     frames = xp.concatenate([engine.spectra(cutout, batch) for _, batch in stack.batches(FRAMES, 0, FRAMES)])

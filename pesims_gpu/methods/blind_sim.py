@@ -44,7 +44,7 @@ def _blurred_frames(
 ) -> Array:
     """The filtered frames on the fine grid."""
     backend, grids = context.backend, context.plan.grids
-    window = tiling.cutout(context, tile, context.xp.zeros_like(survey.signal) + survey.offset, weight)
+    (window,) = tiling.cutouts(context, [tile], context.xp.zeros_like(survey.signal) + survey.offset, weight)
     out = context.xp.empty((stack.count, *grids.fine), backend.real)
     for first, batch in stack.batches(context.plan.batch):
         cut = (

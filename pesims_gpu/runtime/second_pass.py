@@ -66,7 +66,7 @@ def cutouts(context: Context, mean: Array, weight: Array) -> Cutouts:
     engine = engine_of(context)
 
     def prepared(tiles: list[Tile]) -> list[Any]:
-        return [engine.prepare_cutout(tiling.cutout(context, tile, mean, weight)) for tile in tiles]
+        return [engine.prepare_cutout(each) for each in tiling.cutouts(context, tiles, mean, weight)]
 
     return tiling.for_all_tiles(context, prepared)
 

@@ -28,7 +28,8 @@ class Tally:
 
     def add(self, marks: list[Any]) -> None:
         self._unread.append(marks)
-        self._read(self.BACKLOG)
+        if len(self._unread) > 2 * self.BACKLOG:  # several at once take much less time than one by one
+            self._read(self.BACKLOG)
 
     def shares(self) -> dict[str, float]:
         self._read(0)

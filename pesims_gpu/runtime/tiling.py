@@ -17,21 +17,43 @@ from ..planning.tiles import Span, Tile, rise
 from .context import Context
 
 #: On the CPU, small tiles are resampled together up to this size, so that little of the time is Python's.
-GROUP_SAMPLES = 1 << 19
+GROUP_SAMPLES = 3 << 18
+
+
+@functools.lru_cache(maxsize=64)
+def _side_by_side(spans: tuple[Span, ...], samples: int) -> list[np.ndarray]:
+    """The indices, fades and shares of some spans, joined."""
+    return [np.concatenate([part(span, samples) for span in spans]) for part in (Span.indices, Span.fade, Span.share)]
+
+
+def _apart(joined: Array, count: int) -> Array:
+    """A view as (tiles, y, x)."""
+    return joined.reshape(len(joined), count, -1).swapaxes(0, 1) if count > 1 else joined[None]
+
+
+def cut_row(context: Context, image: Array, tiles: list[Tile], samples: int) -> Array:
+    """Tiles of one row of a canvas image that has `samples` to a camera pixel, each faded out in its halo."""
+    y, x = tiles[0]
+    if y.whole and x.whole:
+        return image[None]
+    columns, fade, _ = _side_by_side(tuple(x for _, x in tiles), samples)
+    return _apart(context.backend.gather(image, y.indices(samples), columns, (y.fade(samples), fade)), len(tiles))
 
 
 def cut(context: Context, image: Array, tile: Tile, samples: int) -> Array:
-    """A tile of a canvas image that has `samples` to a camera pixel, faded out in its halo."""
-    if all(span.whole for span in tile):
-        return image
-    (y, x), fades = tile, (tile[0].fade(samples), tile[1].fade(samples))
-    return context.backend.gather(image, y.indices(samples), x.indices(samples), fades)
+    return cut_row(context, image, [tile], samples)[0]
 
 
-def cutout(context: Context, tile: Tile, mean: Array, weight: Array) -> Cutout:
-    """`mean` is a camera image, and `weight` a canvas image on the camera's grid."""
-    rows, columns = (axis.sources()[span.indices()] for axis, span in zip(context.plan.canvas.axes, tile, strict=True))
-    return Cutout(rows, columns, fourier.take(context.backend, mean, rows, columns), cut(context, weight, tile, 1))
+def cutouts(context: Context, tiles: list[Tile], mean: Array, weight: Array) -> list[Cutout]:
+    """Of one row. `mean` is a camera image, and `weight` a canvas image on the camera's grid."""
+    down, across = context.plan.canvas.axes
+    rows, columns = (
+        down.sources()[tiles[0][0].indices()],
+        across.sources()[_side_by_side(tuple(x for _, x in tiles), 1)[0]],
+    )
+    means = _apart(fourier.take(context.backend, mean, rows, columns), len(tiles))
+    maps = zip(columns.reshape(len(tiles), -1), means, cut_row(context, weight, tiles, 1), strict=True)
+    return [Cutout(rows, *each) for each in maps]
 
 
 def depth_profiles(context: Context, tile: Tile | None, shape: Shape, rim: float) -> list[np.ndarray]:
@@ -57,10 +79,6 @@ def _runs(span: Span, samples: int) -> list[tuple[slice, slice]]:
     return [(slice(int(r[0]), int(r[-1]) + 1), slice(int(places[r[0]]), int(places[r[-1]]) + 1)) for r in runs]
 
 
-def _share(context: Context, tile: Tile, images: Array, samples: int) -> Array:
-    return fourier.weighted(context.backend, images, tile[0].share(samples), tile[1].share(samples))
-
-
 def _add_share(canvas_images: Array, tile: Tile, share: Array, samples: int) -> None:
     for rows, canvas_rows in _runs(tile[0], samples):
         for columns, canvas_columns in _runs(tile[1], samples):
@@ -70,24 +88,23 @@ def _add_share(canvas_images: Array, tile: Tile, share: Array, samples: int) -> 
 def add_tile(context: Context, canvas_images: Array, tile: Tile, images: Array, samples: int) -> None:
     """Add a tile's share of periodic images on any grid to canvas images with `samples` to a camera pixel."""
     images = fourier.resample(context.backend, images, (tile[0].length * samples, tile[1].length * samples))
-    _add_share(canvas_images, tile, _share(context, tile, images, samples), samples)
+    share = fourier.weighted(context.backend, images, tile[0].share(samples), tile[1].share(samples))
+    _add_share(canvas_images, tile, share, samples)
 
 
 def _groups(context: Context) -> list[range]:
-    """Of the tiles' indices."""
-    samples, count = math.prod(context.plan.grids.camera) * context.plan.canvas.upsampling**2, len(context.plan.tiles)
+    """Of the tiles' indices, each within one row."""
+    tiles, samples = context.plan.tiles, math.prod(context.plan.grids.camera) * context.plan.canvas.upsampling**2
     size = max(GROUP_SAMPLES // samples, 1) if context.backend.host is context.backend else 1
-    return [range(first, min(first + size, count)) for first in range(0, count, size)]
+    starts = [index for index, tile in enumerate(tiles) if index == 0 or tile[0] != tiles[index - 1][0]]
+    rows = itertools.pairwise([*starts, len(tiles)])
+    return [range(first, min(first + size, stop)) for start, stop in rows for first in range(start, stop, size)]
 
 
 def for_all_tiles(context: Context, prepare: Callable[[list[Tile]], list[Any]]) -> list[Any]:
-    """What `prepare` makes for each tile. It is given a group at a time."""
+    """What `prepare` makes for each tile. It is given some of one row at a time."""
     groups = [context.plan.tiles[group.start : group.stop] for group in _groups(context)]
     return [each for made in context.backend.each(prepare, groups) for each in made]
-
-
-def stacked(context: Context, images: list[Array]) -> Array:
-    return images[0][None] if len(images) == 1 else context.xp.stack(images)
 
 
 def stitch(context: Context, image_of: Callable[[int], Array], shape: Shape) -> Array:
@@ -99,11 +116,26 @@ def stitch(context: Context, image_of: Callable[[int], Array], shape: Shape) -> 
     samples = canvas.upsampling
     grid = tiles[0][0].length * samples, tiles[0][1].length * samples
 
-    def shares(group: range) -> list[tuple[Tile, Array]]:
-        images = fourier.resample(backend, stacked(context, [image_of(index) for index in group]), grid)
-        own = tiles[group.start : group.stop]
-        return [(tile, _share(context, tile, image, samples)) for tile, image in zip(own, images, strict=True)]
+    if backend.host is not backend:
+        for index, tile in enumerate(tiles):
+            add_tile(context, out, tile, image_of(index), samples)
+        return fourier.resample(backend, out, shape)
 
-    for tile, share in itertools.chain.from_iterable(backend.map(shares, _groups(context))):
-        _add_share(out, tile, share, samples)
+    def shares(group: range) -> list[tuple[Tile, Array]]:
+        images = fourier.resample(backend, np.stack([image_of(index) for index in group]), grid)
+        own = tiles[group.start : group.stop]
+        images *= own[0][0].share(samples)[:, None].astype(images.dtype)
+        images *= _side_by_side(tuple(x for _, x in own), samples)[2].reshape(len(own), 1, -1).astype(images.dtype)
+        return list(zip(own, images, strict=True))
+
+    def add(row: list[tuple[Tile, Array]]) -> None:
+        while row:
+            _add_share(out, *row.pop(), samples)
+
+    made = itertools.chain.from_iterable(backend.each(shares, _groups(context)))
+    rows = [list(row) for _, row in itertools.groupby(made, lambda each: each[0][0])]
+    # Rows that lie two apart do not overlap, though the last may wrap round to the first.
+    for phase in (slice(0, -1, 2), slice(1, -1, 2), slice(-1, None)):
+        backend.each(add, rows[phase])
+    del made
     return fourier.resample(backend, out, shape)

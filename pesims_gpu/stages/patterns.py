@@ -43,11 +43,9 @@ def levelled_specimen(context: Context, widefield: Widefield) -> Array:
 
 
 def specimen_on_work_grid(context: Context, specimen: Array, tiles: list[Tile]) -> Array:
-    """For some tiles. Band-limited again after its clipping, because the work grid would alias anything finer."""
+    """For tiles of a row. Band-limited again after its clipping, because the work grid would alias anything finer."""
     backend, grids = context.backend, context.plan.grids
-    parts = tiling.stacked(
-        context, [tiling.cut(context, specimen, tile, context.plan.canvas.upsampling) for tile in tiles]
-    )
+    parts = tiling.cut_row(context, specimen, tiles, context.plan.canvas.upsampling)
     band = *fourier.squared_frequencies(backend, grids.work, grids.camera), context.optics.detection_cutoff**2
     spectra = backend.rfft2(parts, grids.work)
     spectra = spectra * backend.pointwise(lambda _, y, x, edge: (y + x < edge).astype(y.dtype), *band)

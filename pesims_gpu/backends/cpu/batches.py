@@ -1,6 +1,7 @@
 """Each hot operation for a whole batch of pairs in one call, so that a thread seldom needs Python's lock.
 
 Spectra are bands of `size` floats, one after another. Every output is cleared here, and may come in unset.
+The kernels that make spectra also sum their power, while each is still in the cache.
 """
 
 from __future__ import annotations
@@ -16,8 +17,9 @@ def _write_clear(module: Module) -> None:
 
 
 def _write_spectra(module: Module, element: str) -> None:
-    f = module.function(f"batch_spectra_{element}", "ppiippppp" + "ppi")
-    words, frames, stride, count, *cutout, recorded, out, size = f.arguments
+    f = module.function(f"batch_spectra_{element}", "ppiiippppp" + "ppip")
+    words, frames, stride, count, *cutout, recorded, out, size, power = f.arguments
+    f.call("clear", power, size // 2)
     with f.loop(0, count, 2) as first:
         paired, frame, band = (
             (first + 1).compare("slt", count),
@@ -29,17 +31,20 @@ def _write_spectra(module: Module, element: str) -> None:
         f.call(f"frames_to_mixed_{element}", words, frame, partner, weight, *cutout)
         f.call("clear", band, size)
         f.call("mixed_to_band", words, band, recorded)
+        f.call("add_power", band, power, size // 2)
 
 
 def _write_patterns(module: Module) -> None:
-    f = module.function("batch_patterns", "pppppppp" + "pipii")
-    words, frames, *tables, source, spare, recurrence, steps, out, size, pairs = f.arguments
+    f = module.function("batch_patterns", "pppppppp" + "pipiip")
+    words, frames, *tables, source, spare, recurrence, steps, out, size, pairs, power = f.arguments
+    f.call("clear", power, size // 2)
     odd = (steps - steps // 2 * 2).compare("eq", 1)
     with f.loop(0, pairs) as pair:
         band = out + pair * size
         f.call("clear", band, size)
         roles = odd.select(spare, band), odd.select(band, spare)
         f.call("estimate_patterns", words, frames + pair * size, *tables, source, *roles, recurrence, steps)
+        f.call("add_power", band, power, size // 2)
 
 
 def _write_covariance(module: Module) -> None:

@@ -17,7 +17,7 @@ import llvmlite.binding as llvm
 
 from ... import cache
 from .. import scan
-from ..images import Formula
+from ..images import Formula, Reduction
 from . import formulas, kernels
 from .ir import Module
 
@@ -107,10 +107,12 @@ def load(lanes: int | None = None) -> Kernels:
 _formulas: dict[object, tuple[Kernels, bool] | None] = {}
 
 
-def load_formula(formula: Formula, kinds: tuple[formulas.Kind, ...], lanes: int) -> tuple[Kernels, bool] | None:
+def load_formula(
+    formula: Formula, kinds: tuple[formulas.Kind, ...], lanes: int, reduction: Reduction | None
+) -> tuple[Kernels, bool] | None:
     """What `formulas.write` gives, compiled."""
     with _LOADING:
-        if (key := (formula.__code__, kinds, lanes)) not in _formulas:
-            written = formulas.write(formula, kinds, lanes)
+        if (key := (formula.__code__, kinds, lanes, reduction)) not in _formulas:
+            written = formulas.write(formula, kinds, lanes, reduction)
             _formulas[key] = written and (Kernels(lanes, lambda _: written[0], str(written[0])), written[1])
         return _formulas[key]

@@ -28,11 +28,10 @@ HALO = 4
 
 @dataclass(frozen=True)
 class _Cutout:
-    rows: np.ndarray
-    columns: np.ndarray
-    runs: np.ndarray
-    mean: Buffer
-    weight: Buffer
+    """Rows, columns, runs, mean and weight, as `frames_to_mixed` takes them."""
+
+    arrays: tuple[np.ndarray, ...]
+    addresses: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -63,6 +62,16 @@ def _in_vectors(packed: bytes, lanes: int) -> tuple[np.ndarray, np.ndarray]:
     return columns, (np.diff(columns.reshape(-1, lanes)) == 1).all(1).astype(np.int64)
 
 
+class _Fresh(Buffer):
+    """Spectra as a kernel makes them, with their power until that is taken."""
+
+    __slots__ = ("power",)
+
+    def __init__(self, pairs: int, band: Band) -> None:
+        super().__init__(pairs, *band.shape, make=np.empty)
+        self.power = Buffer(band.strips, band.width, band.lanes, make=np.empty)
+
+
 class _Workspace(threading.local):
     """The buffers of whichever thread is asking."""
 
@@ -86,8 +95,9 @@ class CpuEngine(Engine):
         if self.camera is None:
             return cutout
         columns = _in_vectors(cutout.columns.astype(np.int64).tobytes(), self.lanes)
-        maps = in_strips(cutout.mean, self.lanes), in_strips(cutout.weight, self.lanes)
-        return _Cutout(cutout.rows.astype(np.int64), *columns, *maps)
+        maps = in_strips(cutout.mean, self.lanes).array, in_strips(cutout.weight, self.lanes).array
+        arrays = cutout.rows.astype(np.int64), *columns, *maps
+        return _Cutout(arrays, tuple(map(address_of, arrays)))
 
     def prepare_model(self, model: PatternModel) -> _Model:
         band, recurrence = self.band, shortened(model.iterations)
@@ -113,20 +123,18 @@ class CpuEngine(Engine):
             frames = np.ascontiguousarray(frames, np.float32)
         assert self.local.camera is not None
         grid, count = self.local.camera.address, len(frames)
-        rows = cutout.rows * (frames.strides[1] // frames.itemsize)
-        out = Buffer((count + 1) // 2, *self.band.shape, make=np.empty)
-        source = address_of(frames), frames.strides[0] // frames.itemsize, count
-        cut = *map(address_of, (rows, cutout.columns, cutout.runs)), cutout.mean.address
+        out = _Fresh((count + 1) // 2, self.band)
+        source = address_of(frames), frames.strides[0] // frames.itemsize, count, frames.strides[1] // frames.itemsize
         kernel = self.kernels[f"batch_spectra_{ELEMENTS[frames.dtype]}"]
-        kernel(grid, *source, *cut, cutout.weight.address, self.recorded.address, out.address, self.size)
+        kernel(grid, *source, *cutout.addresses, self.recorded.address, out.address, self.size, out.power.address)
         return out
 
     def estimate_patterns(self, model: _Model, specimen: Buffer, frames: Buffer) -> Buffer:
-        local, out = self.local, Buffer(*frames.array.shape, make=np.empty)
-        tables = specimen, model.transfer, model.transfer_squared, model.soft_edge, local.source, local.spare
-        addresses = local.work.address, frames.address, *(each.address for each in tables)
-        recurrence = address_of(model.coefficients), model.steps
-        self.kernels["batch_patterns"](*addresses, *recurrence, out.address, self.size, len(out.array))
+        local, out = self.local, _Fresh(len(frames.array), self.band)
+        tables = model.transfer.address, model.transfer_squared.address, model.soft_edge.address
+        inputs = local.work.address, frames.address, specimen.address, *tables
+        steps = local.source.address, local.spare.address, address_of(model.coefficients), model.steps
+        self.kernels["batch_patterns"](*inputs, *steps, out.address, self.size, len(out.array), out.power.address)
         return out
 
     def _sums(self, frames: Buffer | None, patterns: Buffer, table: Buffer, reassignment: Reassignment) -> np.ndarray:
@@ -156,6 +164,10 @@ class CpuEngine(Engine):
         return self._sums(None, frames, transfer, Reassignment.none())[1]
 
     def power(self, spectra: Buffer) -> np.ndarray:
+        if isinstance(spectra, _Fresh) and hasattr(spectra, "power"):
+            power = spectra.power.array
+            del spectra.power  # the caller may add to it
+            return power
         out = Buffer(self.band.strips, self.band.width, self.lanes, make=np.empty)
         self.kernels["batch_power"](spectra.address, self.size, len(spectra.array), out.address)
         return out.array

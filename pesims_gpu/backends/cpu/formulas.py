@@ -9,8 +9,9 @@ import operator
 from collections.abc import Callable
 from typing import Any, Literal
 
-from ..images import Formula
+from ..images import Formula, Reduction
 from .butterflies import Complex
+from .image_kernels import write_reduce_blocks
 from .ir import FLOAT, Function, Module, Value
 
 #: An operand is real or complex, and either changes along a row or is one number for all of it.
@@ -95,7 +96,23 @@ def _operand(f: Function, row: Value, x: Value, kind: Kind) -> _Real | _Complex:
     return _Real((row + x).load()) if kind == "real" else _Complex(Complex.load_interleaved(row + x * 2))
 
 
-def write(formula: Formula, kinds: tuple[Kind, ...], lanes: int) -> tuple[Module, bool] | None:
+def _write_blocks(module: Module, operands: int, reduction: Reduction) -> None:
+    """`reduced` takes the operands, the blocks' address and size, the image's height and width, the address of
+    size + 1 rows of scratch, and the first row of blocks and the end.
+    """
+    write_reduce_blocks(module, reduction)
+    f = module.function("reduced", "pi" * operands + "piii" + "pii")
+    *places, out, size, height, width, line, first, stop = f.arguments
+    with f.loop(first, stop) as row:
+        top, bottom = row * size, (row * size + size).at_most(height)
+        f.call("formula", *places, line + (1 - top) * width, width, width, line, top, bottom)
+        blocks = out + row * ((width + size - 1) // size)
+        f.call(f"blocks_{reduction}", line + width, width, bottom - top, width, size, line, blocks)
+
+
+def write(
+    formula: Formula, kinds: tuple[Kind, ...], lanes: int, reduction: Reduction | None = None
+) -> tuple[Module, bool] | None:
     """The kernel `formula` and whether its result is complex, or None if it needs more than the stand-ins have.
 
     It takes each operand's address and row stride in floats, the same for the result, the width, which is at least
@@ -121,4 +138,6 @@ def write(formula: Formula, kinds: tuple[Kind, ...], lanes: int) -> tuple[Module
         with f.loop(0, width - lanes, lanes) as x:
             at(x)()
         store_last()
+    if reduction is not None:
+        _write_blocks(module, len(kinds), reduction)
     return module, is_complex

@@ -79,7 +79,7 @@ def _write_moments(module: Module, element: str) -> None:
                     (totals + begin // run * count + index + k).store(f.total(of_frame.load()))
 
 
-def _write_reduce_blocks(module: Module, reduction: str) -> None:
+def write_reduce_blocks(module: Module, reduction: str) -> None:
     """The sum or maximum of each block of `size` x `size`. NaN spreads.
 
     Each column is first reduced down the block's rows, into `line`. The image is at least a vector wide.
@@ -107,8 +107,8 @@ def _write_reduce_blocks(module: Module, reduction: str) -> None:
 
 
 def write(module: Module) -> None:
-    _write_reduce_blocks(module, "max")
-    _write_reduce_blocks(module, "sum")
+    write_reduce_blocks(module, "max")
+    write_reduce_blocks(module, "sum")
     for element in ("i16", FLOAT):
         _write_gather(module, element)
         _write_moments(module, element)

@@ -43,6 +43,10 @@ def _by_rows(images: np.ndarray) -> tuple[np.ndarray, tuple[int, int, int]]:
     return images, (address_of(images), images.strides[0] // 4, images.strides[1] // 4)
 
 
+def _itself(_: Any, image: Array) -> Array:
+    return image
+
+
 def _kind(operand: np.ndarray) -> Kind:
     if operand.dtype.kind == "c":
         return "complex" if operand.shape[1] > 1 else "complex number"
@@ -53,16 +57,16 @@ class _Fused:
     """A compiled formula with its operands, which must live as long as their addresses are used."""
 
     def __init__(self, kernels: Kernels, is_complex: bool, operands: list[np.ndarray], width: int) -> None:
-        self.kernel, self.dtype = kernels["formula"], np.complex64 if is_complex else np.float32
+        self.kernels, self.dtype = kernels, np.complex64 if is_complex else np.float32
         self._operands, self._width = operands, width
-        self._places = [n for each in operands for n in (address_of(each), each.strides[0] // 4 * (len(each) > 1))]
+        self.places = [n for each in operands for n in (address_of(each), each.strides[0] // 4 * (len(each) > 1))]
 
     def arguments(self, out: np.ndarray, first_row: int = 0) -> tuple[int, ...]:
-        return *self._places, address_of(out) - first_row * out.strides[0], out.strides[0] // 4, self._width
+        return *self.places, address_of(out) - first_row * out.strides[0], out.strides[0] // 4, self._width
 
     def rows(self, run: slice) -> np.ndarray:
         out = np.empty((run.stop - run.start, self._width), self.dtype)
-        self.kernel(*self.arguments(out, run.start), 0, run.start, run.stop)
+        self.kernels["formula"](*self.arguments(out, run.start), 0, run.start, run.stop)
         return out
 
 
@@ -85,7 +89,7 @@ class CpuImages(NumpyBackend):
         runs = [(room.item(task), count * task // tasks, count * (task + 1) // tasks) for task in range(tasks)]
         self.each(lambda run: kernel(*arguments, *run), runs)
 
-    def _fused(self, formula: Formula, operands: tuple[Any, ...]) -> _Fused | None:
+    def _fused(self, formula: Formula, operands: tuple[Any, ...], reduction: Reduction | None = None) -> _Fused | None:
         """Only for large images: on others, loading the kernel would take longer than it saves."""
         shape = shape_of(operands)
         if math.prod(shape) <= portable_images.RUN or len(shape) != 2 or shape[1] < self.kernels.lanes:
@@ -94,7 +98,7 @@ class CpuImages(NumpyBackend):
         if any(each.dtype not in (np.float32, np.complex64) for each in arrays):
             return None
         arrays = [each if _has_rows(each) else self.copy(each) for each in arrays]
-        loaded = load_formula(formula, tuple(map(_kind, arrays)), self.kernels.lanes)
+        loaded = load_formula(formula, tuple(map(_kind, arrays)), self.kernels.lanes, reduction)
         return loaded and _Fused(*loaded, arrays, shape[1])
 
     def _evaluator(self, formula: Formula | None, operands: tuple[Any, ...]) -> Callable[[slice], np.ndarray]:
@@ -107,7 +111,16 @@ class CpuImages(NumpyBackend):
         shape, first = shape_of(operands), operands[0]
         fits = reuse and first.shape == shape and first.dtype == fused.dtype and _has_rows(first)
         out = first if fits else self.empty(shape, fused.dtype)
-        self._share_out(fused.kernel, fused.arguments(out), len(out), out.size)
+        self._share_out(fused.kernels["formula"], fused.arguments(out), len(out), out.size)
+        return out
+
+    def reduce_blocks(self, size: int, reduction: Reduction, *operands: Any, of: Formula | None = None) -> Array:
+        if (fused := self._fused(of or _itself, operands, reduction)) is None:
+            return super().reduce_blocks(size, reduction, *operands, of=of)
+        height, width = shape_of(operands)
+        out = np.empty((-(-height // size), -(-width // size)), np.float32)
+        arguments = *fused.places, address_of(out), size, height, width
+        self._share_out(fused.kernels["reduced"], arguments, len(out), height * width // 2, (size + 1) * width)
         return out
 
     def _gather(self, images: Array, rows: np.ndarray, columns: np.ndarray, weights: Array, out: Array) -> Array:

@@ -55,7 +55,8 @@ def in_strips(images: np.ndarray, lanes: int) -> Buffer:
     full, rest = divmod(width, lanes)
     out = Buffer(*leading, full + bool(rest), height, lanes, make=np.zeros if rest else np.empty)
     out.array[..., :full, :, :] = images[..., : full * lanes].reshape(*leading, height, full, lanes).swapaxes(-3, -2)
-    out.array[..., full:, :, :rest] = images[..., None, :, full * lanes :]
+    if rest:
+        out.array[..., full:, :, :rest] = images[..., None, :, full * lanes :]
     return out
 
 

@@ -138,11 +138,11 @@ def read_pixels(f: Function, pointer: Value, element: str, vector: bool) -> Valu
 def _write_frames_to_mixed(module: Module, element: str) -> None:
     """Transform weight * (frame[rows, columns] - mean) along y, for two frames.
 
-    `rows` holds offsets into a frame. `runs` flags each V columns that are consecutive.
+    `runs` flags each V columns that are consecutive.
     `mean` and `weight` are stored as [x / V][y][V]. `paired` is 1, or 0 if there is no second frame.
     """
-    f = module.function(f"frames_to_mixed_{element}", "pppfppppp")
-    words, frame_a, frame_b, paired, rows, columns, runs, mean, weight = f.arguments
+    f = module.function(f"frames_to_mixed_{element}", "pppfippppp")
+    words, frame_a, frame_b, paired, row_stride, rows, columns, runs, mean, weight = f.arguments
     grid = Grid(f, words)
     with f.loop(0, grid.width, f.lanes) as x:
         consecutive = runs.item(x // f.lanes)
@@ -151,7 +151,7 @@ def _write_frames_to_mixed(module: Module, element: str) -> None:
                 at = x * grid.height + y * f.lanes
                 parts = []
                 for frame in (frame_a, frame_b):
-                    row = frame.advance(rows.item(y), element)
+                    row = frame.advance(rows.item(y) * row_stride, element)
                     if run:
                         pixels = read_pixels(f, row.advance(columns.item(x), element), element, vector=True)
                     else:
