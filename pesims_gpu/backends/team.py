@@ -113,4 +113,4 @@ class Team:
             tasks.end()
 
     def close(self) -> None:
-        self._helpers.shutdown(wait=False, cancel_futures=True)  # `map` leaves no task running
+        self._helpers.shutdown(cancel_futures=True)
