@@ -1,12 +1,12 @@
-"""Prints the share of a reconstruction's processor time that cores cannot share. It needs `unlocked.c` preloaded.
+"""Prints the shares of a reconstruction's processor time that cores cannot divide. It needs `unlocked.c` preloaded.
 
-Only what a task of the team does without Python's lock is shared. All else holds the lock, or runs on one thread.
+Only what a task of the team does without Python's lock is divided. All else holds the lock, or runs on one thread.
 """
 
 import ctypes
 import json
-import statistics
 import sys
+import threading
 import time
 
 import numpy as np
@@ -16,24 +16,28 @@ from pesims_gpu.backends import team
 
 unlocked = ctypes.PyDLL(None).unlocked_seconds
 unlocked.restype = ctypes.c_double
-do_one, shared = team._Round._do_one, []
+do_one, tasks = team._Round._do_one, []
 
 
 def counted(self):
-    before = unlocked()
+    start, before = time.thread_time(), unlocked()
     done = do_one(self)
-    shared.append(unlocked() - before)
+    tasks.append((unlocked() - before, time.thread_time() - start, threading.get_ident()))
     return done
 
 
 def measure(frames, optics):
-    shared.clear()
-    start = time.process_time()
-    pesims_gpu.reconstruct(frames, optics, offset=100, backend="cpu")
-    return 1 - sum(shared) / (time.process_time() - start)
+    tasks.clear()
+    start, before = time.process_time(), unlocked()
+    pesims_gpu.reconstruct(frames, optics, offset=100, backend="cpu", threads=2)
+    total, caller = time.process_time() - start, unlocked() - before
+    divided, in_tasks = np.sum([task[:2] for task in tasks], 0)
+    helpers = sum(seconds for seconds, _, thread in tasks if thread != threading.get_ident())
+    return 1 - np.array([caller + helpers, in_tasks, divided]) / total
 
 
 if __name__ == "__main__":
     team._Round._do_one = counted
     stack = np.load(sys.argv[1]), pesims_gpu.Optics(*map(float, sys.argv[2:]))
-    print(json.dumps(statistics.median(measure(*stack) for _ in range(5))))
+    medians = np.median([measure(*stack) for _ in range(6)][1:], 0).tolist()
+    print(json.dumps(dict(zip(("under_the_lock", "on_one_thread", "either"), medians, strict=True))))

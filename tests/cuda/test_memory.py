@@ -62,7 +62,7 @@ def test_a_limit_holds_for_all_that_the_driver_gives_stack_after_stack(card, sha
     limit = share * planned(frames, OPTICS, 8 << 30).bytes
     with Reconstructor(OPTICS, offset=100, backend="cuda", iterations=2, memory_limit=limit) as reconstructor:
         images = [reconstructor.reconstruct(frames).image for _ in range(3)]
-    assert 0.5 * limit < card.peak <= limit
+    assert 0.5 * limit < card.most_added <= limit
     assert difference(images[2], on("numpy", frames, iterations=2).image) < 1e-3
 
 
@@ -70,7 +70,7 @@ def test_the_joint_fit_keeps_to_a_limit(card):
     scene = small_scene(seed=5, shape=(44, 200), frames=16)
     limit = planned(scene.frames, OPTICS, 10**10, method="joint").bytes
     ours = on("cuda", scene.frames, method="joint", memory_limit=limit).image
-    assert card.peak <= limit
+    assert card.most_added <= limit
     assert difference(ours, on("cpu", scene.frames, method="joint").image) < 0.1
 
 

@@ -84,10 +84,16 @@ class Card:
         for name, value in (SETTINGS | settings).items():
             setattr(self, name, value)
         self._counts[:], self.peak = [0] * len(COUNTS), self.in_use
+        self._in_use_before = self.in_use
         #: Each kernel's name and each transform's shape, in order.
         self.log = []
         #: Takes the output of each transform, and may spoil it.
         self.corrupt = None
+
+    @property
+    def most_added(self):
+        """The peak since `reset`, less what earlier tests had left."""
+        return self.peak - self._in_use_before
 
     @property
     def counts(self):
