@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import functools
 import logging
 import threading
 import time
@@ -43,40 +44,47 @@ class LocalRunner:
                 series.acquisition.read_ahead(series.acquisition.representatives[0])
             return series
 
-        def check_stop(_: float) -> None:
+        reading: dict[int, Future[Series]] = {}
+
+        def opened(index: int) -> Future[Series]:
+            if index not in reading:
+                reading[index] = reader.submit(read, items[index])
+            return reading[index]
+
+        def on_progress(index: int, _: float) -> None:
+            """Opening the next input needs Python's lock, and the work on this one leaves it free from here on."""
             if stop.is_set():
                 raise Stopped
+            if index + 1 < len(items):
+                opened(index + 1)
 
         def end(
-            item: Item, opened: Future[Series], writes: WriteBehind, failure: Failure | None, began: float
+            item: Item, series: Future[Series], writes: WriteBehind, failure: Failure | None, began: float
         ) -> Outcome:
             try:
                 writes.wait()
             except Exception as error:
                 failure = failure or Failure.of(error)
-            return conclude(item, opened.result, failure, began)
+            return conclude(item, series.result, failure, began)
 
         with ThreadPoolExecutor(1, "pesims-read") as reader, ThreadPoolExecutor(1, "pesims-write") as writer:
-            ahead = reader.submit(read, items[0]) if items else None
             concluding: collections.deque[Future[Outcome]] = collections.deque()
             for index, item in enumerate(items):
-                assert ahead is not None
-                opened, ahead = ahead, reader.submit(read, items[index + 1]) if index + 1 < len(items) else None
-                writes = WriteBehind(writer)
-                began, failure = time.perf_counter(), None
+                writes, began, failure = WriteBehind(writer), time.perf_counter(), None
                 try:
-                    check_stop(0)
-                    series = opened.result()
-                    series.write, series.progress = writes, check_stop
+                    if stop.is_set():
+                        raise Stopped
+                    series = opened(index).result()
+                    series.write, series.progress = writes, functools.partial(on_progress, index)
                     series.choose_settings(self._executor)
                     series.reconstruct(self._executor, series.remaining())
                 except Exception as error:
                     failure = Failure.of(error)
                 except Stopped:
-                    for each in filter(None, (opened, ahead)):
+                    for each in reading.values():
                         writer.submit(end, item, each, writes, Failure("stopped"), began)
                     break
-                concluding.append(writer.submit(end, item, opened, writes, failure, began))
+                concluding.append(writer.submit(end, item, reading.pop(index), writes, failure, began))
                 while concluding and (len(concluding) > 1 or concluding[0].done()):
                     yield concluding.popleft().result()
             yield from (each.result() for each in concluding)

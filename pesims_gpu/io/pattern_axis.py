@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 
 import numpy as np
 
@@ -39,8 +40,12 @@ def _roughness(dataset: Dataset, axes: list[str]) -> dict[str, float]:
     sides = {axis: PROBED * (4 if axis in "YX" else 1) if axis in axes[-3:] else 2 for axis in axes}
     middles = {axis: max((n - sides.get(axis, 1)) // 2, 0) for axis, n in dataset.sizes.items()}
     block = dataset[tuple(slice(at, at + sides[axis]) if axis in axes else at for axis, at in middles.items())]
-    block = np.nan_to_num(block.astype(float), posinf=0, neginf=0)
-    return {axis: float(np.log(np.mean(np.diff(block, axis=i) ** 2) + 1e-30)) for i, axis in enumerate(axes)}
+    if block.dtype.kind == "f":
+        block = np.nan_to_num(block.astype(float), posinf=0, neginf=0)
+    block = block.astype(np.result_type(block.dtype, np.float32), copy=False)
+    steps = (np.diff(block, axis=i).ravel() for i in range(len(axes)))
+    sums = ((float(np.einsum("i,i", each, each)), each.size) for each in steps)
+    return {axis: math.log(total / count + 1e-30) for axis, (total, count) in zip(axes, sums, strict=True)}
 
 
 def require_frames_as_assumed(dataset: Dataset) -> None:
@@ -51,7 +56,8 @@ def require_frames_as_assumed(dataset: Dataset) -> None:
     if not dataset._guessed or not others or len(long) + (len(sizes) > len(long)) < 3:
         return
     doubtful = len(long) == 2  # a side of the frame is too short to be one
-    if not doubtful and {"Y", "X"} <= set(long):
+    usual = sizes["Y"] == sizes["X"] > 2 * PROBED  # so that a field of parallel fibres is not asked about
+    if not doubtful and not usual and {"Y", "X"} <= set(long):
         rough = _roughness(dataset, long)
         gaps = {pair: np.exp(abs(rough[pair[0]] - rough[pair[1]])) for pair in itertools.combinations(long, 2)}
         own = next(gaps.pop(pair) for pair in list(gaps) if set(pair) == {"Y", "X"})
@@ -59,8 +65,7 @@ def require_frames_as_assumed(dataset: Dataset) -> None:
         # Frames are seldom more numerous than their sides are long, and often square.
         odd = sizes["Y"] != sizes["X"] and max(sizes[axis] for axis in others) > min(sizes["Y"], sizes["X"])
         confirmed = own < ALIKE and min(rivals) > ALIKE * own
-        usual = sizes["Y"] == sizes["X"] > 2 * PROBED  # so that a field of parallel fibres is not asked about
-        doubtful = (own > max(UNLIKE, ALIKE * min(rivals)) and not usual) or (odd and not confirmed)
+        doubtful = own > max(UNLIKE, ALIKE * min(rivals)) or (odd and not confirmed)
     if doubtful:
         spare = UNNAMED[: len(dataset.axes) - 2]
         raise InputError(

@@ -101,7 +101,7 @@ def _image(
 
     def frame(index: int) -> np.ndarray:
         path, page = pages[order[block.picks[index]]]
-        return files[path].pixels(files[path].page(page))
+        return files[path].frame(page)
 
     home, last = files[pages[order[0]][0]], frame(len(block.picks) - 1)
     metadata = with_scale_of(from_ome(root, image), home)

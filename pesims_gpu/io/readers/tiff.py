@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
+import operator
+import os
 import re
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -99,10 +102,17 @@ def read(path: Path, wanted: Wanted, resources: ExitStack) -> Dataset:
 
 def with_a_word_on_its_sequel(path: Path, dataset: Dataset) -> Dataset:
     sequel = re.compile(re.escape(path.stem) + _CONTINUATION + re.escape(path.suffix))
-    if (found := next((each for each in sorted(path.parent.iterdir()) if sequel.fullmatch(each.name)), None)) is None:
+    if (found := min(filter(sequel.fullmatch, os.listdir(path.parent)), default=None)) is None:  # noqa: PTH208 (slow)
         return dataset
     cure = f'if it does, give "{path.stem}*{path.suffix}" with --join'
-    return dataset._with(warnings=(*dataset.warnings, left_out(f"the recording seems to go on in {found.name}", cure)))
+    return dataset._with(warnings=(*dataset.warnings, left_out(f"the recording seems to go on in {found}", cure)))
+
+
+@functools.lru_cache(maxsize=256)
+def _is_ome(path: Path, *_state: int) -> bool:
+    """Remembered, because a batch asks several times for each input."""
+    with ExitStack() as resources:
+        return bool(Files(resources)[path].first.is_ome)
 
 
 def companions(path: Path) -> list[Path]:
@@ -110,12 +120,11 @@ def companions(path: Path) -> list[Path]:
     try:
         if len(found := micromanager.members(path)) > 1:
             return found
-        with ExitStack() as resources:
-            files = Files(resources)
-            if path.suffix.lower() in (".ome", ".xml") or files[path].first.is_ome:
-                return sorted(
-                    {path, *(each for each in ome_tiff.members(*ome_tiff.header_of(path, files)) if each.is_file())}
-                )
+        state = operator.attrgetter("st_size", "st_mtime_ns", "st_ctime_ns")(path.stat())
+        if path.suffix.lower() in (".ome", ".xml") or _is_ome(path, *state):
+            with ExitStack() as resources:
+                members = ome_tiff.members(*ome_tiff.header_of(path, Files(resources)))
+                return sorted({path, *(each for each in members if each.is_file())})
     except Exception:  # whoever opens it will say what is wrong
         pass
     return [path]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,8 +43,8 @@ def our_letters(axes: str) -> str:
     return "".join(_TIFFFILE_AXES.get(axis, "?") for axis in axes.upper())
 
 
-def _listed(file: PageFile, pages: list[int]) -> Callable[[int], np.ndarray]:
-    return lambda index: file.pixels(file.page(pages[index]))
+def _listed(file: PageFile, pages: Sequence[int]) -> Callable[[int], np.ndarray]:
+    return lambda index: file.frame(pages[index])
 
 
 def behind(file: PageFile, page: Any) -> Callable[[int], np.ndarray]:
@@ -131,7 +131,10 @@ def _described(file: PageFile, index: int, page: Any) -> tuple[Chunk, int] | Non
     whole = header.get("truncated") or index + count <= file.count
     if not whole:
         raise InputError(f"{file.path} is truncated: it ends before its last frame; copy it again")
-    frame = behind(file, page) if header.get("truncated") else _listed(file, list(range(index, index + count)))
+    frame = behind(file, page)
+    if not header.get("truncated"):
+        file.presume_in_a_row(pages := range(index, index + count))
+        frame = _listed(file, pages)
     split = next(i for i in range(len(shape), -1, -1) if math.prod(shape[i:]) >= page.size)
     own = file.axes if page.shape == file.shape else page.axes
     unstated = "?" * split + (own if shape[split:] == page.shape else "YX".ljust(len(shape) - split, "?"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -38,6 +39,8 @@ class PageFile:
 
     def __init__(self, path: Path, files: Files) -> None:
         self.path, self._files = path, files
+        #: Where the pages that have been parsed keep their pixels, if they keep them plainly, and their shape and type.
+        self._plain: dict[int, tuple[int, tuple[int, ...], Any]] = {}
         with strict(path):
             flags = {"is_scanimage": False} if path.stat().st_size < _OFFSETS_OVERFLOW else {}
             self.tiff = files.resources.enter_context(tifffile.TiffFile(path, **flags))
@@ -69,7 +72,25 @@ class PageFile:
     def page(self, index: int) -> Any:
         with strict(self.path):
             self._open()
-            return self.tiff.pages[index]
+            page = self.tiff.pages[index]
+            if page.is_final and sum(page.databytecounts) >= page.nbytes and all(page.dataoffsets):
+                self._plain[index] = page.dataoffsets[0], page.shape, page.dtype
+            return page
+
+    def frame(self, index: int) -> np.ndarray:
+        """Parsing a page takes longer than reading a small frame, so a plain one is parsed only once."""
+        return self.plain(*self._plain[index]) if index in self._plain else self.pixels(self.page(index))
+
+    def presume_in_a_row(self, pages: range) -> None:
+        """For one array's pages. If the first, the middle and the last lie as they would in a row, so do the rest."""
+        self.page(pages[0])
+        if pages[0] in self._plain:
+            start, shape, dtype = self._plain[pages[0]]
+            step = math.prod(shape) * dtype.itemsize
+            row = {index: (start + place * step, shape, dtype) for place, index in enumerate(pages)}
+            probed = pages[len(pages) // 2], pages[-1]
+            if all(self.page(index) is not None and self._plain.get(index) == row[index] for index in probed):
+                self._plain |= row
 
     def page_at(self, offset: int) -> Any:
         with strict(self.path):
