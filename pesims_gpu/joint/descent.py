@@ -137,7 +137,7 @@ class Descent:
 
     def _record(self, frames: Array, known: bool) -> None:
         xp, grids, camera, layout = self.xp, self.grids, self.camera, self.operator.to_layout
-        data = xp.zeros((2 * len(self.pairs), *grids.data), self.backend.real)
+        data = self.backend.zeros((2 * len(self.pairs), *grids.data))
         data[(slice(self.count), *grids.inside)] = frames
         data *= 1 / camera.level
         labels = np.zeros(grids.data)
@@ -184,7 +184,7 @@ class Descent:
         """An image of the fine grid as the camera would see it in even light."""
         backend, grids = self.backend, self.grids
         spectrum = backend.rfft2(image) * self.model.transfer[:, : grids.fine[1] // 2 + 1]
-        return backend.irfft2(fourier.regrid(backend, spectrum, grids.fine, grids.data), grids.data)
+        return backend.irfft2(spectrum, grids.data, grids.fine)
 
     def start_from(self, image: Array, look_for_haze: bool) -> None:
         """`image` is on the fine grid, on any scale, and shows what is in focus. The rest of the mean is haze."""

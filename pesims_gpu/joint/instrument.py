@@ -7,6 +7,7 @@ formed on the device, and solved on the host.
 from __future__ import annotations
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -62,12 +63,6 @@ class Linearised:
         change *= self.weight
         return change
 
-    def to_shifts(self) -> list[Array]:
-        """For `NUDGE` along y and along x."""
-        descent = self.descent
-        steps = np.diag(NUDGE * descent.grids.unit / descent.grids.pitch)
-        return [self.answer(corners=descent.model.corners - step) for step in steps]
-
     def products(self, columns: list[Array]) -> np.ndarray:
         """For each frame, the inner products of the columns and the residual, which comes last."""
         flat = [each.reshape(len(self.frames), 1, -1) for each in (*columns, self.residual)]
@@ -93,18 +88,25 @@ def _drift(products: np.ndarray, frames: np.ndarray, count: int) -> tuple[np.nda
     return basis @ change.reshape(-1, 2), float(change @ right / (products[:, 2, 2].sum() + 1e-30))
 
 
-def _frame_products(descent: Descent, pairs: np.ndarray, with_drift: bool) -> np.ndarray:
+def nudged(descent: Descent, with_drift: bool) -> list[dict[str, Array]]:
+    """The model's shifts, and then its drifts, each changed by `NUDGE` along y and along x."""
+    model, steps = descent.model, NUDGE * descent.grids.unit * np.eye(2)
+    shifted = [{"corners": model.corners - step / descent.grids.pitch} for step in steps]
+    return shifted + [{"drifts": model.drifts + step} for step in steps] * with_drift
+
+
+def _frame_products(descent: Descent, nudges: list[dict[str, Array]], pairs: np.ndarray) -> np.ndarray:
     here = Linearised(descent, pairs)
-    steps = NUDGE * descent.grids.unit * np.eye(2)[: 2 * with_drift]
-    drifted = [here.answer(drifts=descent.model.drifts + step) for step in steps]
-    return here.products([here.expected * here.weight, *here.to_shifts(), *drifted])
+    return here.products([here.expected * here.weight, *(here.answer(**each) for each in nudges)])
 
 
 def step_frames(descent: Descent, pairs: np.ndarray, with_drift: bool) -> Microscope:
     """Shifts and gains of these pairs, and the drift of all if the data support it or it is already fitted."""
     old, nudge, own = descent.microscope, NUDGE * descent.grids.unit, 3
     runs = np.array_split(pairs, -(-len(pairs) // RUN))
-    products = np.concatenate(list(descent.backend.map(lambda run: _frame_products(descent, run, with_drift), runs)))
+    products = np.concatenate(
+        descent.backend.each(functools.partial(_frame_products, descent, nudged(descent, with_drift)), runs)
+    )
     frames = (2 * pairs[:, None] + np.arange(2)).ravel()[: len(products)]
     normal = products[:, :own, :own]
     # A frame that shows little stays near where it is, and so does a shift along stripes.

@@ -59,11 +59,10 @@ class FittedLight:
 
     def _blurred(self) -> Array:
         spectrum = self.backend.rfft2(self.source.image) * self._blur
-        return self.backend.irfft2(fourier.regrid(self.backend, spectrum, self._coarse, self.shape), self.shape)
+        return self.backend.irfft2(spectrum, self.shape, self._coarse)
 
     def to_source(self, gradient: Array) -> Array:
-        spectrum = fourier.regrid(self.backend, self.backend.rfft2(gradient), self.shape, self._coarse)
-        return self.backend.irfft2(spectrum * self._blur, self._coarse)
+        return self.backend.irfft2(self.backend.rfft2(gradient, self._coarse) * self._blur, self._coarse)
 
     def step(self, descent: Array, length: float, momentum: float, bold: bool) -> None:
         self.source.step(self.to_source(descent), length, momentum, least=BOLD if bold else LEAST_FACTOR)
@@ -76,8 +75,9 @@ class FittedLight:
     def mean_over(self, shifts: np.ndarray, gains: np.ndarray, power: int = 1) -> Array:
         """The mean of the light at some shifts, or of a power of it, on the fine grid."""
         backend, axes = self.backend, fourier.frequencies(self.shape, self.shape)
-        turns = (np.outer(f, c) % 1 for f, c in zip(axes, self.corners(shifts).T, strict=True))
-        down, across = (np.cos(a) + 1j * np.sin(a) for a in ((2 * np.pi * each).astype(backend.real) for each in turns))
+        turns = (np.outer(f, c) for f, c in zip(axes, self.corners(shifts).T, strict=True))
+        angles = ((2 * np.pi * (each - np.rint(each))).astype(backend.real) for each in turns)
+        down, across = (np.stack([np.cos(a), np.sin(a)], -1).view(backend.complex)[..., 0] for a in angles)
         comb = backend.upload((down * (gains / len(gains)).astype(backend.real)) @ across.T)
         light = fourier.filtered(backend, self.pattern, spline_response(backend, self.shape))
         light = fourier.filtered(backend, light**power, comb)
@@ -118,7 +118,7 @@ def onto_fine_grid(backend: Backend, grids: PieceGrids, image: Array, binned: bo
         for n, e in zip(image.shape, grids.extent, strict=True)
     )
     whole = fourier.take(backend, image, *margins)
-    spectrum = fourier.regrid(backend, backend.rfft2(whole), whole.shape, grids.fine)
+    spectrum = backend.rfft2(whole, grids.fine)
     ramps = (
         np.exp(-1j * np.pi * (grids.binning - 1) * binned * f) for f in fourier.frequencies(grids.fine, grids.extent)
     )

@@ -6,7 +6,6 @@ assumed. The patterns are those of a small patch, so this runs on the host.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from ..backends.base import Backend
 from ..planning.tiles import rise
 
 #: The patterns are kept up to this share of the cutoff, beyond which their estimates hold little.
@@ -47,7 +47,8 @@ class Registration:
 class _Patterns:
     """Evenly weighted, zero-padded spectra of unit norm, on a grid that just holds their band."""
 
-    def __init__(self, patterns: np.ndarray, cutoff: float, each: Callable[..., Any]) -> None:
+    def __init__(self, patterns: np.ndarray, cutoff: float, host: Backend) -> None:
+        self.host = host
         window = np.outer(
             *(rise(np.minimum(np.arange(n) + 1, n - np.arange(n)) * cutoff / 2) for n in patterns.shape[1:])
         )
@@ -55,7 +56,7 @@ class _Patterns:
         spread = scipy.ndimage.gaussian_filter(np.sqrt(variance), 0.9 / cutoff) + 0.2 * np.sqrt(variance.mean())
         weight = (window / (spread + 1e-30)).astype(np.float32)
         self.extent = np.array([scipy.fft.next_fast_len(int(1.5 * n), True) for n in patterns.shape[1:]])
-        self.shape = tuple(scipy.fft.next_fast_len(int(2.3 * BAND * cutoff * n) + 4, True) for n in self.extent)
+        self.shape: Any = tuple(scipy.fft.next_fast_len(int(2.3 * BAND * cutoff * n) + 4, True) for n in self.extent)
         self.y = np.fft.fftfreq(self.shape[0], self.extent[0] / self.shape[0])
         self.x = np.fft.rfftfreq(self.shape[1], self.extent[1] / self.shape[1])
         down, across = (
@@ -69,7 +70,7 @@ class _Patterns:
             rows = (some * weight).reshape(-1, some.shape[2]) @ along_x
             return np.asarray(down @ rows.view(np.complex64).reshape(*some.shape[:2], -1))
 
-        spectra = np.concatenate(list(each(transformed, range(0, len(patterns), RUN))))
+        spectra = np.concatenate(host.each(transformed, range(0, len(patterns), RUN)))
         frequency = np.hypot(self.y[:, None], self.x) / cutoff
         spectra *= ((frequency < BAND) * rise(frequency / 0.15)).astype(np.float32)
         self.spectra = spectra * (1 / (self.norms(spectra)[:, None, None] + 1e-30))
@@ -88,7 +89,7 @@ class _Patterns:
 
     def correlations(self, frames: slice, others: np.ndarray) -> np.ndarray:
         product = self.spectra[frames] * (others.conj() * (1 / (self.norms(others)[..., None, None] + 1e-30)))
-        return np.asarray(scipy.fft.irfft2(product, self.shape, norm="forward"))
+        return np.asarray(self.host.irfft2(product, self.shape))
 
     def equivalents(self, correlations: np.ndarray) -> tuple[np.ndarray, ...]:
         """The index of every peak that is about as high as the highest."""
@@ -133,9 +134,9 @@ def _one_cell(patterns: _Patterns, correlations: np.ndarray, shifts: np.ndarray)
     return np.asarray(places[cells[(sums * sums).sum(1).argmax()]])
 
 
-def register(images: np.ndarray, cutoff: float, each: Callable[..., Any] = map) -> Registration:
-    """`images` are the patterns less their mean, and `cutoff` is theirs, in cycles per pixel. `each` is a `map`."""
-    patterns, count = _Patterns(images, cutoff, each), len(images)
+def register(images: np.ndarray, cutoff: float, host: Backend) -> Registration:
+    """`images` are the patterns less their mean, and `cutoff` is theirs, in cycles per pixel."""
+    patterns, count = _Patterns(images, cutoff, host), len(images)
     shifts, total, done = np.zeros((count, 2)), patterns.spectra[0].copy(), 1
     matches = np.zeros(count)
     while done < count:  # the larger the sum, the more frames can join it at once
@@ -166,13 +167,13 @@ def register(images: np.ndarray, cutoff: float, each: Callable[..., Any] = map) 
     return Registration(shifts - shifts.mean(0), share)
 
 
-def from_phases(images: np.ndarray, cutoff: float) -> np.ndarray | None:
+def from_phases(images: np.ndarray, cutoff: float, host: Backend) -> np.ndarray | None:
     """Shifts from two frequencies at which every pattern has about one strength, and only the phase turns.
 
     On a few objects in a grid, as on a test slide, the patterns match best where the objects do, whatever the light.
     The phases cannot be misled so. They know nothing of a lattice's cells, and are counted on from the first frame.
     """
-    patterns = _Patterns(images, cutoff, map)
+    patterns = _Patterns(images, cutoff, host)
     frequencies = np.stack(np.broadcast_arrays(patterns.y[:, None], patterns.x), -1).reshape(-1, 2)
     lines = patterns.spectra.reshape(len(images), -1)
     size, lengths = abs(lines), np.hypot(*frequencies.T)

@@ -22,12 +22,16 @@ def _balanced(likeness: np.ndarray, count: int) -> np.ndarray:
     """Deal the pairs out, and then swap whichever two most reduce the likeness within subsets."""
     member, likeness = np.arange(len(likeness)) % count, likeness.astype(np.float32)
     distance = likeness.diagonal()[:, None] + likeness.diagonal() - 2 * likeness
+    least_gain = -1e-3 * distance.mean()
     for _ in range(min(len(likeness) // 2, 40)):
-        towards = (likeness @ np.eye(count, dtype=np.float32)[member])[:, member]
-        moving = towards - towards.diagonal()[:, None]
-        change = np.where(member[:, None] == member, 0, moving + moving.T + distance)
+        within = np.eye(count, dtype=np.float32)[member]
+        towards = likeness @ within
+        # What moving one pair to the other's subset adds. Within a subset that leaves the distance, which is no gain.
+        moving = (towards - (towards * within).sum(1, keepdims=True)) @ within.T
+        change = moving + moving.T
+        change += distance
         a, b = np.unravel_index(change.argmin(), change.shape)
-        if change[a, b] >= -1e-3 * distance.mean():
+        if change[a, b] >= least_gain:
             break
         member[[a, b]] = member[[b, a]]
     return member

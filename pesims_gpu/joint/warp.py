@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from .descent import Descent
-from .instrument import NUDGE, RUN, Linearised, support
+from .instrument import NUDGE, RUN, Linearised, nudged, support
 from .nodes import Nodes
 
 #: Of the nodes, in PSF widths.
@@ -25,7 +25,10 @@ def _normal_equations(descent: Descent, nodes: Nodes, pairs: np.ndarray) -> tupl
     misfit: Array = 0
     for start in range(0, len(pairs), RUN):
         here = Linearised(descent, pairs[start : start + RUN])
-        (down, across), (y, x) = here.to_shifts(), descent.model.scan[here.frames].T
+        (down, across), (y, x) = (
+            [here.answer(**each) for each in nudged(descent, with_drift=False)],
+            descent.model.scan[here.frames].T,
+        )
         moments = backend.upload(np.array([y * y, y * x, x * x, y, x]))
         products = (down * down, down * across, across * across, down * here.residual, across * here.residual)
         maps = descent.xp.stack([(moments @ each.reshape(len(y), -1)).reshape(5, *each.shape[1:]) for each in products])

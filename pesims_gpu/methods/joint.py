@@ -128,10 +128,10 @@ def _first_shifts(context: Context, start: Outcome, count: int, by_phases: bool)
     if start.statistics.patterns is None:
         return np.zeros((count, 2))
     size, learnt = pieces.binning(context.optics), context.shared.shifts
-    patterns = context.backend.download(start.statistics.patterns)
-    if by_phases and (shifts := from_phases(patterns, context.optics.illumination_cutoff * size)) is not None:
+    seen = context.backend.download(start.statistics.patterns), context.optics.illumination_cutoff * size
+    if by_phases and (shifts := from_phases(*seen, context.backend.host)) is not None:
         return shifts * size
-    found = register(patterns, context.optics.illumination_cutoff * size, context.backend.host.map)
+    found = register(*seen, context.backend.host)
     if found.shifts is not None:
         return found.shifts * size
     if learnt is not None:  # a dim plane of a series

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,7 @@ from ...planning.grids import Grids
 from ..base import Backend
 from ..scan import LABELS, Projection, Recording, ScanGrids, ScanModel, ScanOperator, Sums, by_pairs, spline_taps
 from .compiler import Kernels
-from .layout import Band, Buffer, GridPlan, Scratch, in_strips, round_up
+from .layout import Band, Buffer, GridPlan, Scratch, address_of, in_strips, round_up
 from .scan_kernels import INTEGERS, POINTERS
 
 #: The pairs are shared out in at most this many groups. It is fixed so that sums do not depend on the threads.
@@ -22,6 +23,8 @@ GROUPS = 4
 GROUP_SAMPLES = 300_000
 #: Rows of zeros above and below a plane of light: the reach of the spline's adjoint.
 HALO = 3
+#: Derivatives take turns among a model's shifts or drifts, and those nudged along y and along x.
+VARIANTS = 3
 
 
 class _Workspace(threading.local):
@@ -49,7 +52,7 @@ class CpuScan(ScanOperator):
         scales = {"ones": 1, "to_band": math.prod(grids.fine), "from_data": math.prod(grids.data)}
         self.tables = {name: band.table(np.full(grids.fine, 1 / size)) for name, size in scales.items()}
         self._preparing = threading.Lock()
-        self._prepared: dict[str, tuple[tuple[object, ...], Any]] = {}
+        self._prepared: dict[str, list[tuple[tuple[object, ...], Any]]] = {}
 
     def to_layout(self, images: np.ndarray) -> np.ndarray:
         return in_strips(images, self.lanes).array
@@ -61,13 +64,15 @@ class CpuScan(ScanOperator):
     def _from_strips(images: np.ndarray, width: int) -> np.ndarray:
         return images.swapaxes(-3, -2).reshape(*images.shape[:-3], images.shape[-2], -1)[..., :width]
 
-    def _once(self, prepare: Callable[..., Any], *parts: object) -> Any:
+    def _once(self, prepare: Callable[..., Any], *parts: object, keep: int = 1) -> Any:
         """Most of a model stays the same from call to call, and its arrays are never changed in place."""
         with self._preparing:
-            held = self._prepared.get(prepare.__name__)
-            if held is None or any(a is not b for a, b in zip(held[0], parts, strict=True)):
-                held = self._prepared[prepare.__name__] = parts, prepare(*parts)
-            return held[1]
+            held = self._prepared.setdefault(prepare.__name__, [])
+            for sources, prepared in held:
+                if all(map(operator.is_, sources, parts)):
+                    return prepared
+            held[:] = [(parts, prepare(*parts)), *held][:keep]
+            return held[0][1]
 
     def _specimen(self, specimen: np.ndarray) -> Buffer:
         return in_strips(specimen, self.lanes)
@@ -106,8 +111,8 @@ class CpuScan(ScanOperator):
         self, name: str, model: ScanModel, runs: list[np.ndarray], own: list[tuple[dict[str, int], list[int]]]
     ) -> None:
         """Each run of pairs has its `own` further words and arguments."""
-        pattern, ramps = self._once(self._pattern, model.pattern), self._once(self._ramps, model.drifts)
-        first, records = self._once(self._records, model.corners, model.gains, model.scan)
+        pattern, ramps = self._once(self._pattern, model.pattern), self._once(self._ramps, model.drifts, keep=VARIANTS)
+        first, records = self._once(self._records, model.corners, model.gains, model.scan, keep=VARIANTS)
         (height, width), shared = pattern.array.shape[-2:], model.pattern.ndim == 2
         if (
             first[..., :2].min() < 0
@@ -117,7 +122,7 @@ class CpuScan(ScanOperator):
         offsets = first @ np.array([width, 1, 0 if shared else height * width])
         background = np.ascontiguousarray(model.background, np.float32)
         arrays = {"ramps": ramps, "records": records, "offsets": offsets, "background": background}
-        words = {key: array.ctypes.data for key, array in arrays.items()}
+        words = {key: address_of(array) for key, array in arrays.items()}
         words |= {key: table.address for key, table in self.tables.items()}
         # Named, so that they outlive the call even if another thread prepares another model meanwhile.
         specimen, warp = self._once(self._specimen, model.specimen), self._once(self._warp, model.warp)
@@ -140,9 +145,9 @@ class CpuScan(ScanOperator):
             (more, arguments), pairs = own[index], np.ascontiguousarray(runs[index], np.int64)
             named = words | self.local.words | more
             block = np.array([named.get(key, 0) for key in (*POINTERS, *INTEGERS)], np.int64)
-            self.kernels[name](block.ctypes.data, pairs.ctypes.data, len(pairs), *arguments)
+            self.kernels[name](address_of(block), address_of(pairs), len(pairs), *arguments)
 
-        list((self.backend.map if len(runs) > 1 else map)(one, range(len(runs))))
+        self.backend.each(one, range(len(runs)))
 
     def _runs(self, pairs: np.ndarray) -> list[np.ndarray]:
         worthwhile = min(len(pairs) * math.prod(self.grids.fine) / GROUP_SAMPLES, len(pairs))
@@ -166,7 +171,7 @@ class CpuScan(ScanOperator):
         scalars = [recording.gain, projection.data, projection.signal, projection.flat, projection.held_out]
         arrays = {"frames": recording.frames, "labels": recording.labels, "dark": recording.dark, "scalars": scalars}
         held = {name: np.ascontiguousarray(array, np.float32) for name, array in arrays.items()}
-        words = {name: array.ctypes.data for name, array in held.items()}
+        words = {name: address_of(array) for name, array in held.items()}
         own = [words | {name: each.item(i) for name, each in sums.items()} for i in range(len(runs))]
         self._call("scan_project", model, runs, [(each, []) for each in own])
         specimen, pattern, background, misfits = (each.array.sum(0) for each in sums.values())
