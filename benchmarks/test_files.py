@@ -4,8 +4,8 @@ import itertools
 import os
 import shutil
 import subprocess
+import sys
 import threading
-import time
 
 import numpy as np
 import psutil
@@ -25,15 +25,19 @@ OPTIONS = {"na": 0.8, "wavelength_nm": 605, "pixel_size_nm": PAPER_OPTICS.pixel_
 FLAGS = f"--na 0.8 --wavelength 605 --pixel-size {PAPER_OPTICS.pixel_size_nm} --offset 100 --backend cpu".split()
 
 
+#: A process starts with its parent's peak, so a small one stands between.
+LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024)
+"""
+
+
 def run_command(*arguments, **environment):
     """Seconds, and peak resident bytes."""
-    start = time.perf_counter()
-    with subprocess.Popen(
-        [*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL, env=os.environ | environment
-    ) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    return time.perf_counter() - start, usage.ru_maxrss * 1024
+    words = [sys.executable, "-c", LAUNCHER, *COMMAND, *map(str, arguments)]
+    return tuple(map(float, subprocess.check_output(words, env=os.environ | environment).split()))
 
 
 def test_the_papers_full_camera_under_2_gb(benchmark, record, tmp_path):

@@ -51,10 +51,16 @@ def test_a_preview_redraws_quickly(benchmark, record, request, frames, method):
     app.press("Preview")
     steps, layer, slider = itertools.cycle((-45, -35)), app.viewer.layers["preview"], app.panel.form.sliders["xi"]
 
+    # Qt's own loop, as a user has it. Polling would hold Python's lock against the work.
+    from qtpy.QtCore import QEventLoop
+
+    loop = QEventLoop()
+    app.panel.tasks.busy_changed.connect(lambda busy: busy or loop.quit())
+
     def move():
         before, start = layer.data, time.perf_counter()
         slider.setValue(next(steps))
-        app.wait()
+        loop.exec()
         app.viewer.window._qt_viewer.canvas.native.repaint()
         times.append(time.perf_counter() - start)
         assert not np.array_equal(layer.data, before)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 
-from ..arrays import Array
 from ..runtime.context import Context
 from ..runtime.second_pass import PASS
 from ..runtime.stack import Stack
@@ -15,17 +14,15 @@ from . import pe_sims
 from .common import Outcome
 
 
-def finish(
-    context: Context, found: pe_sims.Estimate, variance: Array, regularizer: float, fixed: Regularizers
-) -> Outcome:
+def finish(context: Context, found: pe_sims.Estimate, deviation: refinement.Deviation, fixed: Regularizers) -> Outcome:
     survey, widefield = found.start.survey, found.start.widefield
     image, used = pe_sims.sharpen(context, found, fixed)
     assert used.xi is not None
     with context.timed("refinement"):
-        image = refinement.refine(context, image, survey, widefield, found.statistics, variance, regularizer, used.xi)
+        image = refinement.refine(context, image, survey, widefield, found.statistics, deviation, used.xi)
     with context.timed("shading"):
         image = shading.finished(context, image, widefield.gain)
-    again = functools.partial(finish, context, found, variance, regularizer)
+    again = functools.partial(finish, context, found, deviation)
     return Outcome(image, used, survey, widefield, found.statistics, found.shading, again)
 
 
@@ -38,4 +35,9 @@ def reconstruct(context: Context, stack: Stack) -> Outcome:
     found = pe_sims.correlate(context, stack, start, reassign=True, more=[squares])
     with context.timed(PASS):
         variance = squares.mean(stack.count)
-    return finish(context, found, variance, regularizer, context.settings.regularizers)
+    with context.timed("refinement"):
+        deviation = refinement.measure_deviation(
+            context, start.survey, start.widefield, found.statistics, variance, regularizer
+        )
+        del variance
+    return finish(context, found, deviation, context.settings.regularizers)

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -62,10 +63,24 @@ def steps_for(xi: float) -> int:
     return round(float(np.interp(math.log10(xi), (-5, -4, -3, -2, -1), (20, 18, 12, 5, 2))))
 
 
-def _deviation(
-    context: Context, survey: Survey, widefield: Widefield, variance: Array, regularizer: float
-) -> tuple[Array, Array]:
-    """The filtered frames' standard deviation without the noise's part, and the noise's mean variance in a frame."""
+@dataclass(frozen=True)
+class Deviation:
+    """What the refinement fits. It does not depend on `xi` or `epsilon`.
+
+    Attributes:
+        image: the filtered frames' standard deviation without the noise's part, on the canvas's fine grid.
+        noise: the noise's mean variance in a frame.
+        regularizer: of the filter.
+    """
+
+    image: Array
+    noise: Array
+    regularizer: float
+
+
+def measure_deviation(
+    context: Context, survey: Survey, widefield: Widefield, statistics: Statistics, variance: Array, regularizer: float
+) -> Deviation:
     xp, backend, canvas = context.xp, context.backend, context.plan.canvas
     noise = survey.noise.variance(xp, survey.moments.mean - survey.offset) * (1 - 1 / len(survey.moments.levels))
     noise = on_canvas(context, noise) * frame_weight(context, survey, widefield.gain) ** 2
@@ -75,7 +90,8 @@ def _deviation(
         canvas.fine_shape,
     )
     spread = backend.rfft2(kernel * kernel).real / math.prod(canvas.shape)
-    return xp.sqrt(xp.maximum(variance - backend.irfft2(noise * spread, canvas.fine_shape), 0)), noise[0, 0].real.copy()
+    image = xp.sqrt(xp.maximum(variance - backend.irfft2(noise * spread, canvas.fine_shape), 0))
+    return Deviation(remove_scan_grid(context, image, statistics.lattice), noise[0, 0].real.copy(), regularizer)
 
 
 def _covariance_exponent(context: Context, start: Array, frame_power: Array, noise: Array, regularizer: float) -> float:
@@ -141,8 +157,11 @@ def _fit(context: Context, start: Array, deviation: Array, exponent: float, regu
         for momentum in momenta(steps):
             model = xp.sqrt(bank.energy(ahead))
             model += 1e-9
-            image, previous = xp.maximum(ahead - bank.back_project(weight - pull / model), 0), image
-            ahead = image + momentum * (image - previous)
+            xp.subtract(weight, xp.divide(pull, model, out=model), out=model)
+            image, previous = xp.maximum(ahead - bank.back_project(model), 0), image
+            ahead = image - previous
+            ahead *= momentum
+            ahead += image
         tiling.add_tile(context, out, tile, bank.from_layout(image), 1)
     return out
 
@@ -179,22 +198,21 @@ def refine(
     survey: Survey,
     widefield: Widefield,
     statistics: Statistics,
-    variance: Array,
-    regularizer: float,
+    deviation: Deviation,
     xi: float,
 ) -> Array:
     """`start` and the result are levelled images of the canvas on the output grid, the result in levelled counts."""
     xp, backend, canvas, optics = context.xp, context.backend, context.plan.canvas, context.optics
-    start, steps = start / (start.max() + TINY), steps_for(xi)
-    deviation, noise = _deviation(context, survey, widefield, variance, regularizer)
-    deviation = remove_scan_grid(context, deviation, statistics.lattice)
-    exponent = _covariance_exponent(context, start, backend.upload(statistics.frame_power), noise, regularizer)
+    start, steps, regularizer = start / (start.max() + TINY), steps_for(xi), deviation.regularizer
+    exponent = _covariance_exponent(
+        context, start, backend.upload(statistics.frame_power), deviation.noise, regularizer
+    )
     context.measurements.update(covariance_exponent=exponent, refinement_steps=steps, refinement_filter=regularizer)
 
     image = _fit(
         context,
         xp.maximum(fourier.resample(backend, start, canvas.fine_shape), 0),
-        deviation,
+        deviation.image,
         exponent,
         regularizer,
         steps,

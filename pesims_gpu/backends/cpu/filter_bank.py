@@ -56,7 +56,7 @@ class CpuFilterBank(FilterBank):
                 self.forward(group.scratch.address, self.spectrum.address, transfer.address, *outputs)
             return group.energy.array
 
-        first, *rest = self.backend.map(apply, self.groups)
+        first, *rest = self.backend.each(apply, self.groups)
         return sum(rest, first)
 
     def back_project(self, weight: np.ndarray) -> np.ndarray:
@@ -70,7 +70,7 @@ class CpuFilterBank(FilterBank):
                     group.total.array += group.band.array
             return group
 
-        first, *rest = self.backend.map(apply, self.groups)
+        first, *rest = self.backend.each(apply, self.groups)
         for group in rest:
             first.total.array += group.total.array
         outputs = first.filtered.address, first.energy.address
