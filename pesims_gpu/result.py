@@ -24,6 +24,11 @@ class DataWarning:
         return f"{self.message}; {self.remedy}"
 
 
+def warning_text(stored: Mapping[str, str]) -> str:
+    """Of a warning as the provenance holds it."""
+    return str(DataWarning(stored["code"], stored["message"], stored["remedy"]))
+
+
 #: Of a fitted PSF's image.
 PSF_SIDE = 65
 

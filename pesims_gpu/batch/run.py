@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Protocol
 
 from ..files.request import Options
+from ..result import warning_text
 from .items import Batch, Item, assign
 from .lock import exclusive
 from .outcome import Outcome
@@ -69,7 +70,7 @@ def run_once(
                 else:
                     log.info("done %s -> %s in %.2f s", item.source, item.output, outcome.seconds)
                     for warning in outcome.record["warnings"]:
-                        log.warning("%s: %s; %s", item.source, warning["message"], warning["remedy"])
+                        log.warning("%s: %s", item.source, warning_text(warning))
                 seen(outcome)
                 count(number, len(to_do))
         finally:

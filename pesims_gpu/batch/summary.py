@@ -17,6 +17,7 @@ from ..errors import OutputError
 from ..files import fingerprint
 from ..io import atomic
 from ..options import is_number
+from ..result import warning_text
 from .items import Item, identity
 
 log = logging.getLogger(__name__)
@@ -42,7 +43,7 @@ def _csv(rows: list[dict[str, Any]]) -> bytes:
     table.writerow(COLUMNS)
     for row in rows:
         cells = row | {
-            "warnings": " | ".join(f"{each['code']}: {each['message']}; {each['remedy']}" for each in row["warnings"]),
+            "warnings": " | ".join(f"{each['code']}: {warning_text(each)}" for each in row["warnings"]),
             "settings": json.dumps(row["settings"], ensure_ascii=False),
         }
         table.writerow(_as_text(cell) if isinstance(cell, str) else cell for cell in map(cells.get, COLUMNS))

@@ -74,6 +74,7 @@ def reconstruct(
     from ..files import learnt, request, series
     from ..files.acquisition import Acquisition
     from ..io.opening import one_source
+    from ..result import warning_text
 
     options, started = request.checked(options), time.perf_counter()
     series.require_writable(output, options, overwrite)
@@ -90,7 +91,7 @@ def reconstruct(
     for warning in record["warnings"]:
         where = f"in {len(warning['planes'])} of {acquisition.planes.count} planes, "
         where *= acquisition.planes.count > 1 and bool(warning["planes"])
-        console.complain("warning", f"{where}{warning['message']}; {warning['remedy']}")
+        console.complain("warning", f"{where}{warning_text(warning)}")
     pixel = acquisition.optics[0].pixel_size_nm / acquisition.upsampling
     console.say(f"Wrote {output} ({pixel:g} nm pixels) in {time.perf_counter() - started:.2f} s")
     if page := series.report_path(options, output):

@@ -204,9 +204,8 @@ def refine(
     """`start` and the result are levelled images of the canvas on the output grid, the result in levelled counts."""
     xp, backend, canvas, optics = context.xp, context.backend, context.plan.canvas, context.optics
     start, steps, regularizer = start / (start.max() + TINY), steps_for(xi), deviation.regularizer
-    exponent = _covariance_exponent(
-        context, start, backend.upload(statistics.frame_power), deviation.noise, regularizer
-    )
+    frame_power = backend.upload(statistics.frame_power)
+    exponent = _covariance_exponent(context, start, frame_power, deviation.noise, regularizer)
     context.measurements.update(covariance_exponent=exponent, refinement_steps=steps, refinement_filter=regularizer)
 
     image = _fit(

@@ -20,7 +20,7 @@ from ..batch.outcome import Failure, Outcome
 from ..batch.watch import Watch
 from ..files import request
 from ..io import open_dataset
-from ..result import Result
+from ..result import Result, warning_text
 from ..streams import LiveStream
 from .layers import KEY, contrast_of
 
@@ -133,7 +133,7 @@ def follow_folder(viewer: Any, folder: Path, options: dict[str, Any]) -> Followe
             if outcome.record is None:
                 post(News(f"{name} failed.", (outcome.failure.text,) if outcome.failure else ()))
                 return
-            warnings = tuple(f"{each['message']}; {each['remedy']}" for each in outcome.record["warnings"])
+            warnings = tuple(map(warning_text, outcome.record["warnings"]))
             with open_dataset(outcome.item.output) as result:
                 image = result[tuple(slice(None) if axis in "YX" else -(axis == "T") for axis in result.axes)]
                 post(News(f"Showing {name}.", warnings, image, result.metadata.pixel_size_nm or 1000))

@@ -21,7 +21,7 @@ from ..io import atomic, open_dataset
 from ..io.opening import files_in
 from ..io.planes import OUTPUT_AXES
 from ..io.writers import TiffOutput, output_kind
-from ..result import Result
+from ..result import Result, warning_text
 from ..runtime.context import Progress
 from . import layers
 from .layers import Raw
@@ -124,7 +124,7 @@ class Session:
             for kind in ("widefield", RECONSTRUCTION)
             for channel in range(len(acquisition.optics))
         ]
-        warnings = [f"{each['message']}; {each['remedy']}" for each in record["warnings"]]
+        warnings = list(map(warning_text, record["warnings"]))
         first = record["channels"][0]
         return Shown(pictures, warnings, f"{first['method']} ({first['method_reason']})", record=record)
 
