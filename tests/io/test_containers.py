@@ -159,6 +159,21 @@ def test_appended_arrays_are_joined_or_asked_about(tmp_path):
     gives(tmp_path / "equal.tif", np.concatenate([A, B]), join=True)
 
 
+@pytest.mark.parametrize("byteorder", "<>")
+@pytest.mark.parametrize("moved", [0, 3, len(A) // 2, len(A) - 1])
+def test_a_frame_that_was_rewritten_elsewhere_in_its_file_is_followed(tmp_path, moved, byteorder):
+    stale = A.copy()
+    stale[moved] = B[moved]
+    tifffile.imwrite(path := tmp_path / "a.tif", stale, byteorder=byteorder)
+    end = path.stat().st_size
+    with path.open("ab") as file:
+        file.write(A[moved].astype(A.dtype.newbyteorder(byteorder)).tobytes())
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        tiff.pages[moved].tags["StripOffsets"].overwrite(end)
+    with open_dataset(path) as dataset:
+        np.testing.assert_array_equal(dataset[...], A)
+
+
 def test_a_recording_that_goes_on_in_further_files(tmp_path):
     makers.named(tmp_path, {"run.tif": A[:9], "run_X2.tif": A[9:15], "run_X10.tif": A[15]})
     gives(tmp_path / "run.tif", A[:9], warnings=["left-out"])

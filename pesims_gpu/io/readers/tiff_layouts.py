@@ -133,7 +133,7 @@ def _described(file: PageFile, index: int, page: Any) -> tuple[Chunk, int] | Non
         raise InputError(f"{file.path} is truncated: it ends before its last frame; copy it again")
     frame = behind(file, page)
     if not header.get("truncated"):
-        file.presume_in_a_row(pages := range(index, index + count))
+        file.skim(pages := range(index, index + count))
         frame = _listed(file, pages)
     split = next(i for i in range(len(shape), -1, -1) if math.prod(shape[i:]) >= page.size)
     own = file.axes if page.shape == file.shape else page.axes

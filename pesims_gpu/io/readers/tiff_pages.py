@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import functools
-import math
 import re
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -81,16 +80,21 @@ class PageFile:
         """Parsing a page takes longer than reading a small frame, so a plain one is parsed only once."""
         return self.plain(*self._plain[index]) if index in self._plain else self.pixels(self.page(index))
 
-    def presume_in_a_row(self, pages: range) -> None:
-        """For one array's pages. If the first, the middle and the last lie as they would in a row, so do the rest."""
-        self.page(pages[0])
-        if pages[0] in self._plain:
-            start, shape, dtype = self._plain[pages[0]]
-            step = math.prod(shape) * dtype.itemsize
-            row = {index: (start + place * step, shape, dtype) for place, index in enumerate(pages)}
-            probed = pages[len(pages) // 2], pages[-1]
-            if all(self.page(index) is not None and self._plain.get(index) == row[index] for index in probed):
-                self._plain |= row
+    def skim(self, pages: range) -> None:
+        """For one array's pages. Those that lie in a row behind a plain first one need no parsing."""
+        first, listed = self.page(pages[0]), self.tiff.pages
+        if pages[0] not in self._plain:
+            return
+        with strict(self.path), suppress(RuntimeError):  # a page unlike the first is left to be parsed
+            listed.set_keyframe(pages[0])
+            listed.useframes = True  # which reads little more than a page's offsets
+            try:
+                for place, index in enumerate(pages):
+                    offsets = tuple(each + place * first.nbytes for each in first.dataoffsets)
+                    if tuple(listed[index].dataoffsets) == offsets:
+                        self._plain[index] = offsets[0], first.shape, first.dtype
+            finally:
+                listed.useframes = False
 
     def page_at(self, offset: int) -> Any:
         with strict(self.path):
