@@ -68,10 +68,15 @@ class PatternModel:
     iterations: int
 
 
+#: Keeps the quotient in `FilterBank.descend` finite where an image is empty.
+LEAST_ROOT = 1e-9
+
+
 class FilterBank(ABC):
     """Complex filters with real transfer functions T_k, applied to one real image on the fine grid.
 
-    Images are held in the bank's own layout, which suits any element-wise arithmetic.
+    Images are held in the bank's own layout, which suits any element-wise arithmetic. Several threads may use one
+    bank at once.
     """
 
     def to_layout(self, image: Array) -> Array:
@@ -82,11 +87,14 @@ class FilterBank(ABC):
 
     @abstractmethod
     def energy(self, image: Array) -> Array:
-        """sum_k |T_k image|^2. Keeps the filtered images for `back_project`."""
+        """sum_k |T_k image|^2."""
 
     @abstractmethod
-    def back_project(self, weight: Array) -> Array:
-        """P Re sum_k T_k (weight T_k image), for the last image and the bank's preconditioner P."""
+    def descend(self, image: Array, weight: Array, pull: Array, steps: int) -> Array:
+        """FISTA from `image`, over positive images and under the bank's preconditioner, on
+
+        sum_r weight energy / 2 - pull sqrt(energy)
+        """
 
 
 class Engine(ABC):

@@ -15,12 +15,16 @@ import numpy as np
 from ..arrays import Array
 from ..planning.grids import Grids, Reassignment
 from . import fourier
-from .base import Backend, Cutout, Engine, FilterBank, Item, Outcome, PatternModel
+from .base import LEAST_ROOT, Backend, Cutout, Engine, FilterBank, Item, Outcome, PatternModel
 from .portable_images import HostImages
 from .portable_scan import PortableScan
 from .recurrence import momenta
 from .scan import ScanGrids, ScanOperator
 from .team import Team
+
+
+def _power(values: Array) -> Array:
+    return (values.real**2 + values.imag**2).sum(0)
 
 
 class PortableEngine(Engine):
@@ -77,7 +81,7 @@ class PortableEngine(Engine):
         return self.power(self.images(frames * transfer))
 
     def power(self, spectra: Array) -> Array:
-        return (spectra.real**2 + spectra.imag**2).sum(0)
+        return _power(spectra)
 
 
 class PortableFilterBank(FilterBank):
@@ -85,14 +89,25 @@ class PortableFilterBank(FilterBank):
         band = fourier.radial_frequency(backend, grids.fine, grids.camera, half=False) < grids.cutoff
         self.backend, self.transfers, self.preconditioner = backend, transfers * band, preconditioner
 
-    def energy(self, image: Array) -> Array:
-        spectrum = self.backend.fft2(image.astype(self.backend.complex))
-        self.filtered = self.backend.fft2(spectrum * self.transfers, inverse=True)
-        return (self.filtered.real**2 + self.filtered.imag**2).sum(0)
+    def filtered(self, image: Array) -> Array:
+        return self.backend.fft2(self.backend.fft2(image.astype(self.backend.complex)) * self.transfers, inverse=True)
 
-    def back_project(self, weight: Array) -> Array:
-        spectrum = (self.backend.fft2(self.filtered * weight) * self.transfers).sum(0)
-        return self.backend.fft2(spectrum * self.preconditioner, inverse=True).real
+    def energy(self, image: Array) -> Array:
+        return _power(self.filtered(image))
+
+    def gradient(self, image: Array, weight: Array, pull: Array) -> Array:
+        """Of what `descend` minimises, under the preconditioner."""
+        backend, filtered = self.backend, self.filtered(image)
+        filtered *= weight - pull / (backend.xp.sqrt(_power(filtered)) + LEAST_ROOT)
+        spectrum = (backend.fft2(filtered) * self.transfers).sum(0)
+        return backend.fft2(spectrum * self.preconditioner, inverse=True).real
+
+    def descend(self, image: Array, weight: Array, pull: Array, steps: int) -> Array:
+        ahead = image
+        for momentum in momenta(steps):
+            image, previous = self.backend.xp.maximum(ahead - self.gradient(ahead, weight, pull), 0), image
+            ahead = image + momentum * (image - previous)
+        return image
 
 
 class NumpyBackend(HostImages):

@@ -137,6 +137,8 @@ class Workload:
             each_thread = batch * (5 * camera + 9 * work + 6 * fine)
         second = per_tile + 2 * output + threads * each_thread + tasks * (3 * fine + 2 * batch * work) + whole_tile
         second += tasks * batch * 3 * camera * settings.keep_patterns
+        # Threads refine tiles side by side.
+        finishing += refined * (min(threads, tiles) - 1) * (26 if settings.backend == "cpu" else 50) * fine
         reading = sources * (math.ceil(tasks / tiles) + 2) * batch * max(frame, corrected)
         surveying = 2 * survey_batch * max(frame, corrected) + 10 * field * real
         return real * held + max(real * second + reading, real * (finishing + 2 * output), surveying) + SMALL_ARRAYS

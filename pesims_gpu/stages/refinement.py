@@ -21,7 +21,6 @@ import numpy as np
 from ..arrays import Array
 from ..backends import fourier
 from ..backends.base import FilterBank
-from ..backends.recurrence import momenta
 from ..planning.grids import Grids
 from ..planning.tiles import CanvasAxis, Tile
 from ..runtime import tiling
@@ -142,27 +141,22 @@ def _fit(context: Context, start: Array, deviation: Array, exponent: float, regu
         whole = (fourier.take(context.backend, each, *(span.indices() for span in tile)) for each in (start, deviation))
         return [bank.to_layout(each) for each in (*whole, tiling.cut(context, trust, tile, 1))]
 
-    overlap = norm = TINY  # one scale for the whole start, so that the tiles agree
-    for tile in tiles:
+    def agreement(tile: Tile) -> tuple[Array, Array]:
         image, measured, weight = parts(tile)
         model = xp.sqrt(bank.energy(image))
         weight = weight * bank.to_layout(fourier.outer(context.backend, *(span.share() for span in tile))) * model
-        overlap, norm = overlap + (weight * measured).sum(), norm + (weight * model).sum()
+        return (weight * measured).sum(), (weight * model).sum()
+
+    # One scale for the whole start, so that the tiles agree.
+    overlap, norm = (sum(each, TINY) for each in zip(*context.backend.each(agreement, tiles), strict=True))
+
+    def fitted(tile: Tile) -> Array:
+        image, measured, weight = parts(tile)
+        return bank.from_layout(bank.descend(image * (overlap / norm), weight, weight * measured, steps))
 
     out = xp.zeros_like(start)
-    for tile in tiles:
-        image, measured, weight = parts(tile)
-        image = ahead = image * (overlap / norm)
-        pull = weight * measured
-        for momentum in momenta(steps):
-            model = xp.sqrt(bank.energy(ahead))
-            model += 1e-9
-            xp.subtract(weight, xp.divide(pull, model, out=model), out=model)
-            image, previous = xp.maximum(ahead - bank.back_project(model), 0), image
-            ahead = image - previous
-            ahead *= momentum
-            ahead += image
-        tiling.add_tile(context, out, tile, bank.from_layout(image), 1)
+    for tile, image in zip(tiles, (context.backend.map if len(tiles) > 1 else map)(fitted, tiles), strict=True):
+        tiling.add_tile(context, out, tile, image, 1)
     return out
 
 

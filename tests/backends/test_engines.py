@@ -107,14 +107,32 @@ def test_patterns_on_the_work_grid_are_those_of_subroutine_1_on_the_camera_grid(
     assert difference([packed.real, packed.imag], [plain.pattern(frame, specimen, 1e-4) for frame in frames]) < 1e-3
 
 
-@pytest.mark.parametrize("backend", [EXACT, CpuBackend], ids=["numpy", "cpu"])
-def test_a_filter_banks_back_projection_is_the_gradient_of_its_energy(backend):
-    backend = backend(threads=2) if backend is CpuBackend else backend
-    grids, rng = Grids.of((60, 70), Optics(0.8, 605, 54)).widest(), np.random.default_rng(3)
-    bank = backend.filter_bank(
-        grids, backend.upload(rng.normal(size=(5, *grids.fine))), backend.upload(np.ones(grids.fine))
+def filter_bank(backend, shape, count=5):
+    """With a start, a weight and a pull, all in its layout."""
+    grids, rng = Grids.of(shape, Optics(0.8, 605, 54)).widest(), np.random.default_rng(3)
+    transfers, preconditioner = rng.normal(size=(count, *grids.fine)), rng.uniform(0.02, 0.05, grids.fine)
+    bank = backend.filter_bank(grids, backend.upload(transfers), backend.upload(preconditioner))
+    return bank, *(bank.to_layout(backend.upload(each)) for each in rng.random((3, *grids.fine)))
+
+
+def test_a_filter_banks_gradient_is_that_of_its_misfit():
+    bank, image, weight, pull = filter_bank(EXACT, (60, 70))
+    bank.preconditioner, step = 1.0, 1e-6 * np.random.default_rng(4).normal(size=image.shape)
+    after, before = (
+        (weight * each / 2 - pull * each**0.5).sum() for each in map(bank.energy, (image + step, image - step))
     )
-    image, direction, weight = (bank.to_layout(backend.upload(rng.normal(size=grids.fine))) for _ in range(3))
-    slope = ((bank.energy(image + direction) - bank.energy(image - direction)) * weight).sum() / 4
-    bank.energy(image)
-    assert (bank.back_project(weight) * direction).sum() == pytest.approx(slope, rel=1e-3)
+    assert (bank.gradient(image, weight, pull) * step).sum() == pytest.approx((after - before) / 2, rel=1e-5)
+
+
+@pytest.mark.parametrize("lanes", [4, 8, 16])
+@pytest.mark.parametrize(("shape", "count"), [((60, 70), 5), ((36, 200), 1), ((400, 380), 6)])
+def test_the_compiled_filter_bank_matches_the_portable_one_on_any_threads(shape, count, lanes):
+    def outcomes(backend):
+        with backend:
+            bank, image, weight, pull = filter_bank(backend, shape, count)
+            return [bank.from_layout(each) for each in (bank.energy(image), bank.descend(image, weight, pull, 7))]
+
+    alone, shared = (outcomes(CpuBackend(threads, lanes)) for threads in (1, 3))
+    np.testing.assert_array_equal(alone, shared)
+    for compiled, exact in zip(alone, outcomes(NumpyBackend(real=np.float64)), strict=True):
+        assert difference(compiled, exact) < 1e-5

@@ -9,7 +9,7 @@ import scipy.ndimage
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pesims_gpu import BackendError, InputError, Optics, Regularizers, SettingsError, reconstruct
+from pesims_gpu import BackendError, InputError, Optics, Regularizers, Settings, SettingsError, reconstruct
 from pesims_gpu.planning import memory, tiles
 from pesims_gpu.simulation import PAPER_OPTICS, simulate
 from pesims_gpu.stages import deconvolution
@@ -166,6 +166,19 @@ def test_a_memory_limit_is_kept_by_tiling_or_refused_with_the_need(settings):
         run(frames, memory_limit="5MB", threads=2, **settings)
     limit = 1e6 * int(str(refusal.value).split("allow ")[1].split()[0])
     assert peak_memory(frames, memory_limit=limit, threads=2, **settings) < 0.75 * limit
+
+
+@pytest.mark.parametrize("backend", ["cpu", "numpy"])
+def test_tiles_refined_side_by_side_give_the_same_bits_within_the_planned_memory(backend, monkeypatch):
+    monkeypatch.setattr(memory, "LONGEST_TILE", 40.0)
+    frames, settings = (
+        np.tile(small_scene(shape=(128, 128)).frames[:8], (1, 3, 3)),
+        {"method": "refined", "backend": backend},
+    )
+    np.testing.assert_array_equal(*(run(frames, iterations=3, threads=n, **settings).image for n in (1, 8)))
+    plan = next(memory.Workload(frames.shape, frames.dtype, OPTICS, Settings(threads=8, **settings), False).plans())
+    assert len(plan.tiles) >= 8
+    assert peak_memory(frames, threads=8, memory_limit="4GB", **settings) < plan.bytes
 
 
 def test_lazy_arrays_give_the_same_image(tmp_path):

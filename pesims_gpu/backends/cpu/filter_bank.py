@@ -1,42 +1,51 @@
-"""The refinement's filter bank as calls of the compiled kernels. Images are [x / V][y][V]."""
+"""The refinement's filter bank as calls of `filter_kernels`. Images are [x / V][y][V]."""
 
 from __future__ import annotations
+
+import threading
 
 import numpy as np
 
 from ...planning.grids import Grids
 from ..base import Backend, FilterBank
+from ..recurrence import momenta
 from .compiler import Kernels
-from .layout import Band, Buffer, GridPlan, Scratch, in_strips
+from .layout import Band, Buffer, GridPlan, address_of, in_strips
 
-#: The filters are shared out in this many groups. It is fixed so that sums do not depend on the threads.
-GROUPS = 2
+#: Filtered samples in a task: enough to make Python's part of it small.
+TASK = 1 << 16
 
 
-class _Group:
-    """Some of the filters, with the buffers to apply them."""
+class _Workspace(threading.local):
+    """The buffers of whichever thread is asking. Those that help it share its mixed arrays, but not its strips."""
 
-    def __init__(self, plan: GridPlan, transfers: np.ndarray, layout: tuple[int, int, int]) -> None:
-        self.scratch, self.energy = Scratch(plan), Buffer(*layout)
-        self.transfers = [plan.band.table(transfer) for transfer in transfers]
-        self.filtered = Buffer(len(transfers), *layout[:2], 2, layout[2])
-        self.band, self.total = Buffer(*plan.band.shape), Buffer(*plan.band.shape)
+    def __init__(self, plan: GridPlan, grids: int, tasks: int) -> None:
+        self.mixed, self.strips = Buffer(grids, *plan.mixed_shape), Buffer(tasks, grids, *plan.strip_shape)
+        self.words = [np.array(list(map(plan.words, self.mixed.array, own))) for own in self.strips.array]
 
 
 class CpuFilterBank(FilterBank):
     def __init__(
         self, backend: Backend, grids: Grids, transfers: np.ndarray, preconditioner: np.ndarray, kernels: Kernels
     ) -> None:
-        self.backend, self.lanes, self.shape = backend, kernels.lanes, grids.fine
-        self.forward, self.back = kernels["filter_forward"], kernels["filter_back"]
+        self.backend, self.kernels, self.lanes, self.shape = backend, kernels, kernels.lanes, grids.fine
         band = Band(grids, self.lanes)
-        self.plan = GridPlan(grids.fine, band)
-        layout = (self.plan.padded_width // self.lanes, grids.fine[0], self.lanes)
-        self.groups = [_Group(self.plan, transfers[i::GROUPS], layout) for i in range(GROUPS)]
-        self.normalise = band.table(np.full(grids.fine, 1 / preconditioner.size, np.float32))
-        self.preconditioner = band.table(preconditioner / preconditioner.size)
-        self.spectrum, self.ones = Buffer(*band.shape), Buffer(*layout[:2], 2, self.lanes)
-        self.ones.array[:, :, 0] = 1
+        self.plan, self.count = GridPlan(grids.fine, band), len(transfers)
+        self.rows, self.columns = band.strips, self.plan.padded_width // self.lanes
+        # A step applies each transfer twice, and transforms forth and back twice.
+        self.transfers, self.preconditioner = band.table(transfers / preconditioner.size), band.table(preconditioner)
+        self.most_tasks = max(min(transfers.size // TASK, backend.free_threads, self.rows), 1)
+        self.local = _Workspace(self.plan, self.count + 1, self.most_tasks)
+
+    def _pass(self, name: str, strips: int, *arguments: float) -> None:
+        kernel, words = self.kernels[f"bank_{name}"], self.local.words
+        tasks = min(self.most_tasks, self.backend.free_threads)
+
+        def run(task: int) -> None:
+            first, stop = strips * task // tasks, strips * (task + 1) // tasks
+            kernel(address_of(words[task]), self.count, *arguments, first, stop)
+
+        self.backend.each(run, range(tasks))
 
     def to_layout(self, image: np.ndarray) -> np.ndarray:
         return in_strips(image, self.lanes).array
@@ -45,34 +54,19 @@ class CpuFilterBank(FilterBank):
         return image.swapaxes(0, 1).reshape(self.shape[0], -1)[:, : self.shape[1]]
 
     def energy(self, image: np.ndarray) -> np.ndarray:
-        image = np.ascontiguousarray(image, np.float32)
-        grid = self.groups[0].scratch.address
-        self.back(grid, self.spectrum.address, self.normalise.address, self.ones.address, image.ctypes.data)
+        image = np.array(image, np.float32, order="C")
+        self._pass("load", self.columns, address_of(image))
+        self._pass("spread", self.rows, self.transfers.address)
+        self._pass("energy", self.columns, address_of(image))
+        return image
 
-        def apply(group: _Group) -> np.ndarray:
-            group.energy.array.fill(0)
-            for k, transfer in enumerate(group.transfers):
-                outputs = group.filtered.item(k), group.energy.address
-                self.forward(group.scratch.address, self.spectrum.address, transfer.address, *outputs)
-            return group.energy.array
-
-        first, *rest = self.backend.each(apply, self.groups)
-        return sum(rest, first)
-
-    def back_project(self, weight: np.ndarray) -> np.ndarray:
-        weight = np.ascontiguousarray(weight, np.float32)
-
-        def apply(group: _Group) -> _Group:
-            for k, transfer in enumerate(group.transfers):
-                inputs = transfer.address, group.filtered.item(k), weight.ctypes.data
-                self.back(group.scratch.address, (group.band if k else group.total).address, *inputs)
-                if k:
-                    group.total.array += group.band.array
-            return group
-
-        first, *rest = self.backend.each(apply, self.groups)
-        for group in rest:
-            first.total.array += group.total.array
-        outputs = first.filtered.address, first.energy.address
-        self.forward(first.scratch.address, first.total.address, self.preconditioner.address, *outputs)
-        return first.filtered.array[0, :, :, 0].copy()
+    def descend(self, image: np.ndarray, weight: np.ndarray, pull: np.ndarray, steps: int) -> np.ndarray:
+        image, ahead = (np.array(image, np.float32, order="C") for _ in range(2))
+        weight, pull = (np.ascontiguousarray(each, np.float32) for each in (weight, pull))
+        self._pass("load", self.columns, address_of(image))
+        for momentum in momenta(steps):
+            self._pass("spread", self.rows, self.transfers.address)
+            self._pass("weigh", self.columns, address_of(weight), address_of(pull))
+            self._pass("collect", self.rows, self.transfers.address, self.preconditioner.address)
+            self._pass("update", self.columns, address_of(image), address_of(ahead), momentum)
+        return image

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from . import batches, image_kernels, plane_fft, real_fft, scan_kernels, strip_fft
+from . import batches, filter_kernels, image_kernels, plane_fft, real_fft, scan_kernels, strip_fft
 from .butterflies import Complex
 from .ir import FLOAT, POINTER, Module
 from .plane_fft import Grid
-from .strip_fft import SCRAMBLED
 
 
 def _write_estimate_patterns(module: Module) -> None:
@@ -82,36 +81,6 @@ def _write_shifted_covariance(module: Module) -> None:
             (variance + (y + row) * width + x).accumulate(a * a + b * b)
 
 
-def _write_filter_bank(module: Module) -> None:
-    """One filter of a bank. `energy` and `weight` are [x / V][y][V], and `filtered` [x / V][y][re, im][V].
-
-    filter_forward   filtered = T band; energy += |filtered|^2
-    filter_back      band = T (weight filtered)
-    """
-    f = module.function("filter_forward", "ppppp")
-    words, band, transfer, filtered, energy = f.arguments
-    grid = Grid(f, words)
-    f.call("band_to_mixed", words, band, transfer)
-    with f.loop(0, grid.width, f.lanes) as x:
-        f.call("fetch_columns", words, x, SCRAMBLED)
-        f.call("synthesise", grid.y, grid.strip)
-        with f.loop(0, grid.height) as y:
-            z, at = Complex.load(grid.strip + y * grid.size), x * grid.height + y * f.lanes
-            z.store(filtered + at * 2)
-            (energy + at).accumulate(z.re * z.re + z.im * z.im)
-
-    f = module.function("filter_back", "ppppp")
-    words, band, transfer, filtered, weight = f.arguments
-    grid = Grid(f, words)
-    with f.loop(0, grid.width, f.lanes) as x:
-        with f.loop(0, grid.height) as y:
-            at = x * grid.height + y * f.lanes
-            (Complex.load(filtered + at * 2) * (weight + at).load()).store(grid.strip + y * grid.size)
-        f.call("analyse", grid.y, grid.strip)
-        f.call("return_columns", words, x, SCRAMBLED)
-    f.call("mixed_to_band", words, band, transfer)
-
-
 def _write_add_power(module: Module) -> None:
     """power += |band|^2."""
     f = module.function("add_power", "ppi")
@@ -127,8 +96,8 @@ def write(lanes: int) -> Module:
     plane_fft.write(module)
     _write_estimate_patterns(module)
     _write_shifted_covariance(module)
-    _write_filter_bank(module)
     _write_add_power(module)
+    filter_kernels.write(module)
     image_kernels.write(module)
     real_fft.write(module)
     batches.write(module)

@@ -78,7 +78,7 @@ class Band:
         return array.take(self.y, -2, mode="wrap").take(self.x, -1, mode="wrap") * self.inside
 
     def table(self, transfer: np.ndarray) -> Buffer:
-        return in_strips(self.take(transfer).T, self.lanes)
+        return in_strips(self.take(transfer).swapaxes(-1, -2), self.lanes)
 
     def pack(self, spectra: np.ndarray) -> Buffer:
         out = Buffer(len(spectra), *self.shape)
@@ -103,6 +103,13 @@ class GridPlan:
         self.y, self.x = Axis(shape[0], band.height), Axis(shape[1], band.width)
         self.padded_width = round_up(shape[1], band.lanes)
         self.live = np.minimum(band.live, shape[1])
+        self.mixed_shape = band.strips, self.padded_width, 2, band.lanes
+        self.strip_shape = shape[0] + 1, 2, band.lanes
+
+    def words(self, mixed: np.ndarray, strip: np.ndarray) -> np.ndarray:
+        """The kernels' description of this grid. The buffers must live as long as it is used."""
+        y, x, live, *buffers = map(address_of, (self.y.words, self.x.words, self.live, mixed, strip))
+        return np.array([y, x, self.band.strips, self.band.width, live, self.padded_width, *buffers], np.int64)
 
     def real_table(self, image: np.ndarray) -> Buffer:
         """An image for `modulate`. Both of its transforms run forwards, which reverses y."""
@@ -113,13 +120,9 @@ class Scratch:
     """One thread's buffers for a `GridPlan`. `address` is the kernels' description of the grid."""
 
     def __init__(self, plan: GridPlan) -> None:
-        band = plan.band
-        self._mixed = Buffer(band.strips, plan.padded_width, 2, band.lanes)
-        self._strip = Buffer(plan.shape[0] + 1, 2, band.lanes)
-        axes = plan.y.words.ctypes.data, plan.x.words.ctypes.data
-        sizes = band.strips, band.width, plan.live.ctypes.data, plan.padded_width
-        self._words = np.array([*axes, *sizes, self._mixed.address, self._strip.address], np.int64)
-        self.address = self._words.ctypes.data
+        self._buffers = Buffer(*plan.mixed_shape).array, Buffer(*plan.strip_shape).array
+        self._words = plan.words(*self._buffers)
+        self.address = address_of(self._words)
 
 
 class Planes:

@@ -21,7 +21,8 @@ from .ir import FLOAT, INT, POINTER, Function, Module, Value
 from .strip_fft import LENGTH, NATURAL, SCRAMBLED
 
 # A grid is described to the kernels by these 64-bit words.
-Y_AXIS, X_AXIS, BAND_STRIPS, BAND_WIDTH, LIVE, PADDED_WIDTH, MIXED, STRIP = range(8)
+WORDS = 8
+Y_AXIS, X_AXIS, BAND_STRIPS, BAND_WIDTH, LIVE, PADDED_WIDTH, MIXED, STRIP = range(WORDS)
 
 
 class Grid:
@@ -43,11 +44,18 @@ class Grid:
         return self.words.item(LIVE, POINTER).item(s)
 
     @contextmanager
-    def entries(self, s: Value) -> Iterator[tuple[Value, Value]]:
-        """Loop over a band strip: each entry's index in the band, and its place in the analysed row."""
-        order, row, first = self.x.item(SCRAMBLED, POINTER), self.row(s), s * self.band_width
+    def offsets(self, s: Value) -> Iterator[tuple[Value, Value]]:
+        """Loop over a band strip: each entry's index in the band, and its offset in an analysed row."""
+        order, first = self.x.item(SCRAMBLED, POINTER), s * self.band_width
         with self.f.loop(0, self.live(s)) as entry:
-            yield first + entry, row + order.item(entry) * self.size
+            yield first + entry, order.item(entry) * self.size
+
+    @contextmanager
+    def entries(self, s: Value) -> Iterator[tuple[Value, Value]]:
+        """The same, with each entry's place in this grid's own row."""
+        row = self.row(s)
+        with self.offsets(s) as (index, offset):
+            yield index, row + offset
 
     def clear(self, strip: Value, order: Value, start: Value, stop: Value) -> None:
         zero = self.f.splat(0.0)
