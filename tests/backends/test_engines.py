@@ -62,9 +62,10 @@ def test_every_vector_width_gives_the_same_answer(lanes):
         assert np.linalg.norm(ours - expected) < 1e-3 * np.linalg.norm(expected)
 
 
-@pytest.mark.parametrize("length", [*strip_fft.RADIX_COST, 18, 49, 96, 126, 225, 256, 420, 1050, 4802])
-def test_strip_transforms_are_the_dft_and_its_inverse(length):
-    kernels, axis = CpuBackend().kernels, strip_fft.Axis(length, length)
+@pytest.mark.parametrize("plans_for_lanes", [8, 16])
+@pytest.mark.parametrize("length", [*strip_fft.RADICES, 18, 49, 81, 96, 126, 144, 196, 225, 256, 420, 1050, 4802])
+def test_strip_transforms_are_the_dft_and_its_inverse(length, plans_for_lanes):
+    kernels, axis = CpuBackend().kernels, strip_fft.Axis(length, length, plans_for_lanes)
     strip = Buffer(length, 2, kernels.lanes)
     strip.array[:] = start = np.random.default_rng(length).normal(size=strip.array.shape)
     kernels["analyse"](axis.words.ctypes.data, strip.address)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from .ir import Operand, Value
@@ -87,24 +88,33 @@ def _odd_prime(x: list[Complex]) -> list[Complex]:
     return out
 
 
-def dft(x: list[Complex]) -> list[Complex]:
-    """X[k] = sum_j x[j] exp(-2 pi i j k / n)."""
-    n = len(x)
-    if n == 2:
-        return [x[0] + x[1], x[0] - x[1]]
+def dft(n: int, take: Callable[[int], Complex]) -> Iterator[tuple[int, Complex]]:
+    """Each k with X[k] = sum_j take(j) exp(-2 pi i j k / n), after all inputs have been taken.
+
+    Inputs are taken as late as they can be, and outputs given as early, so that few need a register at once.
+    """
     factors = [a for a in (4, 2, 3, 5, 7) if n % a == 0 and a < n]
     if not factors:
-        return _odd_prime(x)
+        x = list(map(take, range(n)))
+        yield from enumerate([x[0] + x[1], x[0] - x[1]] if n == 2 else _odd_prime(x))
+        return
     a, b = factors[0], n // factors[0]
     if math.gcd(a, b) == 1:  # Good-Thomas indexing needs no rotations
-        inner = [dft([x[(b * i + a * j) % n] for j in range(b)]) for i in range(a)]
-        outer = [dft([inner[i][k] for i in range(a)]) for k in range(b)]
-        return [outer[k % b][k % a] for k in range(n)]
-    inner = [dft(x[i::a]) for i in range(a)]
-    outer = [dft([_rotated(inner[i][k], i * k, n) for i in range(a)]) for k in range(b)]
-    return [outer[k % b][k // b] for k in range(n)]
+        inner = [_whole([take((b * i + a * j) % n) for j in range(b)]) for i in range(a)]
+        for k in range(b):
+            outer = _whole([inner[i][k] for i in range(a)])
+            yield from ((each, outer[each % a]) for each in range(k, n, b))
+        return
+    inner = [_whole([take(j) for j in range(i, n, a)]) for i in range(a)]
+    for k in range(b):
+        yield from zip(range(k, n, b), _whole([_rotated(inner[i][k], i * k, n) for i in range(a)]), strict=True)
 
 
-def inverse_dft(x: list[Complex]) -> list[Complex]:
+def _whole(x: list[Complex]) -> list[Complex]:
+    outputs = dict(dft(len(x), x.__getitem__))
+    return [outputs[k] for k in range(len(x))]
+
+
+def inverse_dft(n: int, take: Callable[[int], Complex]) -> Iterator[tuple[int, Complex]]:
     """The inverse of `dft`, times n."""
-    return [z.swapped() for z in dft([z.swapped() for z in x])]
+    return ((k, z.swapped()) for k, z in dft(n, lambda j: take(j).swapped()))

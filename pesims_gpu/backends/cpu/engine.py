@@ -48,7 +48,7 @@ def _plans(grids: Grids, lanes: int) -> tuple[Band, GridPlan | None, GridPlan, G
     """The band, its transforms to the three grids, and tables that pass all of it and what the camera records."""
     band = Band(grids, lanes)
     # Periodic borders leave the camera's size as it is, and that may be a large prime.
-    camera = GridPlan(grids.camera, band) if all(map(radices, grids.camera)) else None
+    camera = GridPlan(grids.camera, band) if all(radices(n, lanes) for n in grids.camera) else None
     recorded = (2 * abs(band.y[:, None]) < grids.camera[0]) & (2 * abs(band.x) < grids.camera[1])
     tables = band.table(np.ones(grids.work)), in_strips((band.inside & recorded).T / np.prod(grids.camera), lanes)
     return band, camera, GridPlan(grids.work, band), GridPlan(grids.fine, band), *tables

@@ -181,7 +181,9 @@ class Function:
 
     def __str__(self) -> str:
         width = 32 * self.lanes
-        attributes = f'noinline nounwind "min-legal-vector-width"="{width}" "prefer-vector-width"="{width}"'
+        # On the stack's usual 16 bytes, spilled vectors straddle cache lines, which can halve a kernel's rate.
+        attributes = f"noinline nounwind alignstack({4 * self.lanes})"
+        attributes += f' "min-legal-vector-width"="{width}" "prefer-vector-width"="{width}"'
         head = f"define void @{self.name}({', '.join(map(str, self.arguments))}) {attributes} {{"
         return "\n".join([head, *self._stack, *self.lines, "ret void", "}"])
 

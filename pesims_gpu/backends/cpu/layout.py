@@ -100,7 +100,7 @@ class GridPlan:
 
     def __init__(self, shape: Shape, band: Band) -> None:
         self.shape, self.band = shape, band
-        self.y, self.x = Axis(shape[0], band.height), Axis(shape[1], band.width)
+        self.y, self.x = Axis(shape[0], band.height, band.lanes), Axis(shape[1], band.width, band.lanes)
         self.padded_width = round_up(shape[1], band.lanes)
         self.live = np.minimum(band.live, shape[1])
         self.mixed_shape = band.strips, self.padded_width, 2, band.lanes

@@ -39,7 +39,7 @@ class RealPlan:
         padded = round_up(height, 2 * lanes)
         #: In floats. The scratch holds a strip along x, and four blocks of V x V.
         self.mixed_size, self.scratch_size = self.strips * padded * 2 * lanes, (2 * width + 4 * lanes) * lanes
-        self._axes = y, x = Axis(height, 0), Axis(width, 0)
+        self._axes = y, x = Axis(height, 0, lanes), Axis(width, 0, lanes)
         if inverse:  # the spectrum's row for each place of an analysed strip, or -1
             rows = (np.arange(height) if grid is None else shared_frequencies(grid[0], height))[y.frequencies]
         else:  # the place for each of the spectrum's rows, or -1
@@ -61,7 +61,7 @@ def _kept(width: int, grid: Shape | None) -> int:
 @functools.lru_cache(maxsize=64)
 def real_plan(shape: Shape, grid: Shape | None, lanes: int, inverse: bool) -> RealPlan | None:
     """None for the sizes that the kernels do not serve."""
-    served = all(map(radices, shape)) and _kept(shape[1], grid) >= lanes
+    served = all(radices(n, lanes) for n in shape) and _kept(shape[1], grid) >= lanes
     return RealPlan(shape, grid, lanes, inverse) if served else None
 
 

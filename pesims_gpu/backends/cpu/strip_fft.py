@@ -19,22 +19,32 @@ import numpy as np
 from .butterflies import Complex, dft, inverse_dft
 from .ir import FLOAT, POINTER, Function, Module, Value
 
-# Relative cost of one pass, per element: its vector operations plus its loads and stores.
-RADIX_COST = {2: 8, 3: 9.5, 4: 10, 5: 12, 6: 12, 7: 14, 8: 12.5, 9: 14.5, 10: 14, 12: 14.5, 14: 17.5, 15: 18, 16: 17}
+RADICES = (2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 15, 16)
+#: The relative cost of a pass of each radix, per element, with twiddles and as the innermost one. With AVX-512's 32
+#: registers, that is its vector operations plus its loads and stores.
+WIDE_COSTS = ((8, 9.5, 10, 12, 12, 14, 12.5, 14.5, 14, 14.5, 17.5, 18, 17),) * 2
+#: With 16 registers, large radices spill. These are fitted, within 3%, to the times of sandwiches on a Zen 3.
+NARROW_COSTS = (
+    (15, 21, 17, 35, 26, 46, 29, 50, 43, 45, 62, 58, 50),
+    (23, 28, 24, 36, 32, 55, 33, 44, 43, 35, 58, 47, 41),
+)
 
 # An axis is described to the kernels by 64-bit words: these, then (radix, block, twiddles) per pass.
 LENGTH, PASSES, NATURAL, SCRAMBLED, FIRST_PASS = range(5)
 
 
 @functools.cache
-def radices(n: int) -> tuple[int, ...] | None:
-    """The cheapest passes for length n, or None if it has a prime factor above 7."""
+def radices(n: int, lanes: int, innermost: bool = True) -> tuple[int, ...] | None:
+    """The cheapest passes for length n, the innermost last, or None if it has a prime factor above 7."""
     if n == 1:
         return ()
-    rests = ((radix, radices(n // radix)) for radix in RADIX_COST if n % radix == 0)
-    options = [(*rest, radix) for radix, rest in rests if rest is not None]
-    best = min(options, key=lambda passes: sum(RADIX_COST[radix] for radix in passes), default=None)
-    return best and tuple(sorted(best, reverse=True))
+    twiddled, last = (dict(zip(RADICES, each, strict=True)) for each in (WIDE_COSTS if lanes == 16 else NARROW_COSTS))
+    rests = ((radices(n // radix, lanes, False), radix) for radix in RADICES if n % radix == 0)
+    return min(
+        ((*rest, radix) for rest, radix in rests if rest is not None),
+        key=lambda passes: sum(twiddled[each] for each in passes[:-1]) + (last if innermost else twiddled)[passes[-1]],
+        default=None,
+    )
 
 
 def by_magnitude(count: int) -> np.ndarray:
@@ -46,8 +56,8 @@ def by_magnitude(count: int) -> np.ndarray:
 class Axis:
     """The plan of one transform length, for bands of up to `entries` frequencies."""
 
-    def __init__(self, length: int, entries: int) -> None:
-        passes = radices(length)
+    def __init__(self, length: int, entries: int, lanes: int) -> None:
+        passes = radices(length, lanes)
         if not passes:
             raise ValueError(f"no kernel transforms {length} samples")
         self.length = length
@@ -73,19 +83,20 @@ def _write_twiddled_pass(module: Module, radix: int, inverse: bool) -> None:
     span = block // radix
     with f.loop(0, length, block) as start, f.loop(0, span) as j:
         first = strip + (start + j) * size
-        places = [first + span * (q * size) for q in range(radix)]
         turns = twiddles + j * (2 * (radix - 1))
 
-        def turned(x: list[Complex]) -> list[Complex]:
-            parts = [
-                (f.splat(turns.item(2 * q, FLOAT)), f.splat(turns.item(2 * q + 1, FLOAT))) for q in range(radix - 1)
-            ]
-            return [x[0], *(z.times(*part) for z, part in zip(x[1:], parts, strict=True))]
+        def place(q: int) -> Value:
+            return first + span * (q * size)
 
-        x = [Complex.load(place) for place in places]
-        y = [z.swapped() for z in dft(turned([z.swapped() for z in x]))] if inverse else turned(dft(x))
-        for z, place in zip(y, places, strict=True):
-            z.store(place)
+        def turned(q: int, z: Complex) -> Complex:
+            return z.times(*(f.splat(turns.item(2 * q - 2 + part, FLOAT)) for part in (0, 1))) if q else z
+
+        if inverse:
+            for q, z in dft(radix, lambda q: turned(q, Complex.load(place(q)).swapped())):
+                z.swapped().store(place(q))
+        else:
+            for q, z in dft(radix, lambda q: Complex.load(place(q))):
+                turned(q, z).store(place(q))
 
 
 def _write_innermost_pass(module: Module, radix: int, kind: str) -> None:
@@ -93,19 +104,16 @@ def _write_innermost_pass(module: Module, radix: int, kind: str) -> None:
     strip, length, table = f.arguments
     with f.loop(0, length, radix) as start:
         places = [strip + (start + q) * (2 * f.lanes) for q in range(radix)]
-        x = [Complex.load(place) for place in places]
-        if kind != "synthesise":
-            x = dft(x)
+        outputs = (inverse_dft if kind == "synthesise" else dft)(radix, lambda q: Complex.load(places[q]))
         if kind == "sandwich":
-            x = [z * (table + (start + q) * f.lanes).load() for q, z in enumerate(x)]
-        if kind != "analyse":
-            x = inverse_dft(x)
-        for z, place in zip(x, places, strict=True):
-            z.store(place)
+            products = {q: z * (table + (start + q) * f.lanes).load() for q, z in outputs}
+            outputs = inverse_dft(radix, products.__getitem__)
+        for q, z in outputs:
+            z.store(places[q])
 
 
 def _dispatch(f: Function, kind: str, radix: Value, *arguments: Value) -> None:
-    for each in RADIX_COST:
+    for each in RADICES:
         with f.when(radix.compare("eq", each)):
             f.call(f"{kind}{each}", *arguments)
 
@@ -129,9 +137,9 @@ def _write_transform(module: Module, kind: str) -> None:
 
 
 def write(module: Module) -> None:
-    for radix, inverse in itertools.product(RADIX_COST, (False, True)):
+    for radix, inverse in itertools.product(RADICES, (False, True)):
         _write_twiddled_pass(module, radix, inverse)
     for kind in ("analyse", "synthesise", "sandwich"):
-        for radix in RADIX_COST:
+        for radix in RADICES:
             _write_innermost_pass(module, radix, kind)
         _write_transform(module, kind)
