@@ -13,11 +13,11 @@ from pesims_gpu.backends.cpu import compiler, ir
 from pesims_gpu.backends.cpu.layout import Buffer
 from pesims_gpu.backends.cuda.probe import gpu_is_present
 from pesims_gpu.backends.selection import open_backend
-from pesims_gpu.method_table import METHODS
 from pesims_gpu.planning.grids import Grids
 from pesims_gpu.planning.host import usable_cores
 from pesims_gpu.planning.tiles import Canvas
 from pesims_gpu.simulation import simulate
+from pesims_gpu.vocabulary.method_table import METHODS
 from tests.plain import Plain
 
 

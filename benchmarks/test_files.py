@@ -16,8 +16,8 @@ from pesims_gpu import Optics, Settings
 from pesims_gpu.batch import run as batch
 from pesims_gpu.batch.items import Batch
 from pesims_gpu.batch.local import LocalRunner
-from pesims_gpu.executor import Executor
-from pesims_gpu.files import request
+from pesims_gpu.pipeline.executor import Executor
+from pesims_gpu.series import request
 from pesims_gpu.simulation import PAPER_OPTICS, simulate
 from tests.support import COMMAND
 

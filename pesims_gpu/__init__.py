@@ -1,16 +1,18 @@
 """Super-resolution from structured illumination with unknown patterns (PE-SIMS), on GPUs and CPUs."""
 
 import importlib
+import sys
+import types
 from typing import TYPE_CHECKING
 
 from .errors import BackendError, InputError, OutputError, PesimsError, SettingsError
 
 if TYPE_CHECKING:
-    from .files.series import reconstruct_file
     from .io import open_dataset, read_provenance
     from .optics import MeasuredPsf, Optics
     from .reconstructor import Reconstructor, reconstruct
     from .result import DataWarning, JointFit, Result
+    from .series.reconstruction import reconstruct_file
     from .settings import Lattice, Regularizers, Settings
     from .streams import LiveStream
 
@@ -41,7 +43,7 @@ __all__ = [
 # Imported on first use, so that the command line's help does not wait for NumPy and SciPy.
 _HOMES = {
     "io": ("open_dataset", "read_provenance"),
-    "files.series": ("reconstruct_file",),
+    "series.reconstruction": ("reconstruct_file",),
     "optics": ("MeasuredPsf", "Optics"),
     "reconstructor": ("Reconstructor", "reconstruct"),
     "result": ("DataWarning", "JointFit", "Result"),
@@ -55,6 +57,16 @@ def __getattr__(name: str) -> object:
         if name in names:
             return getattr(importlib.import_module(f".{module}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def _keep_former_home(name: str) -> None:
+    """Pickles name the module in which a function was defined, and so may the imports of a program."""
+    sys.modules[name] = module = types.ModuleType(name)
+    vars(module).update(__path__=[], __getattr__=__getattr__)
+
+
+_keep_former_home(f"{__name__}.files")
+_keep_former_home(f"{__name__}.files.series")
 
 
 def __dir__() -> list[str]:

@@ -7,12 +7,12 @@ import threading
 from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
+from .dataflow.context import Progress, Shared
+from .dataflow.stack import checked
 from .errors import InputError, SettingsError
-from .executor import Executor
 from .optics import Optics
+from .pipeline.executor import Executor
 from .result import Result
-from .runtime.context import Progress, Shared
-from .runtime.stack import checked
 from .settings import Settings
 from .streams import LiveStream, Steady, Windows, results
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -50,6 +51,7 @@ class JointFit:
         residual_map: the same for each place, on the camera's grid.
         terms: those that the data supported, among "pattern", "optics", "drift", "haze" and "warp".
         steps: taken on each piece of the field.
+        light: the kind that was fitted: "scan" or "known".
     """
 
     pattern: Array = field(repr=False)
@@ -64,6 +66,13 @@ class JointFit:
     residual_map: Array = field(repr=False)
     terms: tuple[str, ...]
     steps: int
+    light: str = "scan"
+    waves: np.ndarray = field(default_factory=lambda: np.empty((0, 2)), repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release lacks the later fields."""
+        light = "scan" if "pattern" in state["terms"] else "known"
+        vars(self).update(vars(JointFit(**{"light": light, **state})))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

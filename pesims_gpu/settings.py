@@ -11,10 +11,10 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from .choices import BACKENDS, BORDERS, EQUALIZATIONS, PATTERN_COVARIANCES, PRECISIONS
 from .errors import SettingsError
-from .method_table import DEFAULT_METHOD, METHODS
 from .optics import positive
+from .vocabulary.choices import BACKENDS, BORDERS, EQUALIZATIONS, PATTERN_COVARIANCES, PRECISIONS
+from .vocabulary.method_table import DEFAULT_METHOD, METHODS
 
 _BYTE_UNITS = {"": 1, **{prefix: 1000 ** (i + 1) for i, prefix in enumerate("kmgt")}}
 _BYTE_UNITS |= {f"{prefix}i": 1024 ** (i + 1) for i, prefix in enumerate("kmgt")}

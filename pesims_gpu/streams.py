@@ -13,9 +13,9 @@ import numpy as np
 
 from .arrays import FEWEST_FRAMES, Array
 from .backends.base import is_on_gpu
+from .dataflow.context import Shared
 from .errors import InputError, NoSignalError, SettingsError
 from .result import Result
-from .runtime.context import Shared
 from .settings import Settings, whole_number
 
 #: The number of a window's first frame, and its frames.

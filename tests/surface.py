@@ -1,4 +1,4 @@
-"""Describes the public surface. `python -m tests.surface > tests/stored/surface-VERSION.json` records a release's."""
+"""Describes the public surface. `python -m tests.surface > tests/stored/surface-COMMIT.json` records a release's."""
 
 import dataclasses
 import inspect

@@ -1,6 +1,8 @@
 """Programs written against a release keep working."""
 
 import json
+import subprocess
+import sys
 import threading
 from pathlib import Path
 
@@ -9,7 +11,7 @@ import pytest
 
 from pesims_gpu import InputError, Reconstructor, SettingsError, reconstruct
 from pesims_gpu.backends.cpu import CpuBackend
-from pesims_gpu.method_table import METHODS
+from pesims_gpu.vocabulary.method_table import METHODS
 from tests import surface
 from tests.support import OPTICS, pesims, small_scene
 
@@ -32,9 +34,27 @@ def test_every_released_name_argument_and_flag_is_still_there(record):
         assert all(default is not None for *_, default in (each for each in current if each not in arguments)), name
 
 
+UNPICKLE = """
+import lzma, pickle, sys
+stored = pickle.load(lzma.open(sys.argv[1]))
+import pesims_gpu, pesims_gpu.simulation
+for name, thing in stored["names"].items():
+    assert thing == getattr(pesims_gpu if name in pesims_gpu.__all__ else pesims_gpu.simulation, name), name
+result = stored["result"]
+assert (result.fit.light, result.fit.waves.shape, result.fit.pattern.shape) == ("scan", (0, 2), (24, 24))
+assert pesims_gpu.Settings(**vars(result.settings)) == result.settings
+"""
+
+
+def test_the_pickles_of_a_release_load_in_a_fresh_process():
+    stored = Path(__file__).parent / "stored" / "pickles-841b6d9.xz"
+    run = subprocess.run([sys.executable, "-c", UNPICKLE, stored], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+
 def test_the_released_methods_are_all_there():
     first = {"pe-sims-pr", "pe-sims", "refined", "widefield", "widefield-deconvolved", "blind-sim", "s-sofi", "msim"}
-    assert first <= set(METHODS)
+    assert first | {"auto", "joint"} <= set(METHODS)
 
 
 @pytest.mark.parametrize("command", surface.describe()["flags"])

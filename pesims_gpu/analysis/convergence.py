@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backends.portable import PortableEngine
+from ..dataflow import tiling
+from ..dataflow.context import Context
+from ..dataflow.stack import Stack
 from ..methods.common import look
-from ..runtime import tiling
-from ..runtime.context import Context
-from ..runtime.stack import Stack
 from ..stages import patterns
 from ..stages.accumulators import unpack_pairs
 

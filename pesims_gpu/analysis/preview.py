@@ -5,22 +5,22 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-from .. import running
 from ..backends.base import Backend
 from ..checks.inspection import Inspection
+from ..dataflow import blas
+from ..dataflow.context import Context, Progress
+from ..dataflow.stopwatch import Stopwatch
 from ..methods.common import Outcome
 from ..optics import Optics
+from ..pipeline import one_stack
 from ..result import Result
-from ..runtime import blas
-from ..runtime.context import Context, Progress
-from ..runtime.stopwatch import Stopwatch
 from ..settings import Settings
 
 
 class Preview:
     def __init__(self, backend: Backend, frames: Any, optics: Optics, settings: Settings, progress: Progress) -> None:
         self._given = settings.regularizers
-        self.result = running.reconstruct_on(backend, frames, optics, settings, progress, keep=self._keep)
+        self.result = one_stack.reconstruct_on(backend, frames, optics, settings, progress, keep=self._keep)
 
     def _keep(self, context: Context, outcome: Outcome, inspection: Inspection) -> None:
         self._context, self._retune, self._inspection = context, outcome.retune, inspection
@@ -35,6 +35,6 @@ class Preview:
         context = dataclasses.replace(self._context, timed=Stopwatch(self._context.backend))
         with context.backend.active(), blas.one_thread():
             outcome = self._retune(dataclasses.replace(self._given, xi=xi, epsilon=epsilon))
-            result = running.package(context, outcome, self._inspection, on_device=False)
+            result = one_stack.package(context, outcome, self._inspection, on_device=False)
         self.result = dataclasses.replace(result, method_reason=self.result.method_reason)
         return self.result

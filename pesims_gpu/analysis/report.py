@@ -14,8 +14,9 @@ import scipy.fft
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
 
-from .. import __version__, running
-from ..executor import Executor
+from .. import __version__
+from ..pipeline import one_stack
+from ..pipeline.executor import Executor
 from ..result import Result
 from . import figures, fit_figures, resolution
 from .convergence import watch_fista
@@ -68,7 +69,7 @@ def _ring_correlations(measured: resolution.Resolution) -> Figure:
 
 def _pattern_figures(executor: Executor, frames: Any, result: Result) -> list[dict[str, str]]:
     settings = dataclasses.replace(result.settings, keep_patterns=False)
-    seen = running.run(executor.backend(settings), watch_fista, frames, result.optics, settings)
+    seen = one_stack.run(executor.backend(settings), watch_fista, frames, result.optics, settings)
     panels = [(f"Frame {index}", pattern) for index, pattern in enumerate(seen.patterns)]
     figure = Figure((6, 2.8), layout="constrained")
     axes = figure.subplots()

@@ -18,11 +18,11 @@ import scipy.ndimage
 import scipy.signal
 
 from ..arrays import on_host
+from ..dataflow.context import Shared
 from ..errors import InputError
-from ..executor import Executor
-from ..method_table import DEFAULT_METHOD, METHODS
+from ..pipeline.executor import Executor
 from ..result import Result
-from ..runtime.context import Shared
+from ..vocabulary.method_table import DEFAULT_METHOD, METHODS
 from .figures import busiest
 
 #: The customary threshold (Nieuwenhuizen et al., Nature Methods 10, 557, 2013).

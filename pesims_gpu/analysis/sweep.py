@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import methods, running
+from .. import methods
+from ..dataflow.context import Context
+from ..dataflow.stack import Stack
 from ..errors import SettingsError
-from ..executor import Executor
-from ..method_table import METHODS
 from ..optics import Optics, positive
-from ..runtime.context import Context
-from ..runtime.stack import Stack
+from ..pipeline import one_stack
+from ..pipeline.executor import Executor
 from ..settings import Regularizers, Settings, one_of
+from ..vocabulary.method_table import METHODS
 
 #: The range of each regularizer when none is given.
 RANGES = {"beta": "1e-5:1e-1:5", "delta": "1e-5:1e-1:5", "xi": "1e-7:1e-2:6", "epsilon": "1e-3:1:4"}
@@ -67,5 +68,5 @@ def sweep(
                     outcome = outcome.retune(wanted[index].regularizers)
                 images[index] = outcome.regularizers, context.backend.download(outcome.image.copy())
 
-        running.run(executor.backend(settings), finish_all, frames, optics, wanted[indices[0]])
+        one_stack.run(executor.backend(settings), finish_all, frames, optics, wanted[indices[0]])
     return [images[index] for index in range(len(wanted))]

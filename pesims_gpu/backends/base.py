@@ -13,8 +13,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..planning.grids import Grids, Reassignment
+from ..planning.pieces import PieceGrids
+from .forward import Operator, Recording
 from .images import ImageOperations
-from .scan import ScanGrids, ScanOperator
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -261,7 +262,7 @@ class Backend(ImageOperations):
     def filter_bank(self, grids: Grids, transfers: Array, preconditioner: Array) -> FilterBank: ...
 
     @abstractmethod
-    def scan_operator(self, grids: ScanGrids) -> ScanOperator: ...
+    def operator(self, grids: PieceGrids, recording: Recording) -> Operator: ...
 
     def release(self) -> None:
         """Let go of all plans and buffers."""

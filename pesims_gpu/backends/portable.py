@@ -14,12 +14,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..planning.grids import Grids, Reassignment
+from ..planning.pieces import PieceGrids
 from . import fourier
 from .base import LEAST_ROOT, Backend, Cutout, Engine, FilterBank, Item, Outcome, PatternModel
+from .forward import Operator, Recording
+from .portable_forward import PortableOperator
 from .portable_images import HostImages
-from .portable_scan import PortableScan
 from .recurrence import momenta
-from .scan import ScanGrids, ScanOperator
 from .team import Team
 
 
@@ -137,8 +138,8 @@ class NumpyBackend(HostImages):
     def filter_bank(self, grids: Grids, transfers: Array, preconditioner: Array) -> FilterBank:
         return PortableFilterBank(self, grids, transfers, preconditioner)
 
-    def scan_operator(self, grids: ScanGrids) -> ScanOperator:
-        return PortableScan(self, grids)
+    def operator(self, grids: PieceGrids, recording: Recording) -> Operator:
+        return PortableOperator(self, grids, recording)
 
     def close(self) -> None:
         super().close()

@@ -26,10 +26,10 @@ from typing import Any
 
 from .. import __version__
 from ..errors import BackendError, InputError, SettingsError
-from ..files.acquisition import Acquisition
-from ..files.series import Series
 from ..io.readers import library
 from ..planning.host import usable_cores
+from ..series.acquisition import Acquisition
+from ..series.reconstruction import Series
 from . import worker
 from .items import Item
 from .outcome import Failure, Outcome, conclude

@@ -18,9 +18,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, SettingsError
-from ..files import fingerprint, request
-from ..files.series import report_path, stem
 from ..io.provenance import ForeignFileError, read_provenance
+from ..series import fingerprint, request
+from ..series.reconstruction import report_path, stem
 from .discovery import acquisitions
 
 _REPORT_MARK = b"<title>PE-SIMS report: "

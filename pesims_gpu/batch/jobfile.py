@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import SettingsError
-from ..options import OPTIONS, is_number
 from ..settings import suggestion
+from ..vocabulary.options import OPTIONS, is_number
 
 VERSION = 1
 #: Every spelling of an option: its Python name, and its flag without the dashes in front.

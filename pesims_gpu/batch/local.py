@@ -12,10 +12,10 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from ..executor import Executor
-from ..files.ahead import WriteBehind
-from ..files.request import Options, plain_settings
-from ..files.series import Series
+from ..pipeline.executor import Executor
+from ..series.ahead import WriteBehind
+from ..series.reconstruction import Series
+from ..series.request import Options, plain_settings
 from .items import Item
 from .outcome import Failure, Outcome, begin, conclude
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import BackendError, ChangedError, PesimsError
-from ..files.acquisition import Acquisition
-from ..files.series import Series
+from ..series.acquisition import Acquisition
+from ..series.reconstruction import Series
 from .items import Item
 
 

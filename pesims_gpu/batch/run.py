@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Protocol
 
-from ..files.request import Options
 from ..result import warning_text
+from ..series.request import Options
 from .items import Batch, Item, assign
 from .lock import exclusive
 from .outcome import Outcome

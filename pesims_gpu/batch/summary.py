@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import OutputError
-from ..files import fingerprint
 from ..io import atomic
-from ..options import is_number
 from ..result import warning_text
+from ..series import fingerprint
+from ..vocabulary.options import is_number
 from .items import Item, identity
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..files import fingerprint
+from ..series import fingerprint
 from .items import Batch
 from .lock import exclusive
 from .outcome import Outcome

@@ -15,14 +15,14 @@ import psutil
 
 from .. import __version__
 from ..errors import BackendError
-from ..executor import Executor
-from ..files.acquisition import Acquisition, PlaneRecord
-from ..files.request import plain_settings
-from ..files.series import Series
 from ..io.planes import Plane
 from ..io.writers import Output
+from ..pipeline.executor import Executor
 from ..planning.budget import BASELINE
 from ..planning.host import usable_cores
+from ..series.acquisition import Acquisition, PlaneRecord
+from ..series.reconstruction import Series
+from ..series.request import plain_settings
 from .items import Item
 from .outcome import Failure, begin
 

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from ..dataflow.context import Context
 from ..result import DataWarning
-from ..runtime.context import Context
 from ..stages.drift import under_a_scan
 from ..stages.scan_grid import harmonics
 from .evidence import Evidence, Findings

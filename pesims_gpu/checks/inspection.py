@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..dataflow.context import Context
 from ..result import DataWarning
-from ..runtime.context import Context
 from ..stages.covariance import Statistics
 from ..stages.survey import Survey
 from . import data, evidence

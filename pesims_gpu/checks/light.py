@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from ..backends import fourier
+from ..dataflow.context import Context
 from ..result import DataWarning
-from ..runtime.context import Context
 from ..stages.scan_grid import strongest_line
 from .evidence import Evidence, Findings
 

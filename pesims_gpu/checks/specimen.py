@@ -11,8 +11,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..dataflow.context import Context
 from ..result import DataWarning
-from ..runtime.context import Context
 from .evidence import Evidence, Findings
 
 #: The field is seen in at most this many blocks a side, each at least the second figure in PSF widths.

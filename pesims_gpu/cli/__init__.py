@@ -11,7 +11,7 @@ import typer
 
 from .. import __version__
 from ..errors import PesimsError
-from ..method_table import INTERMEDIATES
+from ..vocabulary.method_table import INTERMEDIATES
 from . import batch, console, examine, machine, reconstruct, simulate
 from .help import GroupedHelp
 

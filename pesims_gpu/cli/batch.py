@@ -42,7 +42,7 @@ def _assemble(
     """An input's own entry in the job file wins over the flags, and the flags over the job file's defaults."""
     from ..batch import jobfile
     from ..batch.items import Batch
-    from ..files import request
+    from ..series import request
     from ..settings import one_of
 
     one_of("the format", form, ("ome.tif", "ome.zarr"))
@@ -74,7 +74,7 @@ def _runner(wanted: Batch, scheduler: str | None, devices: list[int]) -> Runner:
 def _list_items(wanted: Batch) -> bool:
     """Returns whether every input could be opened."""
     from ..batch.items import assign
-    from ..files.acquisition import Acquisition
+    from ..series.acquisition import Acquisition
 
     sound, (sources, passed_over) = True, wanted.discover()
     for path, reason in passed_over.items():

@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..errors import OutputError, SettingsError
-from ..options import OUTPUT
+from ..vocabulary.options import OUTPUT
 from . import console
 from .flags import Overwrite, Picture, Source, with_options
 
 if TYPE_CHECKING:
     from ..analysis.figures import Panel
-    from ..executor import Executor
-    from ..files.acquisition import Acquisition
+    from ..pipeline.executor import Executor
+    from ..series.acquisition import Acquisition
 
 Channel = Annotated[int, typer.Option(min=0, help="The channel to show, counting from 0.")]
 #: A larger field is shown by its busiest square of this many pixels.
@@ -30,11 +30,11 @@ SHOWN_SIDE = 384
 def _one_plane(
     source: list[str], output: Path, overwrite: bool, channel: int, options: dict[str, Any]
 ) -> Iterator[tuple[Executor, Acquisition, Any]]:
-    from ..executor import Executor
-    from ..files import request
-    from ..files.acquisition import Acquisition
     from ..io import atomic
     from ..io.opening import one_source
+    from ..pipeline.executor import Executor
+    from ..series import request
+    from ..series.acquisition import Acquisition
 
     options = request.checked(options)
     if output.suffix.lower() != ".png":
@@ -115,8 +115,8 @@ def compare(
     Example:
         pesims compare raw.ome.tif -o sheet.png --methods widefield,refined
     """
-    from ..method_table import METHODS
     from ..settings import one_of
+    from ..vocabulary.method_table import METHODS
 
     names = [name.strip() for name in methods.split(",")]
     for name in names:

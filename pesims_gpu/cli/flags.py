@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from ..options import OPTIONS, Option
+from ..vocabulary.options import OPTIONS, Option
 
 Command = TypeVar("Command", bound=Callable[..., None])
 

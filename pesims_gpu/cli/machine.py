@@ -64,10 +64,11 @@ def doctor(as_json: AsJson = False) -> None:
     Example:
         pesims doctor
     """
-    from .. import cache, selfcheck
+    from ..backends import cache
     from ..backends.cuda.probe import gpu_is_present
     from ..backends.selection import processor_name
     from ..io.provenance import versions
+    from ..pipeline import selfcheck
     from ..planning import host
 
     facts: dict[str, Any] = {
@@ -125,7 +126,7 @@ def bench(
 
     from ..backends.selection import processor_name
     from ..io.provenance import versions
-    from ..running import reconstruct_on
+    from ..pipeline.one_stack import reconstruct_on
     from ..settings import Settings
     from ..simulation import simulate
 

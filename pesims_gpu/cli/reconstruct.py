@@ -14,7 +14,7 @@ from . import console
 from .flags import AsJson, Overwrite, Source, with_options
 
 if TYPE_CHECKING:
-    from ..files.acquisition import Acquisition
+    from ..series.acquisition import Acquisition
 
 _OPTICS = {
     "na": "NA {}",
@@ -70,21 +70,21 @@ def reconstruct(
         pesims reconstruct raw.tif -o out.ome.tif --offset 100 \\
         --na 1.49 --wavelength 685 --pixel-size 65 --method auto
     """
-    from ..executor import Executor
-    from ..files import learnt, request, series
-    from ..files.acquisition import Acquisition
     from ..io.opening import one_source
+    from ..pipeline.executor import Executor
     from ..result import warning_text
+    from ..series import learnt, reconstruction, request
+    from ..series.acquisition import Acquisition
 
     options, started = request.checked(options), time.perf_counter()
-    series.require_writable(output, options, overwrite)
+    reconstruction.require_writable(output, options, overwrite)
     with Acquisition(one_source(source), options) as acquisition, Executor() as executor:
         _introduce(acquisition)
         backend = executor.backend(acquisition.settings[0])
         threads = "" if backend.name == "cuda" else f", {backend.threads} thread{'s' * (backend.threads > 1)}"
         console.say(f"Back end: {backend.name} on {backend.device_name}{threads} ({backend.reason})")
         with console.progress_bar("Reconstructing") as progress:
-            record = series.run(executor, acquisition, output, overwrite, progress)
+            record = reconstruction.run(executor, acquisition, output, overwrite, progress)
     for index, channel in enumerate(record["channels"]):
         for heading, line in learnt.in_words(channel):
             console.say(f"{heading}{f' of channel {index}' * (len(record['channels']) > 1)}: {line}")
@@ -94,7 +94,7 @@ def reconstruct(
         console.complain("warning", f"{where}{warning_text(warning)}")
     pixel = acquisition.optics[0].pixel_size_nm / acquisition.upsampling
     console.say(f"Wrote {output} ({pixel:g} nm pixels) in {time.perf_counter() - started:.2f} s")
-    if page := series.report_path(options, output):
+    if page := reconstruction.report_path(options, output):
         console.say(f"Wrote {page}")
 
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..choices import EXPERIMENTS, ILLUMINATIONS, SPECIMENS
 from ..errors import SettingsError
+from ..vocabulary.choices import EXPERIMENTS, ILLUMINATIONS, SPECIMENS
 from . import console
 from .flags import Folder, Overwrite, with_options
 
@@ -44,9 +44,9 @@ def demo(output: Folder = Path("pesims-demo"), overwrite: Overwrite = False, **o
         pesims demo -o first-try/
     """
     from ..analysis import figures
-    from ..files import simulated
     from ..io import atomic, open_dataset
     from ..optics import Optics
+    from ..series import simulated
     from ..simulation import simulate
     from .reconstruct import reconstruct
 
@@ -110,10 +110,10 @@ def simulate(
         pesims simulate -o stack.ome.tif --illumination speckle --frames 100
     """
     from .. import simulation
-    from ..files import simulated
-    from ..files.series import stem
     from ..io import atomic, open_dataset
     from ..optics import Optics
+    from ..series import simulated
+    from ..series.reconstruction import stem
 
     if not (match := re.fullmatch(r"(\d+)(?:x(\d+))?", size.lower())):
         raise SettingsError(f"the size is {size!r}; give pixels as 200, or as height and width, 200x300")
@@ -165,10 +165,10 @@ def reproduce(
     """
     from .. import reproduction
     from ..analysis import figures
-    from ..executor import Executor
-    from ..files import simulated
     from ..io import atomic
     from ..io.provenance import versions
+    from ..pipeline.executor import Executor
+    from ..series import simulated
     from ..settings import one_of
     from ..simulation import PAPER_OPTICS
 

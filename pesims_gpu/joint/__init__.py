@@ -1,5 +1,6 @@
-"""The joint fit: the specimen, one shifted pattern and the microscope, fitted to the frames under the camera's noise.
+"""The joint fit: the specimen, the light and the microscope, fitted to the frames under the camera's noise.
 
-`backends.scan` has the model. `registration` finds the scan, `descent` fits the images of one piece of the field,
-`instrument` and `warp` fit the microscope, `schedule` says when each does, and `mosaic` puts the pieces together.
+`lights/` has one module to a kind of light, and `terms/` one to each other part of the model. `field` cuts pieces
+from the stack, `ground` lays one out, `descent` and `schedule` fit it, and `mosaic` puts the pieces together.
+`tuning` holds the constants that were set by trial.
 """

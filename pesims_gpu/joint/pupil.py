@@ -32,6 +32,8 @@ TERMS = {
 IDEAL, LEAST, MOST, STRIDE = np.array(list(TERMS.values())).T
 #: The spread of the light from just outside the focus, which still follows the pattern.
 HALO = 1.2
+#: With no defocus at all, no even aberration would have a slope.
+SEED_DEFOCUS = 0.12
 #: The pupil has this radius in a table of this side: its PSF is then sampled at just over Nyquist's rate.
 RADIUS, SIDE = 15.5, 64
 
@@ -87,3 +89,20 @@ def psf(terms: np.ndarray, optics: Optics, side: int, samples: int) -> np.ndarra
     shape, extent = (3 * side, 3 * side), (3 * side / samples,) * 2
     image = scipy.fft.fftshift(scipy.fft.ifft2(transfer(terms, optics, shape, extent)).real)  # type: ignore[arg-type]
     return np.asarray(image[side : 2 * side, side : 2 * side].clip(0), np.float32)
+
+
+def nudges(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The terms from which to take differences, and each one's difference."""
+    terms = terms.copy()
+    terms[3] = terms[3] or SEED_DEFOCUS
+    return terms, 0.05 * STRIDE * np.where(terms < MOST, 1, -1)
+
+
+def bounded_step(terms: np.ndarray, normal: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """In strides: the minimum of a quadratic within the bounds and one stride, by descent along each term in turn."""
+    least, most = (((bound - terms) / STRIDE).clip(-1, 1) for bound in (LEAST, MOST))
+    x = np.zeros(len(right))
+    for _ in range(60):
+        for i in range(len(x)):
+            x[i] = min(max(x[i] + (right[i] - normal[i] @ x) / normal[i, i], least[i]), most[i])
+    return x

@@ -6,27 +6,26 @@ import numpy as np
 
 from ..arrays import Array
 from ..backends.base import Backend
+from ..backends.forward import GROUP, group_count, in_groups
+from . import tuning
 
-#: The fewest pairs of frames in a subset, and the share by which its mean may depart from the stack's. Momentum
-#: amplifies what subsets differ by, so the early steps, which have little of it, can take smaller ones than the late.
-EARLY, LATE = (14, 0.25), (22, 0.1)
 MOST = 16
 #: About this many pixels of each frame are compared.
 PIXELS = 4096
 
-#: Each holds indices of pairs of frames, in order.
+#: Each holds indices of frames, in order.
 Subsets = tuple[np.ndarray, ...]
 
 
 def _balanced(likeness: np.ndarray, count: int) -> np.ndarray:
-    """Deal the pairs out, and then swap whichever two most reduce the likeness within subsets."""
+    """Deal the groups out, and then swap whichever two most reduce the likeness within subsets."""
     member, likeness = np.arange(len(likeness)) % count, likeness.astype(np.float32)
     distance = likeness.diagonal()[:, None] + likeness.diagonal() - 2 * likeness
     least_gain = -1e-3 * distance.mean()
     for _ in range(min(len(likeness) // 2, 40)):
         within = np.eye(count, dtype=np.float32)[member]
         towards = likeness @ within
-        # What moving one pair to the other's subset adds. Within a subset that leaves the distance, which is no gain.
+        # What moving one group to the other's subset adds. Within a subset that leaves the distance, which is no gain.
         moving = (towards - (towards * within).sum(1, keepdims=True)) @ within.T
         change = moving + moving.T
         change += distance
@@ -37,13 +36,18 @@ def _balanced(likeness: np.ndarray, count: int) -> np.ndarray:
     return member
 
 
-def _as_many_as_are_even(likeness: np.ndarray, fewest: int, unevenness: float) -> Subsets:
-    for count in range(min(len(likeness) // fewest, MOST), 1, -1):
+def _as_many_as_are_even(likeness: np.ndarray, frames: int, fewest: int, unevenness: float) -> Subsets:
+    for count in range(min(len(likeness) * GROUP // fewest, MOST), 1, -1):
         member = _balanced(likeness, count)
         subsets = tuple(np.nonzero(member == index)[0] for index in range(count))
-        if max(likeness[np.ix_(each, each)].mean() for each in subsets) < (2 * unevenness) ** 2:
-            return subsets
-    return (np.arange(len(likeness)),)
+        if max(likeness[np.ix_(each, each)].mean() for each in subsets) < (GROUP * unevenness) ** 2:
+            return tuple(in_groups(each, frames) for each in subsets)
+    return (np.arange(frames),)
+
+
+def some_frames(count: int, most: int, seed: int = 0) -> np.ndarray:
+    """Drawn at random from a stack of `count`."""
+    return in_groups(np.random.default_rng(seed).permutation(group_count(count))[: group_count(most)], count)
 
 
 def even_subsets(backend: Backend, frames: Array) -> tuple[Subsets, Subsets]:
@@ -52,6 +56,7 @@ def even_subsets(backend: Backend, frames: Array) -> tuple[Subsets, Subsets]:
     some = backend.download(frames[:, ::step, ::step].copy()).reshape(len(frames), -1).astype(np.float32)
     some /= abs(some).max() + 1e-30
     mean = some.mean(0)
-    changes = np.add.reduceat(some - mean, np.arange(0, len(some), 2))
+    changes = np.add.reduceat(some - mean, np.arange(0, len(some), GROUP))
     likeness = (changes @ changes.T).astype(float) / (mean @ mean + 1e-30)
-    return _as_many_as_are_even(likeness, *EARLY), _as_many_as_are_even(likeness, *LATE)
+    early, late = (_as_many_as_are_even(likeness, len(frames), *each) for each in (tuning.EARLY, tuning.LATE))
+    return early, late

@@ -5,11 +5,11 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING
 
-from ..method_table import METHODS
+from ..vocabulary.method_table import METHODS
 
 if TYPE_CHECKING:
-    from ..runtime.context import Context
-    from ..runtime.stack import Stack
+    from ..dataflow.context import Context
+    from ..dataflow.stack import Stack
     from .common import Outcome
 
 

@@ -13,10 +13,10 @@ from __future__ import annotations
 from ..arrays import Array
 from ..backends import fourier
 from ..backends.recurrence import momenta
+from ..dataflow import tiling
+from ..dataflow.context import Context
+from ..dataflow.stack import Stack
 from ..planning.tiles import Tile
-from ..runtime import tiling
-from ..runtime.context import Context
-from ..runtime.stack import Stack
 from ..stages import automatic
 from ..stages.patterns import frame_weight
 from ..stages.refinement import filter_regularizer

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..dataflow.context import Context
+from ..dataflow.stack import Stack
 from ..result import DataWarning, JointFit
-from ..runtime.context import Context
-from ..runtime.stack import Stack
 from ..settings import Regularizers
 from ..stages.calibration import calibrate
 from ..stages.covariance import Statistics

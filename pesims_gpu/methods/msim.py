@@ -18,12 +18,12 @@ import scipy.optimize
 
 from ..arrays import Array, Shape
 from ..backends import fourier
+from ..dataflow.context import Context
+from ..dataflow.second_pass import cutouts, patterns_from
+from ..dataflow.stack import Stack
+from ..dataflow.tiling import depth_weight
 from ..errors import InputError, SettingsError
 from ..planning.grids import Reassignment
-from ..runtime.context import Context
-from ..runtime.second_pass import cutouts, patterns_from
-from ..runtime.stack import Stack
-from ..runtime.tiling import depth_weight
 from ..settings import Lattice
 from ..stages import automatic, deconvolution
 from ..stages.covariance import sum_products

@@ -11,10 +11,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..arrays import Array
+from ..dataflow.context import Context
+from ..dataflow.second_pass import PASS, Accumulator, Cutouts, PatternSource
+from ..dataflow.stack import Stack
 from ..planning.grids import Reassignment
-from ..runtime.context import Context
-from ..runtime.second_pass import PASS, Accumulator, Cutouts, PatternSource
-from ..runtime.stack import Stack
 from ..settings import Regularizers
 from ..stages import automatic, covariance, deconvolution, patterns, shading
 from ..stages.known_patterns import known_patterns

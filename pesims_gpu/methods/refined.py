@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import functools
 
-from ..runtime.context import Context
-from ..runtime.second_pass import PASS
-from ..runtime.stack import Stack
+from ..dataflow.context import Context
+from ..dataflow.second_pass import PASS
+from ..dataflow.stack import Stack
 from ..settings import Regularizers
 from ..stages import automatic, refinement, shading
 from ..stages.accumulators import FilteredVariance

@@ -8,8 +8,8 @@ brightness is linear again.
 from __future__ import annotations
 
 from ..arrays import Array
-from ..runtime.context import Context
-from ..runtime.stack import Stack
+from ..dataflow.context import Context
+from ..dataflow.stack import Stack
 from ..stages import automatic, deconvolution
 from ..stages.covariance import sum_products
 from ..stages.patterns import levelled_cutouts

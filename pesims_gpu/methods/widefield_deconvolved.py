@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ..runtime.context import Context
-from ..runtime.stack import Stack
+from ..dataflow.context import Context
+from ..dataflow.stack import Stack
 from ..settings import Regularizers
 from .common import Outcome, look
 

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..errors import BackendError
-from ..method_table import METHODS
 from ..optics import Optics
 from ..settings import Settings
+from ..vocabulary.method_table import METHODS
 from . import host, pieces
 from .memory import SMALL_ARRAYS, Plan, Workload
-from .pieces import Piece, PieceGrids, Stretch
+from .pieces import Piece, PieceGrids
 
 #: The interpreter and its libraries, which a memory limit must also cover.
 BASELINE = 200e6
@@ -52,7 +52,7 @@ def _piece_bytes(workload: Workload, piece: Piece, upsampling: int, calibrating:
     fitting += (10 + 20 * calibrating) * min(frames, 16) * data
     if settings.backend != "cpu":
         fitting += (50 if workload.gpu else 24) * min(frames * fine, max(SCAN_SAMPLES[workload.gpu], 2 * fine))
-    waiting = real * frames * math.prod(grids.recorded) * (1 + known)
+    waiting = real * frames * math.prod(grids.recorded) * (1 + known + calibrating)
     # A GPU keeps the FFT plans of the start.
     return waiting, start + real * fitting if workload.gpu else max(start, real * fitting)
 
@@ -67,8 +67,8 @@ def _piece_plans(workload: Workload, budget: float) -> Iterator[Plan]:
     real, output = np.dtype(settings.precision).itemsize, math.prod(base.canvas.output_shape)
     maps = (6 + (np.ndim(settings.offset) > 0) + (settings.flat_field is not None)) * math.prod(field)
     held = real * (maps + (6 if workload.gpu else 4) * output) + 3 * base.survey_batch * frame + SMALL_ARRAYS + 2e6
-    y, x = (Stretch(0, n, (0, n)) for n in pieces.patch_size(field, workload.optics))
-    calibrating = sum(_piece_bytes(workload, (y, x), base.canvas.upsampling, True))
+    patch = pieces.lone_piece(field, pieces.patch_size(field, workload.optics), workload.optics)
+    calibrating = sum(_piece_bytes(workload, patch, base.canvas.upsampling, True))
     longest = pieces.LONGEST
     while longest >= pieces.SHORTEST:
         everything = pieces.pieces(field, workload.optics, longest)

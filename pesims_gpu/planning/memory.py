@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..method_table import METHODS
 from ..optics import Optics
 from ..settings import Settings
+from ..vocabulary.method_table import METHODS
 from .grids import Grids
 from .tiles import LONGEST_TILE, SHORTEST_TILE, Canvas, Tile, quickest_tile
 

@@ -17,7 +17,7 @@ import numpy as np
 from ..arrays import Shape
 from ..optics import MeasuredPsf, Optics
 from .grids import fast_length
-from .tiles import rise
+from .tiles import Span, Tile
 
 # Lengths in units of wavelength / 2NA.
 MARGIN = 2.0
@@ -32,21 +32,8 @@ FINE_RATE = 4.2
 DATA_RATE = 3.2
 
 
-@dataclass(frozen=True)
-class Stretch:
-    """A piece along one axis. `start` and `length` are in camera pixels, and `core` is where it alone counts."""
-
-    start: int
-    length: int
-    core: tuple[float, float]
-
-    def share(self, places: np.ndarray, blend: float) -> np.ndarray:
-        """Its weight at some places of the field. The weights of all pieces sum to 1."""
-        first, last = (rise((places - edge) / blend + 0.5) for edge in self.core)
-        return first - last
-
-
-Piece = tuple[Stretch, Stretch]
+#: Its canvas is the field itself. Binning may leave a last few of its pixels unrecorded.
+Piece = Tile
 
 
 @dataclass(frozen=True)
@@ -108,24 +95,33 @@ def binned(optics: Optics) -> Optics:
     return dataclasses.replace(optics, pixel_size_nm=optics.pixel_size_nm * binning(optics), **psfs)
 
 
-def _stretches(field: int, longest: float, optics: Optics) -> list[Stretch]:
+def _spans(field: int, longest: float, optics: Optics) -> list[Span]:
     unit, size = 1 / optics.detection_cutoff, binning(optics)
     overlap = 2 * OVERLAP * unit
     count = max(math.ceil((field - overlap) / (longest * unit - overlap)), 1)
-    length = min(math.ceil((field + (count - 1) * overlap) / count / size), field // size) * size
+    length = min(math.ceil((field + (count - 1) * overlap) / count / size) * size, field)
     starts = [round(i * (field - length) / max(count - 1, 1)) for i in range(count)]
     edges = [-math.inf, *((a + length + b) / 2 for a, b in itertools.pairwise(starts)), math.inf]
-    return [Stretch(start, length, core) for start, core in zip(starts, itertools.pairwise(edges), strict=True)]
+    return [
+        Span(field, start, length, (first - start, last - start), unit, BLEND)
+        for start, (first, last) in zip(starts, itertools.pairwise(edges), strict=True)
+    ]
 
 
 def pieces(field: Shape, optics: Optics, longest: float = LONGEST) -> list[Piece]:
-    return list(itertools.product(_stretches(field[0], longest, optics), _stretches(field[1], longest, optics)))
+    return list(itertools.product(_spans(field[0], longest, optics), _spans(field[1], longest, optics)))
+
+
+def lone_piece(field: Shape, size: Shape, optics: Optics, corner: Shape = (0, 0)) -> Piece:
+    """One that has no neighbours."""
+    unit, everywhere = 1 / optics.detection_cutoff, (-math.inf, math.inf)
+    return Span(field[0], corner[0], size[0], everywhere, unit), Span(field[1], corner[1], size[1], everywhere, unit)
 
 
 def patch_size(field: Shape, optics: Optics) -> Shape:
     """In camera pixels. A narrow field makes up for it in length."""
     unit, size = 1 / optics.detection_cutoff, binning(optics)
     if math.prod(field) <= (WHOLE * unit) ** 2 and max(field) <= LONGEST * unit:
-        return field[0] // size * size, field[1] // size * size
+        return field
     side = min(max(PATCH * unit, (PATCH * unit) ** 2 / min(field)), LONGEST * unit)
-    return int(min(side, field[0])) // size * size, int(min(side, field[1])) // size * size
+    return min(int(side) // size * size, field[0]), min(int(side) // size * size, field[1])

@@ -43,13 +43,16 @@ def rise(position: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Span:
-    """A tile along one axis, in camera pixels of the canvas. Its methods take samples per pixel."""
+    """A tile or a piece along one axis, in camera pixels of the canvas. Its methods take samples per pixel."""
 
     canvas: int
     start: int
     length: int
-    core: tuple[int, int]  # relative to `start`
+    #: Where it alone counts, relative to `start`. An end that meets no neighbour is infinitely far.
+    core: tuple[float, float]
     unit: float
+    #: The width of the cross-fade at the core's edge, in wavelength / 2NA.
+    blend: float = BLEND
 
     @property
     def whole(self) -> bool:
@@ -69,7 +72,7 @@ class Span:
     def share(self, samples: int = 1) -> np.ndarray:
         """This tile's weight in the stitched canvas. The weights of all tiles sum to 1."""
         position = np.arange(self.length * samples) / samples
-        first, last = (rise((position - edge) / (BLEND * self.unit) + 0.5) for edge in self.core)
+        first, last = (rise((position - edge) / (self.blend * self.unit) + 0.5) for edge in self.core)
         return np.ones_like(position) if self.whole else first - last
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..executor import Executor
+from ..pipeline.executor import Executor
 from ..result import Result
 from ..settings import Settings
 from ..simulation import Simulation, fidelity

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..arrays import Shape
-from ..choices import ILLUMINATIONS
 from ..errors import SettingsError
 from ..optics import Optics, positive
 from ..settings import Lattice, one_of, whole_number
+from ..vocabulary.choices import ILLUMINATIONS
 from . import illumination as light
 from . import specimens
 from .flaws import Flaws, imaging, uneven

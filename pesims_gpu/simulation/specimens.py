@@ -7,9 +7,9 @@ import scipy.fft
 import scipy.ndimage
 import scipy.special
 
-from ..choices import SPECIMENS
 from ..errors import InputError
 from ..settings import one_of
+from ..vocabulary.choices import SPECIMENS
 from .slide import Slide
 
 SPOKES = 40

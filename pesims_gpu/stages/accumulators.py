@@ -9,11 +9,11 @@ import numpy as np
 from ..arrays import Array, Shape
 from ..backends import fourier
 from ..backends.base import Spectra
+from ..dataflow import tiling
+from ..dataflow.context import Context
+from ..dataflow.second_pass import Accumulator, Part, engine_of
 from ..planning.grids import Reassignment
 from ..planning.memory import half_of, halves_of
-from ..runtime import tiling
-from ..runtime.context import Context
-from ..runtime.second_pass import Accumulator, Part, engine_of
 
 
 class TileSums:

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..backends import fourier
-from ..runtime.blocks import SUMMARY, block_size
-from ..runtime.context import Context
+from ..dataflow.blocks import SUMMARY, block_size
+from ..dataflow.context import Context
 from .noise import Noise, hann
 from .shading import TINY, correct_shading
 from .survey import Survey

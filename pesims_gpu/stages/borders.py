@@ -13,8 +13,8 @@ import functools
 import numpy as np
 
 from ..arrays import Array
+from ..dataflow.context import Context
 from ..planning.tiles import CanvasAxis
-from ..runtime.context import Context
 from .transfer import pupil_otf
 
 # Lengths in units of wavelength / 2NA, and variances relative to the image's.

@@ -7,10 +7,10 @@ import dataclasses
 import numpy as np
 
 from ..arrays import Array
+from ..dataflow.context import Context
+from ..dataflow.second_pass import PatternSource, cutouts, second_pass
+from ..dataflow.stack import Correction, Stack
 from ..planning.tiles import Tile
-from ..runtime.context import Context
-from ..runtime.second_pass import PatternSource, cutouts, second_pass
-from ..runtime.stack import Correction, Stack
 from .accumulators import Power, even_power
 from .aperture import measure_aperture, with_aperture
 from .camera import like

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
+from ..dataflow.context import Context
+from ..dataflow.stack import Correction
 from ..errors import InputError
-from ..runtime.context import Context
-from ..runtime.stack import Correction
 
 
 def like(context: Context, values: Array, dtype: np.dtype) -> Array:

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..dataflow.context import Context
+from ..dataflow.second_pass import Accumulator, Cutouts, PatternSource, second_pass
+from ..dataflow.stack import Stack
 from ..planning.grids import Reassignment
-from ..runtime.context import Context
-from ..runtime.second_pass import Accumulator, Cutouts, PatternSource, second_pass
-from ..runtime.stack import Stack
 from .accumulators import Covariance, KeptPatterns, Power, Products, even_power
 from .scan_grid import find_lattice
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..runtime.context import Context
+from ..dataflow.context import Context
 from .borders import mend_borders
 from .covariance import Statistics
 from .scan_grid import remove_scan_grid

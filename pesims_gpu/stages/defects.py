@@ -15,8 +15,8 @@ import scipy.special
 
 from ..arrays import Array
 from ..backends import fourier
-from ..runtime.context import Context
-from ..runtime.stack import Correction
+from ..dataflow.context import Context
+from ..dataflow.stack import Correction
 from .camera import like
 from .noise import Noise
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..arrays import on_host
 from ..backends.base import Frames
+from ..dataflow.context import Context
+from ..dataflow.second_pass import PatternSource, patterns_from
+from ..dataflow.stack import Stack, checked
 from ..errors import InputError
-from ..runtime.context import Context
-from ..runtime.second_pass import PatternSource, patterns_from
-from ..runtime.stack import Stack, checked
 from .moments import measure_moments
 from .widefield import canvas_fade
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..backends.fourier import difference
+from ..dataflow.blocks import SUMMARY
+from ..dataflow.context import Context
+from ..dataflow.stack import Stack
 from ..errors import InputError
-from ..runtime.blocks import SUMMARY
-from ..runtime.context import Context
-from ..runtime.stack import Stack
 from . import defects, drift
 
 #: The first frames are kept at about this many pixels each, to count how many independent patterns they hold.

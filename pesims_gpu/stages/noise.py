@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, Shape, largest_magnitude, read_only
 from ..backends import fourier
-from ..runtime.context import Context
+from ..dataflow.context import Context
 
 SAMPLE_FRAMES = 6
 SAMPLE_SIDE = 128

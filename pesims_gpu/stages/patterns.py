@@ -11,10 +11,10 @@ from typing import Any
 from ..arrays import Array
 from ..backends import fourier
 from ..backends.base import PatternModel
+from ..dataflow import tiling
+from ..dataflow.context import Context
+from ..dataflow.second_pass import Cutouts, PatternSource, cutouts, engine_of
 from ..planning.tiles import Tile
-from ..runtime import tiling
-from ..runtime.context import Context
-from ..runtime.second_pass import Cutouts, PatternSource, cutouts, engine_of
 from .survey import Survey
 from .transfer import detection_otf, illumination_otf
 from .widefield import Widefield, canvas_fade, on_canvas

@@ -21,11 +21,11 @@ import numpy as np
 from ..arrays import Array
 from ..backends import fourier
 from ..backends.base import FilterBank
+from ..dataflow import tiling
+from ..dataflow.blocks import block_size, interpolate_blocks
+from ..dataflow.context import Context
 from ..planning.grids import Grids
 from ..planning.tiles import CanvasAxis, Tile
-from ..runtime import tiling
-from ..runtime.blocks import block_size, interpolate_blocks
-from ..runtime.context import Context
 from . import variance_model
 from .covariance import Statistics
 from .patterns import frame_weight

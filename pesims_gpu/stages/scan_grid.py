@@ -15,9 +15,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..backends import fourier
+from ..dataflow.context import Context
+from ..dataflow.tiling import depth_profiles
 from ..planning.grids import Grids
-from ..runtime.context import Context
-from ..runtime.tiling import depth_profiles
 
 #: The least share of the frames' power in one line of a lattice.
 LINE_SHARE = 0.012

@@ -6,9 +6,9 @@ import math
 from typing import Any
 
 from ..arrays import Array
+from ..dataflow.blocks import SUMMARY, block_size, interpolate_blocks, regional_peak, robust_peak
+from ..dataflow.context import Context
 from ..errors import NoSignalError
-from ..runtime.blocks import SUMMARY, block_size, interpolate_blocks, regional_peak, robust_peak
-from ..runtime.context import Context
 
 #: Below the smallest normal float32, so that it only keeps 0 / 0 from happening.
 TINY = 1e-37

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, largest_magnitude, on_host
+from ..dataflow.blocks import SUMMARY
+from ..dataflow.context import Context
+from ..dataflow.stack import Stack
 from ..errors import InputError, NoSignalError, SettingsError
 from ..optics import Optics
-from ..runtime.blocks import SUMMARY
-from ..runtime.context import Context
-from ..runtime.stack import Stack
 from . import camera, drift, noise
 from .defects import defect_repair
 from .moments import Moments, measure_moments, summarised_again

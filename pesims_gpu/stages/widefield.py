@@ -16,8 +16,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..backends import fourier
-from ..runtime.blocks import SUMMARY, block_size, interpolate_blocks, regional_peak, robust_peak, widened
-from ..runtime.context import Context
+from ..dataflow.blocks import SUMMARY, block_size, interpolate_blocks, regional_peak, robust_peak, widened
+from ..dataflow.context import Context
 from . import automatic
 from .noise import Noise
 from .shading import TINY

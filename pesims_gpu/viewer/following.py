@@ -18,9 +18,9 @@ from ..batch.items import Batch
 from ..batch.local import LocalRunner
 from ..batch.outcome import Failure, Outcome
 from ..batch.watch import Watch
-from ..files import request
 from ..io import open_dataset
 from ..result import Result, warning_text
+from ..series import request
 from ..streams import LiveStream
 from .layers import KEY, contrast_of
 

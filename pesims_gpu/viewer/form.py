@@ -11,7 +11,7 @@ from superqt import QCollapsible
 
 from ..errors import SettingsError
 from ..io.metadata import Metadata
-from ..options import OPTIONS, Option
+from ..vocabulary.options import OPTIONS, Option
 
 #: Those that a file can state.
 STATED = ("na", "wavelength_nm", "pixel_size_nm", "offset")

@@ -12,13 +12,13 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from ..files.request import saved_layers
-from ..files.series import stem
 from ..io import open_dataset, read_provenance
 from ..io.dataset import AXIS_NAMES, Dataset
 from ..io.lazy import Pages
 from ..io.opening import READERS, one_source
 from ..io.provenance import is_result
+from ..series.reconstruction import stem
+from ..series.request import saved_layers
 
 LayerData = tuple[Any, dict[str, Any], str]
 #: The key in a layer's metadata: its `Raw`, if it shows frames, or else None.

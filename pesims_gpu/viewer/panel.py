@@ -24,7 +24,7 @@ from qtpy.QtWidgets import (
 from ..errors import InputError, PesimsError
 from ..io import open_dataset
 from ..io.pattern_axis import describe, find_pattern_axes
-from ..method_table import METHODS
+from ..vocabulary.method_table import METHODS
 from . import following, overlay
 from .form import Form
 from .layers import KEY

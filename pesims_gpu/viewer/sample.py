@@ -5,9 +5,9 @@ from __future__ import annotations
 import tempfile
 from pathlib import Path
 
-from .. import cache
-from ..files.simulated import save
+from ..backends import cache
 from ..optics import Optics
+from ..series.simulated import save
 from ..simulation import simulate
 from . import layers
 

@@ -13,16 +13,16 @@ import numpy as np
 
 from ..analysis.preview import Preview
 from ..batch import jobfile
+from ..dataflow.context import Progress
 from ..errors import InputError
-from ..executor import Executor
-from ..files import request, series
-from ..files.acquisition import CHANNEL, RECONSTRUCTION, Acquisition
 from ..io import atomic, open_dataset
 from ..io.opening import files_in
 from ..io.planes import OUTPUT_AXES
 from ..io.writers import TiffOutput, output_kind
+from ..pipeline.executor import Executor
 from ..result import Result, warning_text
-from ..runtime.context import Progress
+from ..series import reconstruction, request
+from ..series.acquisition import CHANNEL, RECONSTRUCTION, Acquisition
 from . import layers
 from .layers import Raw
 
@@ -111,7 +111,7 @@ class Session:
         saved = request.saved_layers(options)
         options = request.checked(options | {"save": ",".join(dict.fromkeys(["widefield", *saved]))})
         with Acquisition(raw.source, options) as acquisition:
-            record = series.run(self._executor, acquisition, path, False, progress)
+            record = reconstruction.run(self._executor, acquisition, path, False, progress)
         self.last_run = _Run(raw, options, path)
         pictures = [
             Picture(
@@ -136,11 +136,11 @@ class Session:
     def save(self, path: Path, progress: Progress) -> Path:
         """The last run, with its provenance. The caller has asked whether to replace the file."""
         run = self._last()
-        series.require_writable(path, run.options, overwrite=True)
+        reconstruction.require_writable(path, run.options, overwrite=True)
         with Acquisition(run.raw.source, run.options) as acquisition:
             acquisition.require_not_an_input(path)
             if output_kind(path) is not TiffOutput:
-                series.run(self._executor, acquisition, path, True, progress)
+                reconstruction.run(self._executor, acquisition, path, True, progress)
                 return path
         partial = atomic.partial_name(path)
         try:
@@ -155,7 +155,7 @@ class Session:
         run, self._preview = self._last(), None
         if not (page := run.path.with_name("report.html")).exists():
             with Acquisition(run.raw.source, {**run.options, "report": True}) as acquisition:
-                work = series.Series.begin(acquisition, self._new_folder() / "unused.ome.tif", page)
+                work = reconstruction.Series.begin(acquisition, self._new_folder() / "unused.ome.tif", page)
                 with contextlib.ExitStack() as tidy:
                     tidy.callback(work.output.abandon)
                     work.progress = progress

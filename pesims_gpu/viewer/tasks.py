@@ -10,7 +10,7 @@ from typing import Any
 from qtpy.QtCore import QObject, Signal
 
 from ..batch.outcome import Failure
-from ..runtime.context import Progress
+from ..dataflow.context import Progress
 
 
 class Cancelled(BaseException):

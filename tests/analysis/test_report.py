@@ -6,8 +6,8 @@ import tifffile
 
 from pesims_gpu import Settings, SettingsError, reconstruct, reconstruct_file
 from pesims_gpu.analysis.sweep import parse_sweep, sweep
-from pesims_gpu.executor import Executor
 from pesims_gpu.methods import pe_sims
+from pesims_gpu.pipeline.executor import Executor
 from tests.support import OPTICS, OPTIONS, small_scene
 
 

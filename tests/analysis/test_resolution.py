@@ -3,7 +3,7 @@ import pytest
 
 from pesims_gpu import Regularizers, reconstruct, reconstruct_file
 from pesims_gpu.analysis import resolution
-from pesims_gpu.executor import Executor
+from pesims_gpu.pipeline.executor import Executor
 from tests.plain import Plain
 from tests.support import OPTICS, OPTIONS, small_scene
 

@@ -2,7 +2,7 @@ import os
 import subprocess
 import sys
 
-from pesims_gpu import cache
+from pesims_gpu.backends import cache
 
 LOAD = "import logging; logging.basicConfig(level='INFO'); from pesims_gpu.backends.cpu import CpuBackend; CpuBackend()"
 

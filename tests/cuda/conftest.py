@@ -2,8 +2,8 @@ import gc
 
 import pytest
 
-from pesims_gpu import selfcheck
 from pesims_gpu.backends.cuda import probe
+from pesims_gpu.pipeline import selfcheck
 
 
 @pytest.fixture

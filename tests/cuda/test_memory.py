@@ -8,7 +8,7 @@ import pytest
 from pesims_gpu import BackendError, Optics, Reconstructor, Settings
 from pesims_gpu.backends.cuda import probe
 from pesims_gpu.backends.cuda.backend import CudaBackend
-from pesims_gpu.executor import Executor
+from pesims_gpu.pipeline.executor import Executor
 from pesims_gpu.simulation import simulate
 from tests.cuda.stacks import TINY, on, planned
 from tests.support import FIXED, OPTICS, difference, small_scene

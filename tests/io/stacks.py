@@ -1,7 +1,7 @@
 import numpy as np
 
-from pesims_gpu.files import request
-from pesims_gpu.files.acquisition import Acquisition
+from pesims_gpu.series import request
+from pesims_gpu.series.acquisition import Acquisition
 from tests.support import OPTIONS, small_scene
 
 A, B = (small_scene(seed, (40, 52), 16).frames for seed in (1, 2))

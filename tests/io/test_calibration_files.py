@@ -7,8 +7,8 @@ import scipy.special
 import tifffile
 
 from pesims_gpu import InputError
-from pesims_gpu.files import calibration_files, request
-from pesims_gpu.files.acquisition import Acquisition
+from pesims_gpu.series import calibration_files, request
+from pesims_gpu.series.acquisition import Acquisition
 from tests.io.stacks import A, B
 from tests.support import OPTIONS, pesims
 

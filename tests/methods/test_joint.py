@@ -175,8 +175,7 @@ def test_pieces_cover_the_field_with_shares_that_sum_to_one(length, pixel, longe
     optics = Optics(1.2, 520, pixel)
     stretches, total = [x for _, x in pieces.pieces((8, length), optics, longest)], np.zeros(length)
     for each in stretches:
-        places = np.arange(each.start, min(each.start + each.length + pieces.binning(optics) - 1, length))
-        total[places] += each.share(places, pieces.BLEND / optics.detection_cutoff)
+        total[each.indices()] += each.share()
     assert total == pytest.approx(1)
     assert len({each.length for each in stretches}) == 1
 

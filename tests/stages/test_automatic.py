@@ -6,7 +6,7 @@ import pytest
 
 from pesims_gpu import Optics, Settings, reconstruct
 from pesims_gpu.analysis.sweep import sweep
-from pesims_gpu.executor import Executor
+from pesims_gpu.pipeline.executor import Executor
 from pesims_gpu.simulation import simulate
 from tests.support import OPTICS, difference, score, small_scene
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from ...planning.grids import Grids
+from ...planning.pieces import PieceGrids
 from ..base import Engine, FilterBank
-from ..scan import ScanGrids, ScanOperator
+from ..forward import Operator, Recording
 from . import compiler
 from .engine import CpuEngine
 from .filter_bank import CpuFilterBank
+from .forward import CpuOperator
 from .images import CpuImages
-from .scan import CpuScan
 
 
 class CpuBackend(CpuImages):
@@ -32,5 +33,5 @@ class CpuBackend(CpuImages):
     def filter_bank(self, grids: Grids, transfers: np.ndarray, preconditioner: np.ndarray) -> FilterBank:
         return CpuFilterBank(self, grids, transfers, preconditioner, self.kernels)
 
-    def scan_operator(self, grids: ScanGrids) -> ScanOperator:
-        return CpuScan(self, grids, self.kernels)
+    def operator(self, grids: PieceGrids, recording: Recording) -> Operator:
+        return CpuOperator(self, grids, recording, self.kernels)

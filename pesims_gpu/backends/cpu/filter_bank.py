@@ -10,7 +10,7 @@ from ...planning.grids import Grids
 from ..base import Backend, FilterBank
 from ..recurrence import momenta
 from .compiler import Kernels
-from .layout import Band, Buffer, GridPlan, address_of, in_strips
+from .layout import Band, Buffer, GridPlan, address_of, from_strips, in_strips
 
 #: Filtered samples in a task: enough to make Python's part of it small.
 TASK = 1 << 16
@@ -51,7 +51,7 @@ class CpuFilterBank(FilterBank):
         return in_strips(image, self.lanes).array
 
     def from_layout(self, image: np.ndarray) -> np.ndarray:
-        return image.swapaxes(0, 1).reshape(self.shape[0], -1)[:, : self.shape[1]]
+        return from_strips(image, self.shape[1])
 
     def energy(self, image: np.ndarray) -> np.ndarray:
         image = np.array(image, np.float32, order="C")

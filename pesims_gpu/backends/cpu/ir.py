@@ -90,6 +90,15 @@ class Value:
     def store(self, value: Value) -> None:
         self.function.lines.append(f"store {value}, {self}, align 4")
 
+    def store_first(self, value: Value, count: Value) -> None:
+        """Only the first `count` lanes of a vector, or all if it has no more."""
+        f = self.function
+        lanes = f.emit(f.vector, f"fadd {f.splat(0.0)}, <{', '.join(f'float {i}.0' for i in range(f.lanes))}>")
+        mask = lanes.compare("olt", count.as_float())
+        callee = f"void @llvm.masked.store.v{f.lanes}f32.p0"
+        f.declarations[f"declare {callee}({f.vector}, ptr, i32, {mask.type})"] = None
+        f.lines.append(f"call {callee}({value}, {self}, i32 4, {mask})")
+
     def accumulate(self, value: Value) -> None:
         self.store(value + self.load(value.type))
 

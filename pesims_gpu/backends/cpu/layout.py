@@ -60,6 +60,10 @@ def in_strips(images: np.ndarray, lanes: int) -> Buffer:
     return out
 
 
+def from_strips(images: np.ndarray, width: int) -> np.ndarray:
+    return images.swapaxes(-3, -2).reshape(*images.shape[:-3], images.shape[-2], -1)[..., :width]
+
+
 class Band:
     """The frequencies below a tile's cutoff, and how they map to the work grid."""
 

@@ -13,10 +13,11 @@ import numpy as np
 
 from ...arrays import Array
 from ...planning.grids import Grids
+from ...planning.pieces import PieceGrids
 from ..base import Backend, Engine, FilterBank, Frames, is_on_gpu
+from ..forward import Operator, Recording
 from ..portable import NumpyBackend, PortableFilterBank
-from ..portable_scan import PortableScan
-from ..scan import ScanGrids, ScanOperator
+from ..portable_forward import PortableOperator
 from .chunks import Chunks
 from .engine import CudaEngine
 from .images import CudaImages
@@ -151,8 +152,8 @@ class CudaBackend(CudaImages):
     def filter_bank(self, grids: Grids, transfers: Array, preconditioner: Array) -> FilterBank:
         return PortableFilterBank(self, grids, transfers, preconditioner)
 
-    def scan_operator(self, grids: ScanGrids) -> ScanOperator:
-        return PortableScan(self, grids)
+    def operator(self, grids: PieceGrids, recording: Recording) -> Operator:
+        return PortableOperator(self, grids, recording)
 
     def transform(self, images: Array, inverse: bool = False) -> Array:
         batch = images if images.ndim == 3 else images.reshape(-1, *images.shape[-2:])

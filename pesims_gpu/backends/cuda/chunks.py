@@ -13,8 +13,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ... import cache
 from ...arrays import Shape
+from .. import cache
 from ..base import Backend
 
 #: FISTA holds four complex64 images for each pair.

@@ -9,8 +9,8 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ... import cache
 from ...errors import BackendError
+from .. import cache
 
 if TYPE_CHECKING:
     from .backend import CudaBackend

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...axis_words import axes_of
+from ...vocabulary.axis_words import axes_of
 from ..assembly import without_unwritten
 from ..dataset import Dataset, default_axes
 from ..lazy import Mapped, Reversed, Stored

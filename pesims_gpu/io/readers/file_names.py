@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import FEWEST_FRAMES
-from ...axis_words import letter_of
 from ...errors import InputError
+from ...vocabulary.axis_words import letter_of
 from ..assembly import Block, whole_block
 
 _NUMBER = re.compile(r"(-?\d+(?:\.\d+)?)")

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ...axis_words import letter_of
 from ...errors import InputError
+from ...vocabulary.axis_words import letter_of
 from ..assembly import Index, left_out, whole_block
 from ..dataset import Dataset
 from ..lazy import Pages

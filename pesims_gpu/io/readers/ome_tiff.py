@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ...axis_words import letter_of
 from ...errors import InputError
+from ...vocabulary.axis_words import letter_of
 from ..assembly import Index, as_positions, left_out, stopped_early, whole_block
 from ..dataset import Dataset, require_plausible
 from ..lazy import Pages

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ...axis_words import letter_of
 from ...errors import InputError
+from ...vocabulary.axis_words import letter_of
 from ..assembly import as_positions, left_out, without_unwritten
 from ..atomic import STORE_MARK
 from ..dataset import Dataset

@@ -1,0 +1,232 @@
+"""The joint fit's model and its adjoint, for one pair of frames after another. `portable_forward` is their twin.
+
+Light is held as planes [2][y][x] with a halo of zeros. The specimen, its gradient and all images of the data grid
+are [x / V][y][V]. One call takes a pair through all of it, so that it stays in the core's caches.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ..forward import LAGRANGE, MOST_WARP, OUTSIDE
+from .butterflies import Complex
+from .ir import FLOAT, INT, POINTER, Function, Module, Value
+from .plane_fft import Grid
+from .strip_fft import SCRAMBLED
+
+#: A call is described to the kernels by these 64-bit words: pointers, and then integers.
+POINTERS = (
+    "fine", "data", "band", "to_band", "from_data", "ones", "transfer", "ramps", "pattern", "warp", "specimen",
+    "background", "frames", "labels", "dark", "scalars", "offsets", "records", "light", "spare",
+    "specimen_sum", "pattern_sum", "background_sum", "misfits",
+)  # fmt: skip
+INTEGERS = ("row", "plane", "pattern_row", "ramp_size", "frame_size", "warped", "one_pattern")
+#: The floats of `scalars`.
+GAIN, DATA, SIGNAL, FLAT, HELD_OUT = range(5)
+#: The floats of a frame's record: its taps (y, then x, with the gain), those reversed, and what follows.
+TAPS, TAPS_BACK, FRAME_GAIN, LABEL, PRESENT, SCAN_Y, SCAN_X, RECORD = 0, 8, 16, 17, 18, 19, 20, 21
+
+
+class _Words:
+    def __init__(self, words: Value) -> None:
+        self._words = words
+
+    def __getattr__(self, name: str) -> Value:
+        return self._words.item((*POINTERS, *INTEGERS).index(name), POINTER if name in POINTERS else INT)
+
+
+def _larger(a: Value, b: Value) -> Value:
+    return a.compare("ogt", b).select(a, b)
+
+
+def _write_spline(module: Module, name: str) -> None:
+    """target(y, x) = sum_ij a_i b_j source(y + i, x + j), stored or added. It reads a vector past each row's end.
+
+    Four rows at a time share their loads, and the taps along x are shuffles of two neighbouring vectors.
+    """
+    f = module.function(name, "pipiiip")
+    source, source_row, target, target_row, height, width, taps = f.arguments
+    down, across = ([f.splat(taps.item(k + i, FLOAT)) for i in range(4)] for k in (0, 4))
+
+    def total(values: list[Value], weights: list[Value]) -> Value:
+        first, *rest = (value * weight for value, weight in zip(values, weights, strict=True))
+        return sum(rest, first)
+
+    def columns(corner: Value, count: int) -> list[Value]:
+        lines = [(corner + source_row * i).load() for i in range(count + 3)]
+        return [total(lines[i : i + 4], down) for i in range(count)]
+
+    def rows(y: Value, count: int) -> None:
+        lefts = [f.variable(each) for each in columns(source + y * source_row, count)]
+        with f.loop(0, width, f.lanes) as x:
+            for i, right in enumerate(columns(source + y * source_row + x + f.lanes, count)):
+                left, place = lefts[i].load(), target + (y + i) * target_row + x
+                value = total([f.shuffle(left, right, range(j, j + f.lanes)) for j in range(4)], across)
+                (place.store if name == "spline" else place.accumulate)(value)
+                lefts[i].store(right)
+
+    whole = height // 4 * 4
+    with f.loop(0, whole, 4) as y:
+        rows(y, 4)
+    with f.loop(whole, height) as y:
+        rows(y, 1)
+
+
+def _write_displace(module: Module) -> None:
+    """target(r) = source(r + step (a first(r) + b second(r))), by Lagrange's polynomial. All share one layout."""
+    f = module.function("displace", "ppppffiiii")
+    source, target, first, second, a, b, step, row, height, width = f.arguments
+    with f.loop(0, height) as y, f.loop(0, width, f.lanes) as x:
+        at = y * row + x
+        move = (first + at).load() * a + (second + at).load() * b
+        move = -_larger(-_larger(move, f.splat(-MOST_WARP)), f.splat(-MOST_WARP))
+        taps, value = [(source + at + step * k).load() for k in range(-2, 3)], f.splat(0.0)
+        for weights in LAGRANGE[::-1].tolist():
+            value = sum((tap * w for tap, w in zip(taps, weights, strict=True) if w), value * move)
+        (target + at).store(value)
+
+
+def _write_transfer(module: Module, name: str) -> None:
+    """band *= transfer ramp_y ramp_x, or by its conjugate. `ramp` is [ky / V][re, im][V], and then [kx][re, im]."""
+    f = module.function(name, "pppp")
+    words, band, transfer, ramp = f.arguments
+    grid = Grid(f, words)
+    across = ramp + grid.band_strips * grid.size
+    with f.loop(0, grid.band_strips) as s:
+        down = Complex.load(ramp + s * grid.size)
+        with f.loop(0, grid.live(s)) as entry:
+            at = (s * grid.band_width + entry) * grid.size
+            turn = down.times(*(f.splat(across.item(entry * 2 + i, FLOAT)) for i in (0, 1)))
+            factor = Complex.load(transfer + at).times(turn.re, turn.im)
+            Complex.load(band + at).times(factor.re, factor.im if name == "detect" else -factor.im).store(band + at)
+
+
+def _warp(f: Function, w: _Words, plane: Value, record: Value, sign: float) -> None:
+    grid = Grid(f, w.fine)
+    a, b = (record.item(i, FLOAT) * sign for i in (SCAN_Y, SCAN_X))
+    sizes = w.row, grid.height, grid.width
+    with f.when(w.warped.compare("ne", 0)):
+        f.call("displace", plane, w.spare, w.warp, w.warp + w.plane, a, b, w.row, *sizes)
+        f.call("displace", w.spare, plane, w.warp + w.plane * 2, w.warp + w.plane * 3, a, b, 1, *sizes)
+
+
+@contextmanager
+def _pixels(f: Function, grid: Grid, read: bool, write: bool) -> Iterator[tuple[Value, Value, Value]]:
+    """Loop over the vectors of the image in `mixed`: their y, their x, and their place in the strip."""
+    with f.loop(0, grid.width, f.lanes) as x:
+        if read:
+            f.call("fetch_columns", grid.words, x, SCRAMBLED)
+            f.call("synthesise", grid.y, grid.strip)
+        with f.loop(0, grid.height) as y:
+            yield y, x, grid.strip + y * grid.size
+        if write:
+            f.call("analyse", grid.y, grid.strip)
+            f.call("return_columns", grid.words, x, SCRAMBLED)
+
+
+def _write_forward(module: Module) -> None:
+    """Leaves the pair's light in `light`, and its signal in the data grid's `mixed`."""
+    f = module.function("model_forward", "pi")
+    words, pair = f.arguments
+    w = _Words(words)
+    fine, light, row, plane, specimen = Grid(f, w.fine), w.light, w.row, w.plane, w.specimen
+    for i in (0, 1):
+        record, source = w.records + (pair * 2 + i) * RECORD, w.pattern + w.offsets.item(pair * 2 + i)
+        f.call("spline", source, w.pattern_row, light + plane * i, row, fine.height, fine.width, record + TAPS)
+        _warp(f, w, light + plane * i, record, 1)
+    with _pixels(f, fine, read=False, write=True) as (y, x, place):
+        here = light + y * row + x
+        (Complex(here.load(), (here + plane).load()) * (specimen + x * fine.height + y * f.lanes).load()).store(place)
+    f.call("mixed_to_band", w.fine, w.band, w.to_band)
+    f.call("detect", w.fine, w.band, w.transfer, w.ramps + pair * w.ramp_size)
+    f.call("band_to_mixed", w.data, w.band, w.ones)
+
+
+def _write_predict(module: Module) -> None:
+    """Its frames are plain images [y][x]."""
+    f = module.function("model_predict", "ppip")
+    words, pairs, count, out = f.arguments
+    w = _Words(words)
+    data, background = Grid(f, w.data), w.background
+    with f.loop(0, count) as n:
+        pair = pairs.item(n)
+        f.call("model_forward", words, pair)
+        gains = [f.splat(w.records.item((pair * 2 + i) * RECORD + FRAME_GAIN, FLOAT)) for i in (0, 1)]
+        with _pixels(f, data, read=True, write=False) as (y, x, place):
+            haze, signal = (background + x * data.height + y * f.lanes).load(), Complex.load(place)
+            for i, part in enumerate((signal.re, signal.im)):
+                row = out + ((n * 2 + i) * data.height + y) * data.width
+                (row + x).store_first(part + haze * gains[i], data.width - x)
+
+
+def _compare(f: Function, w: _Words, pair: Value) -> None:
+    """Turn the pair's signal into what is sent back, and add up the misfits."""
+    data, zero, one = Grid(f, w.data), f.splat(0.0), f.splat(1.0)
+    gain, of_data, of_signal, flat, held_out = (f.splat(w.scalars.item(i, FLOAT)) for i in range(5))
+    records = [
+        [f.splat(w.records.item((pair * 2 + i) * RECORD + field, FLOAT)) for field in (FRAME_GAIN, LABEL, PRESENT)]
+        for i in (0, 1)
+    ]
+    frames = [w.frames + (pair * 2 + i) * w.frame_size for i in (0, 1)]
+    images, background_sum = (w.labels, w.dark, w.background), w.background_sum
+    fitted, unseen = f.variable(zero), f.variable(zero)
+    with _pixels(f, data, read=True, write=True) as (y, x, place):
+        at, signals, sent = x * data.height + y * f.lanes, Complex.load(place), []
+        labels, dark, haze = ((image + at).load() for image in images)
+        for signal, frame, (frame_gain, label, present) in zip((signals.re, signals.im), frames, records, strict=True):
+            inside = labels.compare("ogt", float(OUTSIDE)).select(present, zero)
+            held = labels.compare("oeq", label).select(inside, zero)
+            background = haze * frame_gain
+            net, expected = (frame + at).load() - background, signal + background
+            miss = net - signal
+            variance = dark + gain * _larger(expected, zero)
+            between = dark + gain * _larger(expected + miss * (1 / 3), zero)
+            both = one / (variance * between)  # one division serves the two
+            deviance = miss * miss * variance * both
+            fitted.accumulate(deviance * (inside - held))
+            unseen.accumulate(deviance * held)
+            sent.append(((net * of_data + signal * of_signal) * between * both + flat) * (inside - held * held_out))
+        (background_sum + at).accumulate(sent[0] * records[0][0] + sent[1] * records[1][0])
+        Complex(*sent).store(place)
+    for i, total in enumerate((fitted, unseen)):
+        (w.misfits + i).accumulate(f.total(total.load()))
+
+
+def _write_project(module: Module) -> None:
+    f = module.function("model_project", "ppi")
+    words, pairs, count = f.arguments
+    w = _Words(words)
+    fine, light, row, plane = Grid(f, w.fine), w.light, w.row, w.plane
+    specimen, specimen_sum = w.specimen, w.specimen_sum
+    with f.loop(0, count) as n:
+        pair = pairs.item(n)
+        f.call("model_forward", words, pair)
+        _compare(f, w, pair)
+        f.call("mixed_to_band", w.data, w.band, w.from_data)
+        f.call("detect_back", w.fine, w.band, w.transfer, w.ramps + pair * w.ramp_size)
+        f.call("band_to_mixed", w.fine, w.band, w.ones)
+        with _pixels(f, fine, read=True, write=False) as (y, x, place):
+            seen, at, here = Complex.load(place), x * fine.height + y * f.lanes, y * row + x
+            (specimen_sum + at).accumulate(seen.re * (light + here).load() + seen.im * (light + plane + here).load())
+            # What goes back to the pattern takes the light's place.
+            seen = seen * (specimen + at).load()
+            (light + here).store(seen.re)
+            (light + plane + here).store(seen.im)
+        with f.when(w.one_pattern.compare("ne", 0)):
+            for i in (0, 1):
+                record, target = w.records + (pair * 2 + i) * RECORD, w.pattern_sum + w.offsets.item(pair * 2 + i)
+                _warp(f, w, light + plane * i, record, -1)
+                source, sizes = light + plane * i - row * 3 - 3, (fine.height + 3, fine.width + 3)
+                f.call("add_spline", source, row, target, w.pattern_row, *sizes, record + TAPS_BACK)
+
+
+def write(module: Module) -> None:
+    for name in ("spline", "add_spline"):
+        _write_spline(module, name)
+    _write_displace(module)
+    for name in ("detect", "detect_back"):
+        _write_transfer(module, name)
+    _write_forward(module)
+    _write_predict(module)
+    _write_project(module)

@@ -1,0 +1,100 @@
+"""One piece laid out for its fit: where it was recorded, its mean image, and the ways between its grids."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array, Shape
+from ..backends import fourier
+from ..backends.base import Backend
+from ..optics import Optics
+from ..planning.pieces import MARGIN, PieceGrids
+from ..planning.tiles import rise
+from . import pupil, tuning
+from .microscope import Camera
+from .nodes import Nodes
+
+
+class Ground:
+    """
+    Attributes:
+        inside: on the data grid, 1 where a pixel was recorded.
+        mean: of the frames there, in the camera's unit.
+        seen: on the fine grid, 0 in the margin, and 1 from a little way into the recorded pixels.
+        local: the nodes of local means on the fine grid.
+    """
+
+    def __init__(self, backend: Backend, optics: Optics, grids: PieceGrids, camera: Camera, frames: Array) -> None:
+        """`frames` are binned, and in counts above the offset."""
+        self.backend, self.xp, self.optics, self.grids, self.camera = backend, backend.xp, optics, grids, camera
+        self.count, self.inside = len(frames), backend.zeros(grids.data)
+        self.inside[grids.inside] = 1
+        self.mean = self.on_data_grid(frames.sum(0) / self.count)
+        self.local = self.nodes(grids.fine, tuning.SMOOTHING_SPACING)
+        self.seen = fourier.outer(backend, *(rise((depth + MARGIN / 4) / 1.5) for depth in self.depths(grids.fine)))
+
+    def nodes(self, shape: Shape, spacing: float) -> Nodes:
+        return Nodes(self.backend, self.grids, shape, spacing)
+
+    def on_data_grid(self, frames: Array) -> Array:
+        data = self.backend.zeros((*frames.shape[:-2], *self.grids.data))
+        data[(..., *self.grids.inside)] = frames
+        data *= 1 / self.camera.level
+        return data
+
+    def depths(self, shape: Shape) -> list[np.ndarray]:
+        """Along each axis, how far the samples of a grid lie inside the recorded pixels, in PSF widths."""
+        grids, depths = self.grids, []
+        for samples, extent, recorded in zip(shape, grids.extent, grids.recorded, strict=True):
+            place = np.arange(samples) * (extent / samples) - grids.before * grids.binning
+            depths.append(np.minimum(place, recorded * grids.binning - place) / grids.unit)
+        return depths
+
+    def variance(self) -> Array:
+        """Of the camera's noise in a frame like the mean."""
+        return self.camera.dark + self.camera.gain * self.xp.maximum(self.mean, 0)
+
+    def frequency(self, shape: Shape, half: bool = True) -> Array:
+        """Of a grid's Fourier coefficients, in cutoffs."""
+        return fourier.radial_frequency(self.backend, shape, self.grids.extent, half) * self.grids.unit
+
+    def transfer(self, terms: np.ndarray) -> Array:
+        """Of the optics and the binning, on the fine grid."""
+        grids, axes = self.grids, fourier.frequencies(self.grids.fine, self.grids.extent, half=False)
+        down, across = (np.exp(2j * np.pi * np.outer(f, np.arange(grids.binning))).mean(1) for f in axes)
+        passed = pupil.transfer(terms, self.optics, grids.fine, grids.extent) * np.outer(down, across)
+        return self.backend.upload(passed.astype(self.backend.complex))
+
+    def blurred(self, image: Array, transfer: Array) -> Array:
+        """An image of the fine grid as the camera would see it in even light."""
+        spectrum = self.backend.rfft2(image) * transfer[:, : self.grids.fine[1] // 2 + 1]
+        return self.backend.irfft2(spectrum, self.grids.data, self.grids.fine)
+
+    def onto_fine_grid(self, image: Array, binned: bool = True) -> Array:
+        """An image of the recorded part, mirrored into the margin. A binned pixel lies at the centre of its own."""
+        backend, grids = self.backend, self.grids
+        samples = len(image) // grids.recorded[0]
+        before, lengths = grids.before * samples, (n // grids.binning * samples for n in grids.extent)
+        margins = (
+            np.pad(np.arange(n), (before, length - before - n), "symmetric")
+            for n, length in zip(image.shape, lengths, strict=True)
+        )
+        spectrum = backend.rfft2(fourier.take(backend, image, *margins), grids.fine)
+        turn = -1j * np.pi * (grids.binning - 1) * binned
+        ramps = (np.exp(turn * f).astype(backend.complex) for f in fourier.frequencies(grids.fine, grids.extent))
+        return backend.irfft2(spectrum * fourier.outer(backend, *ramps), grids.fine)
+
+    def in_counts(self, root: Array, level: Array, upsampling: int) -> Array:
+        """The specimen on the output grid, from its root and the mean light."""
+        backend, fine, xp = self.backend, self.grids.fine, self.xp
+        shape = self.grids.extent[0] * upsampling, self.grids.extent[1] * upsampling
+        root = root * xp.sqrt(xp.asarray(level * self.camera.level).astype(backend.real))
+        if shape[0] < fine[0] or shape[1] < fine[1]:
+            return xp.maximum(fourier.resample(backend, root * root, shape), 0)
+        # Interpolating the root keeps the image positive and its light whole, and does not ring.
+        return fourier.resample(backend, root, shape) ** 2
+
+    def local_ratio(self, squares: Array, expected: Array) -> Array:
+        """Of two images of the data grid, over about a PSF width, on the camera's grid."""
+        on_data, on_camera = (self.nodes(each, 1.0) for each in (self.grids.data, self.grids.extent))
+        return on_camera.spread(on_data.gather(squares) / (on_data.gather(expected) + 1e-6))

@@ -1,0 +1,10 @@
+"""The kinds of light that the joint fit knows, one to a module. `base` has their protocol."""
+
+from .base import Light, NotThisLightError
+from .known import Known
+from .scan import Scan
+
+#: In the order in which they are tried.
+LIGHTS: dict[str, type[Light]] = {kind.name: kind for kind in (Known, Scan)}
+
+__all__ = ["LIGHTS", "Light", "NotThisLightError"]

@@ -1,0 +1,53 @@
+"""What the joint fit asks of a kind of light."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from ...result import DataWarning
+from ..field import Excerpt, Field, Patch
+from ..microscope import Fitted, Microscope
+
+
+class NotThisLightError(Exception):
+    """Its message says what the frames lack."""
+
+
+@dataclass(frozen=True)
+class Light(ABC):
+    """What is known of the light of a whole field, and of the microscope under it."""
+
+    #: As `result.fit.light` has it, and as a sentence's subject.
+    name: ClassVar[str]
+    words: ClassVar[str]
+    #: The codes of the warnings that do not apply, because it allows for their causes.
+    modelled: ClassVar[tuple[str, ...]] = ()
+
+    microscope: Microscope
+
+    @classmethod
+    @abstractmethod
+    def guesses(cls, patch: Patch) -> Iterator[Self]:
+        """The likeliest first. The next is drawn only if the last does not explain the frames.
+
+        Raises:
+            NotThisLightError: if the patch does not show this kind.
+        """
+
+    @abstractmethod
+    def calibrate(self, patch: Patch) -> tuple[Self, Fitted]:
+        """Fit everything on the patch."""
+
+    @abstractmethod
+    def fit(self, field: Field, excerpt: Excerpt, on_patch: Fitted) -> Fitted:
+        """One piece, once calibrated."""
+
+    def description(self, field: Field) -> dict[str, Any]:
+        """The fields of `JointFit` that only this kind has."""
+        return {}
+
+    def warnings(self, field: Field) -> Iterator[DataWarning]:
+        yield from ()

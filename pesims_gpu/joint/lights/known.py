@@ -1,0 +1,74 @@
+"""Patterns that the user has measured, one for each frame."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ...arrays import Array
+from ...backends import fourier
+from ...backends.forward import reading_response
+from ...planning.tiles import rise
+from ..field import Excerpt, Patch
+from ..ground import Ground
+from ..terms.lighting import ROOM, Lighting
+from .explicit import Explicit
+
+#: How far, in PSF widths, the light beyond known patterns reaches in.
+RIM = 1.5
+
+
+class _Lighting(Lighting):
+    """The patterns may have been measured a little off, and a specimen that drifts moves against them."""
+
+    shifts = "free"
+
+    def __init__(self, ground: Ground, contrast: float, patterns: Array, pedestal: float) -> None:
+        super().__init__(ground, contrast)
+        backend, fine, self.pedestal, self._origin = ground.backend, ground.grids.fine, pedestal, np.full(2, 2.0 * ROOM)
+        wrapped = [np.arange(-2 * ROOM, n + 2 * ROOM) % n for n in fine]
+        self._pattern = backend.xp.zeros((len(patterns), *map(len, wrapped)), backend.real)
+        response = fourier.outer(backend, *map(reading_response, fourier.frequencies(fine, fine)))
+        for index in range(len(patterns)):
+            image = fourier.filtered(backend, ground.onto_fine_grid(patterns[index]), 1 / response)
+            self._pattern[index] = (fourier.take(backend, image, *wrapped) - pedestal) / (1 - pedestal)
+
+    def parts(self) -> dict[str, Any]:
+        return {"pattern": self._pattern, "origin": self._origin}
+
+    def mean_over(self, shifts: np.ndarray, gains: np.ndarray, power: int = 1) -> Array:
+        return (self._pattern[: len(shifts)] ** power).mean(0)[2 * ROOM : -2 * ROOM, 2 * ROOM : -2 * ROOM]
+
+    def doubt(self) -> Array:
+        """Light from beyond the edge reaches the rim, and was not measured."""
+        ground = self.ground
+        rim = 1 - fourier.outer(ground.backend, *(rise(depth / RIM) for depth in ground.depths(ground.grids.data)))
+        return (0.3 * rim * ground.mean) ** 2
+
+    def absorb(self, amount: float) -> None:
+        pedestal = float(np.clip(self.pedestal - 0.1 * amount * (1 - self.pedestal), -1, 0.98))
+        self._pattern = (self._pattern * (1 - self.pedestal) + (self.pedestal - pedestal)) / (1 - pedestal)
+        self.pedestal = pedestal
+
+
+@dataclass(frozen=True)
+class Known(Explicit):
+    """`pedestal` is what the measured patterns are taken to hold beyond the light, such as a camera's offset."""
+
+    name, words = "known", "the known patterns explain"
+    modelled = ("few-frames", "pattern-covariance")
+
+    pedestal: float = 0.0
+
+    @classmethod
+    def guesses(cls, patch: Patch) -> Iterator[Self]:
+        yield cls(patch.microscope)
+
+    def lighting(self, ground: Ground, excerpt: Excerpt) -> Lighting:
+        return _Lighting(ground, self.first_contrast, excerpt.known, self.pedestal)
+
+    def learnt(self, lighting: _Lighting) -> dict[str, Any]:
+        return {"pedestal": lighting.pedestal}

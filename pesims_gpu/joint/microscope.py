@@ -1,0 +1,73 @@
+"""What all pieces of a field share, and what each of them gives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from . import tuning
+from .subsets import Subsets
+
+
+@dataclass(frozen=True)
+class Camera:
+    """A binned pixel's variance is dark + gain * signal, in a unit of `level` counts that keeps all sums near 1."""
+
+    gain: float
+    dark: float
+    level: float
+
+
+@dataclass(frozen=True)
+class Microscope:
+    """Lengths are in camera pixels, (y, x).
+
+    Attributes:
+        shifts: of the pattern against the specimen, in each frame.
+        gains: of each frame's light.
+        drifts: of the specimen, in each frame.
+        pupil: the terms of `joint.pupil`.
+        subsets: of the frames, for the early steps and the late ones.
+        contrast: the light's variance over its squared mean.
+        in_focus: the share of the light that follows the pattern.
+        steps: that a piece needs.
+    """
+
+    shifts: np.ndarray
+    gains: np.ndarray
+    drifts: np.ndarray
+    pupil: np.ndarray
+    subsets: tuple[Subsets, Subsets]
+    contrast: float = 1.0
+    in_focus: float = 1.0
+    steps: int = 0
+
+    @property
+    def hazy(self) -> bool:
+        return self.in_focus < tuning.IN_FOCUS
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What a piece gives, over all of its extent.
+
+    Attributes:
+        image: the specimen in counts, on the output grid.
+        pattern: the light of one frame, on the camera's grid.
+        residual: its square over the variance that the model allows, on the camera's grid.
+        misfit, power: the mean square of the residual, and of frame - mean, over that variance.
+        terms: the names of those that the data supported.
+    """
+
+    image: Array
+    pattern: Array
+    residual: Array
+    misfit: float
+    power: float
+    terms: frozenset[str]
+
+
+def explains(misfit: float, power: float) -> bool:
+    return misfit < max(tuning.MOST_RESIDUAL, 1 + tuning.MOST_UNEXPLAINED * power)

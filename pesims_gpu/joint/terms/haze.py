@@ -1,0 +1,87 @@
+"""Light from out of focus: a smooth background that does not follow the pattern."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...backends.forward import Model, Sums
+from ...planning.tiles import rise
+from .. import tuning
+from ..ground import Ground
+from .base import Fit, Pace, Term
+
+#: Frames whose residual is in memory at once.
+RUN = 4
+
+
+class Haze(Term):
+    """`restless` is the spacing of the nodes of each frame's own part."""
+
+    name = "haze"
+
+    def __init__(self, ground: Ground, in_focus: float, restless: float) -> None:
+        self._ground, self.in_focus, self._restless = ground, in_focus, restless
+        self._nodes = ground.nodes(ground.grids.data, tuning.HAZE_SPACING)
+        self._area = self._nodes.gather(ground.inside) + 1e-3
+        self.image: Array = None
+
+    def parts(self) -> dict[str, Any]:
+        return {"background": self.image}
+
+    def learnt(self) -> dict[str, Any]:
+        return {"in_focus": self.in_focus}
+
+    def trade_offs(self, model: Model) -> list[dict[str, Array]]:
+        return [{"background": 1.1 * self.image}] if self.in_use else []
+
+    def _set(self, values: Array) -> None:
+        self._values, self.in_use = self._ground.xp.maximum(values, 0), True
+        self.image = self._nodes.spread(self._values)
+
+    def look_for(self, seen: Array) -> float:
+        """`seen` is what is in focus as the camera would show it, with all of the mean's light. Returns its share."""
+        ground, inside, before = self._ground, self._ground.inside, self.in_focus
+        ours, theirs = ((each - self._nodes.mean(each, inside)) * inside for each in (seen, ground.mean))
+        figures = ground.xp.stack([(ours * theirs).sum(), (ours * ours).sum(), (theirs * theirs).sum()])
+        both, own, other = ground.backend.download(figures).tolist()
+        # The less structure the two have in common, the more it rests on what was known before.
+        trust = float(rise(np.array(both / (math.sqrt(own * other) + 1e-30) - 0.4) / 0.35))
+        share = before + trust * (min(max(both / (own + 1e-30), 0.05), 1) - before)
+        if min(before, share) >= tuning.IN_FOCUS:
+            return 1.0
+        self.in_focus = share
+        self._set(self._nodes.gather((ground.mean - share * seen) * inside) / self._area)
+        return share
+
+    def step(self, sums: Sums, pace: Pace) -> None:
+        if not self.in_use:
+            return
+        ground, nodes = self._ground, self._nodes
+        curvature = nodes.gather(ground.count * ground.inside / ground.variance())
+        move = nodes.gather(sums.background) * pace.scale / (curvature + 0.01 * curvature.mean())
+        # It takes its own share of the light's step, as the specimen does.
+        share = (self._values / (nodes.gather(ground.mean) / self._area).clip(1e-6, None)).clip(0.1, 1)
+        self._set(self._values + tuning.HAZE_STEP * share * move)
+
+    def prepare(self, fit: Fit, done: int) -> None:
+        """Haze is not quite steady, and a slow change of it would pass for a grid in the specimen, at one of the
+        light's frequencies. So each frame's own smooth residual is taken out of it.
+        """
+        if not (self.in_use and done in tuning.HAZE_ROUNDS):
+            return
+        ground, operator, model = self._ground, fit.operator, fit.model
+        nodes, weight = ground.nodes(ground.grids.data, self._restless), ground.inside / ground.variance()
+        total, firsts = nodes.gather(weight), range(0, ground.count, RUN)
+
+        def residual(first: int) -> Array:
+            frames = np.arange(first, min(first + RUN, ground.count))
+            own = operator.frames(frames) - operator.predict(model, frames)
+            return nodes.gather(own * weight) / (total + 1e-3 * total.mean())
+
+        values = ground.xp.concatenate(list(ground.backend.map(residual, firsts)))
+        values -= values.mean(0)
+        list(ground.backend.map(lambda at: operator.subtract(at, nodes.spread(values[at : at + RUN])), firsts))

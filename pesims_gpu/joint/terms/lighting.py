@@ -1,0 +1,75 @@
+"""The light on one piece as a term of its descent, for the kinds that give each frame's light outright."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ...arrays import Array
+from ...backends.forward import Model, Sums
+from .. import tuning
+from ..ground import Ground
+from .base import Pace, Term
+from .exposures import Freedom
+
+#: Samples of the fine grid by which the shifts may still move, the pattern's interpolation included.
+ROOM = 5
+
+
+class Lighting(Term, ABC):
+    """Its `parts` are the model's pattern and origin.
+
+    Attributes:
+        contrast: the light's variance over its squared mean, as the first steps find it.
+        shifts: what `Exposures` may do with them.
+        warm_up: steps that it takes alone, before the specimen moves.
+        restless: the spacing of nodes that cannot follow it, for each frame's own haze.
+        further_terms: that belong to this kind of light.
+    """
+
+    shifts: Freedom = "fixed"
+    warm_up = 0
+    restless = tuning.RESTLESS_SPACING[0]
+    further_terms: tuple[Term, ...] = ()
+
+    def __init__(self, ground: Ground, contrast: float) -> None:
+        self.ground, self.contrast = ground, contrast
+
+    @abstractmethod
+    def mean_over(self, shifts: np.ndarray, gains: np.ndarray, power: int = 1) -> Array:
+        """The mean of the first few frames' light, or of a power of it, on the fine grid."""
+
+    def moments(self, model: Model) -> tuple[Array, Array]:
+        """The light's mean and variance over the frames."""
+        mean, square = (self.mean_over(model.shifts, np.ones(len(model.shifts)), power) for power in (1, 2))
+        return mean, self.ground.xp.maximum(square - mean * mean, 0)
+
+    def measure_contrast(self, model: Model) -> float:
+        """Where the specimen is."""
+        (mean, variance), weight = self.moments(model), model.specimen * self.ground.seen
+        return float((weight * variance).sum() / ((weight * mean * mean).sum() + 1e-30)) + 1e-6
+
+    def suit(self, contrast: float) -> None:
+        self.contrast = contrast
+
+    def level(self, model: Model, contrast: float) -> Array:
+        """The factor that turns the model's specimen into counts. `contrast` is that of the whole field."""
+        return 1.0
+
+    def doubt(self) -> Array:
+        """The variance that its own errors add to a pixel."""
+        return 0.0
+
+    def notches(self, shifts: np.ndarray) -> Array | None:
+        """A filter that stops the frequencies of the specimen which could as well be the light's."""
+        return None
+
+    def warm(self, sums: Sums, pace: Pace) -> None:
+        """One step of the warm-up."""
+
+    def trade_offs(self, model: Model) -> list[dict[str, Array]]:
+        return [{"pattern": model.pattern + 0.1}]
+
+    def absorb(self, amount: float) -> None:
+        """The frames call for so much of the last trade-off."""

@@ -1,0 +1,46 @@
+"""The model's answer to small changes, for Gauss-Newton steps.
+
+Derivatives are differences of the model itself, so they hold for every term that it has. The normal equations are
+formed on the device, and solved on the host.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from ...arrays import Array
+from .base import Fit
+
+#: Frames at a time, which bounds the memory.
+RUN = 16
+
+
+class Linearised:
+    """Some frames, whitened by the noise. `dark` replaces the fit's own."""
+
+    def __init__(self, fit: Fit, frames: np.ndarray, dark: Array = None) -> None:
+        self.operator, self.model, self.frames, self.ground = fit.operator, fit.model, frames, fit.ground
+        self.expected, xp = self.operator.predict(self.model, frames), fit.ground.xp
+        variance = xp.maximum(self.expected, 0)
+        variance *= fit.ground.camera.gain
+        variance += fit.dark if dark is None else dark
+        self.weight = xp.divide(fit.ground.inside, xp.sqrt(variance, out=variance), out=variance)
+        self.residual = self.operator.frames(frames) - self.expected
+        self.residual *= self.weight
+
+    def answer(self, **parts: Array) -> Array:
+        change = self.operator.predict(dataclasses.replace(self.model, **parts), self.frames)
+        change -= self.expected
+        change *= self.weight
+        return change
+
+    def products(self, columns: list[Array]) -> np.ndarray:
+        """For each frame, the inner products of the columns and the residual, which comes last."""
+        flat = [each.reshape(len(self.frames), 1, -1) for each in (*columns, self.residual)]
+        upper = np.triu_indices(len(flat))
+        sums = self.ground.xp.stack([flat[i] @ flat[j].swapaxes(1, 2) for i, j in zip(*upper, strict=True)], 1)
+        out = np.zeros((len(self.frames), len(flat), len(flat)))
+        out[:, *upper] = out[:, *upper[::-1]] = self.ground.backend.download(sums)[:, :, 0, 0]
+        return out

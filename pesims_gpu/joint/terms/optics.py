@@ -1,0 +1,82 @@
+"""The detection's transfer function, by Gauss-Newton steps on the terms of its pupil."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...backends import fourier
+from .. import pupil, tuning
+from ..ground import Ground
+from ..subsets import some_frames
+from .base import Fit, Term, support
+from .linearised import Linearised
+
+#: That one step looks at.
+FRAMES = 8
+
+
+def sharpenings(ground: Ground, image: Array, extent: Any) -> list[Array]:
+    """An image with a little more of its middle frequencies, or of its high ones."""
+    squared = (fourier.radial_frequency(ground.backend, image.shape, extent) * ground.grids.unit) ** 2
+    return [fourier.filtered(ground.backend, image, 1 + 0.1 * squared / (squared + knee)) for knee in (0.05, 1.0)]
+
+
+class Detection(Term):
+    """`absorb` is told how much of the fit's last trade-off each step calls for."""
+
+    name = "optics"
+
+    def __init__(self, ground: Ground, terms: np.ndarray, free: bool, absorb: Callable[[float], None]) -> None:
+        self._ground, self._free, self._absorb = ground, free, absorb
+        self._adopt(terms)
+
+    def _adopt(self, terms: np.ndarray) -> None:
+        self.terms, self.transfer = terms, self._ground.transfer(terms)
+        self.in_use = not np.array_equal(terms, pupil.IDEAL)
+
+    def parts(self) -> dict[str, Any]:
+        return {"transfer": self.transfer}
+
+    def learnt(self) -> dict[str, Any]:
+        return {"pupil": self.terms}
+
+    def calibrate(self, fit: Fit, done: int) -> bool:
+        """The stated optics stay if they serve as well in the first rounds. Each step looks at other frames."""
+        before = self.terms
+        if self._free and (done in (1, 2) or self.in_use) and (better := self._better(fit, done)) is not before:
+            self._adopt(better)
+        return bool(abs((self.terms - before) / pupil.STRIDE).max() > tuning.MOVING_PUPIL)
+
+    def _better(self, fit: Fit, turn: int) -> np.ndarray:
+        backend, xp, transfer = self._ground.backend, self._ground.xp, self._ground.transfer
+        here = Linearised(fit, some_frames(self._ground.count, FRAMES, turn))
+        terms, nudges = pupil.nudges(self.terms)
+        base = here.answer(transfer=transfer(terms))
+        columns = [here.answer(transfer=transfer(terms + each)) - base for each in np.diag(nudges)]
+        trade_offs = [here.answer(**each) for each in fit.trade_offs()]
+        images = xp.stack([*columns, here.residual - base, here.residual, *trade_offs])
+        flat, size = images.reshape(len(images), -1), len(terms)
+        products = backend.download(flat @ flat.T).astype(float)
+        inverse = np.linalg.pinv(products[size + 2 :, size + 2 :], 1e-6)
+        free = inverse @ products[size + 2 :, : size + 2]
+        products = products[: size + 2, : size + 2] - products[: size + 2, size + 2 :] @ free
+
+        # In strides, with a damping that lets a whole stride cost a little of the misfit.
+        scale, misfit = pupil.STRIDE / nudges, products[size + 1, size + 1]
+        normal, right = products[:size, :size] * np.outer(scale, scale), products[:size, size] * scale
+        change = pupil.bounded_step(terms, normal + np.eye(size) * (2e-3 * misfit + 1e-30), right)
+        self._absorb(float(free[-1, size] - free[-1, :size] @ (change * scale)))
+        left_over = products[size, size] - 2 * change @ right + change @ normal @ change
+        if not self.in_use and left_over > (1 - support(fit)) * misfit:
+            return self.terms
+
+        # Aberrations act by their squares, which the step above cannot know. So try it, and half of it.
+        candidates = [pupil.IDEAL, self.terms, terms + change * pupil.STRIDE, terms + change * pupil.STRIDE / 2]
+        left = xp.stack([(here.residual - here.answer(transfer=transfer(each))).ravel() for each in candidates])
+        along = backend.download(flat[size + 2 :] @ left.T).astype(float)
+        misfits = backend.download((left * left).sum(1)) - (along * (inverse @ along)).sum(0)
+        return candidates[int(np.argmin(misfits * [1 - support(fit), 1, 1, 1]))]

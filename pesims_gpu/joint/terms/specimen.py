@@ -1,0 +1,108 @@
+"""The specimen: a positive image, smoothed where the data are weak.
+
+    minimise  deviance(frames, model) / 2 + lambda(r) |grad sqrt(specimen)|^2 / 2
+
+The smoothing has no setting. Where the estimate is rough the specimen evidently is, so lambda is a constant over the
+local mean of that very term (MacKay's rule). Against it stands the camera's noise, so dim light is smoothed more.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...backends import fourier
+from ...backends.forward import Model, Sums
+from .. import pupil, tuning
+from ..ground import Ground
+from ..microscope import Microscope
+from ..positive import Positive
+from .base import Pace, Term
+from .optics import sharpenings
+
+
+def smear(microscope: Microscope, unit: float) -> float:
+    """In PSF widths: the scale below which a fit under the stated microscope has got the detail wrong."""
+    travel = float(np.hypot(*np.ptp(microscope.drifts, axis=0))) / unit
+    return math.hypot(tuning.DRIFT_SMEAR * travel, tuning.OPTICS_SMEAR * pupil.softening(microscope.pupil))
+
+
+def loosened(ground: Ground, image: Array, sigma: float) -> Array:
+    """Without its detail below `sigma` PSF widths, and free to grow everywhere."""
+    if sigma:
+        bell = ground.xp.exp(-2 * (math.pi * sigma * ground.frequency(ground.grids.fine)) ** 2)
+        image = fourier.filtered(ground.backend, image, bell)
+    image = ground.xp.maximum(image, 0)
+    return image + tuning.FLOOR * ground.local.mean(image, ground.seen)
+
+
+def starting_image(ground: Ground, image: Array, microscope: Microscope) -> Array:
+    """From an estimate under the stated microscope, on any scale. Its mean is 1."""
+    image = loosened(ground, image, smear(microscope, ground.grids.unit))
+    image += 2e-3 * image.mean() + 1e-20
+    return image / image.mean()
+
+
+def roughness(ground: Ground, root: Array) -> Array:
+    """At the nodes of local means. Even a featureless specimen is allowed to change by a tenth over a PSF width."""
+    squares = sum((ground.xp.roll(root, 1, axis) - root) ** 2 for axis in (0, 1)) + 6e-4 * root * root
+    return ground.local.means(squares, ground.seen)
+
+
+class Specimen(Term):
+    """`notches` is a filter for its steps."""
+
+    def __init__(self, ground: Ground, image: Array, notches: Array | None) -> None:
+        self._ground, self._notches, self._positive = ground, notches, Positive(ground.backend, image)
+
+    @property
+    def root(self) -> Array:
+        return self._positive.root
+
+    @property
+    def image(self) -> Array:
+        return self._positive.image
+
+    def parts(self) -> dict[str, Any]:
+        return {"specimen": self.image}
+
+    def trade_offs(self, model: Model) -> list[dict[str, Array]]:
+        sharper = sharpenings(self._ground, self.image, self._ground.grids.extent)
+        return [{"specimen": each} for each in (1.1 * self.image, *sharper)]
+
+    def forget_detail(self, sigma: float) -> None:
+        self._positive = Positive(self._ground.backend, loosened(self._ground, self.image, sigma))
+
+    def measure_curvature(self, subsets: list[tuple[Sums, float]], restraint: float) -> None:
+        most = functools.reduce(self._ground.xp.maximum, (sums.specimen * scale for sums, scale in subsets))
+        most = self._ground.xp.maximum(most, 0)
+        self._curvature = most + (0.02 * most.mean() + 1e-20)
+
+    def measure_smoothing(self, contrast: float, misfit: float, restraint: float) -> None:
+        ground, xp, nodes = self._ground, self._ground.xp, self._ground.local
+        # Light of low contrast needs more boost. But while the model's own errors show, it would only amplify them.
+        more = min(tuning.BOOST / (contrast + 1e-6), tuning.MOST_BOOST - tuning.BOOST)
+        boost = tuning.BOOST + min(more, 2) + max(more - 2, 0) / max(misfit, 1) ** 2
+        self._boost = max(restraint * boost - 1, 0) * ground.seen
+
+        rough, samples = roughness(ground, self.root), math.prod(ground.grids.data) / math.prod(ground.grids.fine)
+        pull = nodes.means(self._curvature, ground.seen) * (2 * samples * contrast / (1 + contrast))
+        # The data determine more of the samples the further they outweigh the smoothing: solve for both.
+        weight = tuning.EVIDENCE / rough
+        for _ in range(3):
+            weight = tuning.EVIDENCE * xp.log(1.5 + pull / weight) / rough
+        slack = nodes.spread(samples / (2 * tuning.SPECIMEN_STEP * weight))
+        self._stiffness = (self._boost + 1) / (slack * self._curvature)
+
+    def step(self, sums: Sums, pace: Pace) -> None:
+        change = self._positive.boosted(sums.specimen, self._curvature, self._boost)
+        if self._notches is not None:
+            change = self._positive.filtered(change, self._notches)
+        self._positive.step(change, tuning.SPECIMEN_STEP * pace.scale, pace.momentum, self._stiffness)
+
+    def settle(self) -> None:
+        self._positive.settle()

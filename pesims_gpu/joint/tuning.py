@@ -1,0 +1,106 @@
+"""The joint fit's constants that no formula gives, each with how it was chosen. Lengths are in PSF widths.
+
+"By trial" means by the mean fidelity over simulated microscopes, with the actin stack judged by eye. A figure in
+brackets is what the worst of 53 simulated scans loses in fidelity without that constant's heuristic.
+"""
+
+# The camera.
+
+#: No camera counts this many photons in a pixel of the mean image. Data with less noise are weighed as if they had it.
+MOST_PHOTONS = 3e4
+#: The variance is raised by this share of the mean image's shot noise, so that the dark between spots, where the
+#: PSF's tails are never quite right, does not outweigh all else. By trial.
+TEMPERING = 0.1
+#: A fit explains the frames if its residual is within this factor of the noise's variance, or exceeds it by less than
+#: this share of what the light changes. Sound stacks reach 1.4, and noise-free ones the second.
+MOST_RESIDUAL, MOST_UNEXPLAINED = 1.5, 0.01
+
+# The steps.
+
+#: Of the specimen and the pattern. Both answer a smooth misfit, and momentum allows 4/3 between them.
+SPECIMEN_STEP, PATTERN_STEP = 0.75, 0.45
+#: Just short of Newton's, since the specimen answers the same misfit.
+HAZE_STEP = 0.9
+#: Fine detail of the specimen is boosted by this over the modulated share of the light, up to the second figure.
+#: By trial, just short of where the steps swing.
+BOOST, MOST_BOOST, PATTERN_BOOST = 5.0, 30.0, 3.0
+#: The curvature is taken as at least this share of what it would be without background, because it is seldom renewed.
+CAUTION = 0.2
+#: With all frames in each step, and with subsets, whose differences momentum amplifies. By trial.
+MOST_MOMENTUM = (0.97, 0.93)
+#: The most by which one step, and then the momentum, may lower a root: half of the image. Even light has far to go,
+#: so a pattern's first steps may use the second figure.
+LEAST_FACTOR, BOLD = 0.7, 0.45
+#: The fewest frames in a subset, and the share by which its mean may depart from the stack's: for the early steps,
+#: which have little momentum, and for the late ones. By trial, for time; no score depends on them.
+EARLY, LATE = (28, 0.25), (44, 0.1)
+
+# The specimen.
+
+#: The share of the fine grid's samples that the data determine, for each factor e by which they outweigh the
+#: smoothing. The fall of the transfer function gives 0.05; simulations from 20 to 20,000 photons prefer more.
+EVIDENCE = 0.09
+#: Of the smoothing's nodes: enough samples under a bell to measure a roughness.
+SMOOTHING_SPACING = 3.0
+#: A positive image cannot grow from nothing, so the start is raised by this share of its local mean. By trial.
+FLOOR = 0.05
+#: A start that ignored the drift, or a blur of the optics, is itself blurred by these shares of them. A steady
+#: drift's own deviation is 0.29 of its travel.
+DRIFT_SMEAR, OPTICS_SMEAR = 0.35, 0.8
+#: A start that was wrong at this scale is smoothed once the microscope is known. By trial.
+WRONG_START = 0.1
+
+# The haze.
+
+#: Of its nodes: the finest that cannot follow a line in focus.
+HAZE_SPACING = 1.5
+#: It is fitted if the start accounts for less than this share of the light. Starts without haze reach 0.9.
+IN_FOCUS = 0.85
+#: The least and the most spacing of the nodes of each frame's own haze. Set on the actin stack.
+RESTLESS_SPACING = (1.3, 8.0)
+#: Under light of more contrast than this, and without haze, the deconvolved widefield image is as good a start for a
+#: piece as the refined one. If its residual then exceeds the patch's by the second factor, the other is tried.
+LOW_CONTRAST, WORSE = 0.5, 1.3
+
+# The microscope.
+
+#: A term is supported if it explains this share of the misfit. Terms that are not there explain under a third of it.
+SUPPORT = 0.01
+#: Differences are taken over this length, which float32 resolves, and a step of a shift is at most the second, over
+#: which the finest detail is still linear.
+NUDGE, LONGEST_STEP = 0.01, 0.15
+#: The drift is a polynomial of this degree in time. The specimen takes up part of it, so its steps are lengthened.
+DRIFT_DEGREE, DRIFT_RELAXATION = 3, 1.7
+#: The microscope is still moving while its drift changes by this length, or its pupil by this many strides.
+MOVING_DRIFT, MOVING_PUPIL = 0.01, 0.25
+#: The spacing of the warp's nodes, and the displacement that is expected where the specimen is dark. By trial.
+WARP_SPACING, EXPECTED_WARP = 2.5, 0.1
+#: Overlapping bells blunt each step of the warp, so it is lengthened.
+WARP_RELAXATION = 1.3
+
+# A scan.
+
+#: The pattern is a positive image, blurred by the illumination's OTF to a power. A power of 1 would be incoherent
+#: light, and could not make the zeros of coherent speckle. A low one rings, which unsettles the dark between spots.
+#: So the power rises from the first pair's to the second's, with the light's contrast. By trial.
+CONTRASTS, SOFTNESS = (1.3, 3.5), (0.3, 0.65)
+#: A scan's grid beyond this many cutoffs is too faint in the frames to be fitted. Nearer, its notches are this deep.
+GRID_REACH, NOTCH = 1.5, 1.5
+#: Steps that fit the pattern alone, from even light. With `BOLD` they can darken a place 600-fold.
+WARM_UP = 4
+
+# The schedule.
+
+#: The fit is judged, and the microscope adjusted, after each round of this many steps.
+ROUND = 4
+#: The microscope takes five rounds to settle. The most bounds the time; no simulated scan needs it.
+FEWEST_ROUNDS, MOST_ROUNDS = 5, 30
+#: The fit stops when a round changes the image by less than the first of these and lowers the misfit of the held-out
+#: pixels by less than the second, or when two rounds together lower it by less than the third. By trial, for time.
+SETTLED_IMAGE, SETTLED_MISFIT, STALLED = 0.035, 0.02, 0.002
+#: A rise of the misfit by this factor, on the same frames and model, means that the steps are too long.
+SWING = 1.15
+#: The rounds before which these are renewed. Each changes ever more slowly, so the gaps grow.
+CURVATURE_ROUNDS = (0, 2, 6, 12, 20)
+WARP_ROUNDS = (2, 3, 4, 6)
+HAZE_ROUNDS = (1, 2, 3, 5, 7, 10, 14, 20)

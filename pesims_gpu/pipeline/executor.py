@@ -1,0 +1,68 @@
+"""Keeping a back end open and checked, so that its threads, plans and buffers serve stack after stack."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, Self
+
+from ..backends.base import Backend, is_on_gpu
+from ..backends.selection import open_backend
+from ..dataflow.context import Progress, Shared
+from ..dataflow.stack import checked
+from ..optics import Optics
+from ..result import Result
+from ..settings import Settings
+from . import one_stack, selfcheck
+
+
+def _request(settings: Settings) -> tuple[str, int | None, int | None, str]:
+    return settings.backend, settings.device, settings.threads, settings.precision
+
+
+def _on_their_gpu(frames: Any, settings: Settings) -> Settings:
+    """Frames that are on a GPU are reconstructed there, unless the settings say otherwise."""
+    free_choice = settings.backend in ("auto", "cuda") and settings.device is None and settings.precision == "float32"
+    if free_choice and is_on_gpu(frames) and hasattr(getattr(frames, "device", None), "id"):
+        return dataclasses.replace(settings, backend="cuda", device=frames.device.id)
+    return settings
+
+
+class Executor:
+    """Takes any optics and settings, and opens another back end only when they ask for one."""
+
+    def __init__(self) -> None:
+        self._backend: Backend | None = None
+        self._serves: set[object] = set()
+
+    def backend(self, settings: Settings) -> Backend:
+        if self._backend is None or _request(settings) not in self._serves:
+            self.close()
+            backend = open_backend(*_request(settings))
+            if backend.name == "cuda":
+                selfcheck.require_agreement(backend)
+            self._backend = backend
+            self._serves = {_request(settings), (backend.name, settings.device, backend.threads, settings.precision)}
+        return self._backend
+
+    def reconstruct(
+        self,
+        frames: Any,
+        optics: Optics,
+        settings: Settings,
+        progress: Progress | None = None,
+        shared: Shared | None = None,
+    ) -> Result:
+        frames = checked(frames)
+        settings = _on_their_gpu(frames, settings)
+        return one_stack.reconstruct_on(self.backend(settings), frames, optics, settings, progress, shared)
+
+    def close(self) -> None:
+        if self._backend is not None:
+            self._backend.close()
+        self._backend = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,233 @@
+"""One input, opened: its planes, their optics, and the output that they go to."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ..arrays import on_host
+from ..dataflow.context import Progress, Shared
+from ..errors import ChangedError, NoSignalError, OutputError
+from ..io import open_dataset, provenance
+from ..io.planes import OUTPUT_AXES, Plane, Planes
+from ..io.writers import Annotation, Layer, Output
+from ..pipeline.executor import Executor
+from ..planning.grids import upsampling
+from ..result import PSF_SIDE, DataWarning, Result
+from . import ahead, fingerprint, learnt, request
+from .request import Options
+
+#: The name of the output's first layer.
+RECONSTRUCTION = "reconstruction"
+CHANNEL = OUTPUT_AXES.index("C")
+_SELECTION = ("pattern_axis", "patterns_per_image", "window_step", "roi", "frames")
+_OF_THE_FIT = {"pattern": "pattern", "psf": "psf", "residual": "residual_map"}
+#: Settings that the provenance lists elsewhere, or through their options.
+_NOT_LISTED = ("regularizers", "flat_field", "known_patterns", "lattice", "keep_patterns")
+
+
+@dataclass(frozen=True)
+class PlaneRecord:
+    """What is remembered of a plane once its images are written. Only warnings, if it was blank."""
+
+    plane: Plane
+    warnings: tuple[DataWarning, ...]
+    shared: Shared | None = None
+    timings: dict[str, float] = dataclasses.field(default_factory=dict)
+    measurements: dict[str, float] = dataclasses.field(default_factory=dict)
+    compute: dict[str, Any] = dataclasses.field(default_factory=dict)
+    #: The method, and what it learnt. Like `shared`, only for the plane on which a channel's settings were chosen.
+    learnt: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @staticmethod
+    def of(plane: Plane, result: Result | NoSignalError, shared: Shared) -> PlaneRecord:
+        """`shared` is what the plane was given."""
+        if isinstance(result, NoSignalError):
+            cause, _, remedy = str(result).partition("; ")
+            return PlaneRecord(plane, (DataWarning("blank-plane", f"the plane was left at zero: {cause}", remedy),))
+        settings = result.settings
+        compute = {"backend": settings.backend, "threads": settings.threads, "processor": result.device}
+        record = PlaneRecord(plane, result.warnings, None, dict(result.timings), dict(result.measurements), compute)
+        if shared.method is not None:
+            return record
+        return dataclasses.replace(record, shared=shared.after(result), learnt=learnt.describe(result))
+
+
+class Acquisition:
+    """`options` have been through `request.checked`."""
+
+    def __init__(self, source: Any, options: Options) -> None:
+        self.options = options
+        self._ahead: dict[Plane, ahead.ReadAhead] = {}
+        self._reader = ThreadPoolExecutor(1, "pesims-read")
+        self.path = Path(source).absolute() if isinstance(source, str | os.PathLike) else None
+        # Taken first, so that an input which changes while it is read never looks finished.
+        self._inputs = fingerprint.inputs_of(self.path, options)
+        self.state, self._options_fingerprint = fingerprint.state(self._inputs), fingerprint.of_options(options)
+        self.fingerprint = None if self.path is None else fingerprint.of_input(self.path)
+        with ExitStack() as resources:
+            opened = open_dataset(source, options.get("dataset"), options.get("axes"), join=options.get("join"))
+            self.dataset = resources.enter_context(opened)
+            self.planes = Planes.of(self.dataset, *(options.get(name) for name in _SELECTION))
+            self.optics, self.origins = request.resolve_optics(
+                options, self.dataset.metadata, self.planes.shape[CHANNEL]
+            )
+            self.settings = request.resolve_settings(options, self.planes, resources)
+            self._resources = resources.pop_all()
+        self.saved = request.saved_layers(options)
+        #: One grid for all channels: that of the channel which needs the finest.
+        self.upsampling = max(map(upsampling, self.optics))
+        self.stack_shape = self.planes.frames((0,) * len(OUTPUT_AXES)).shape
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._reader.shutdown(cancel_futures=True)
+        self._ahead.clear()
+        self._resources.close()
+
+    def read_ahead(self, plane: Plane) -> None:
+        """Start to read a plane, as much of it as memory allows. Only it and the one before are kept."""
+        if plane not in self._ahead:
+            self._ahead = dict(list(self._ahead.items())[-1:])
+            self._ahead[plane] = ahead.ReadAhead(
+                self.planes.frames(plane), self._reader, ahead.budget(self.settings[0].memory_limit)
+            )
+
+    def frames(self, plane: Plane) -> Any:
+        return self._ahead.get(plane) or self.planes.frames(plane)
+
+    @functools.cached_property
+    def representatives(self) -> list[Plane]:
+        """The planes on which each channel's settings are chosen."""
+        return [self._representative(channel) for channel in range(len(self.optics))]
+
+    def _representative(self, channel: int) -> Plane:
+        """The brightest of a few, evenly spread."""
+        planes = [plane for plane in self.planes.all() if plane[CHANNEL] == channel]
+        some = [planes[i] for i in np.unique(np.linspace(0, len(planes) - 1, 7).round().astype(int))]
+        return some[0] if len(some) == 1 else max(some, key=lambda plane: float(self.frames(plane)[:2].mean()))
+
+    def reconstruct(
+        self, executor: Executor, plane: Plane, shared: Shared, progress: Progress | None = None
+    ) -> Result | NoSignalError:
+        """Once the settings are chosen, a plane without signal, as at the end of a focal series, is no failure."""
+        try:
+            return executor.reconstruct(
+                self.frames(plane), self.optics[plane[CHANNEL]], self.settings[plane[CHANNEL]], progress, shared
+            )
+        except NoSignalError as error:
+            if shared.method is None:
+                raise
+            return error
+
+    def require_not_an_input(self, path: Path) -> None:
+        """Nor anything that holds one, by whatever name."""
+        if not path.exists():
+            return
+        for given in self._inputs:
+            files = {each.resolve() for each in (given, *fingerprint.members(given))}
+            places = files | {parent for each in files for parent in each.parents} if path.is_dir() else files
+            if any(each.exists() and path.samefile(each) for each in places):
+                raise OutputError(
+                    f"{path} is or holds one of the inputs, and will not be replaced; choose another name"
+                )
+
+    def require_unchanged(self, state: str) -> None:
+        if fingerprint.state(self._inputs) != state:
+            raise ChangedError(f"{self.dataset.name} or its calibration changed while it was being read; run it again")
+
+    def create_output(self, path: Path, scratch: Path | None = None) -> Output:
+        (count, height, width), outer, pixel = self.stack_shape, self.planes.shape, self.optics[0].pixel_size_nm
+        image = (*outer, height * self.upsampling, width * self.upsampling), pixel / self.upsampling
+        on_camera = (*outer, height, width), pixel
+        others = {
+            "patterns": ((outer[0], outer[1] * count, *outer[2:], height, width), pixel),
+            "pattern": on_camera,
+            "residual": on_camera,
+            "psf": ((*outer, PSF_SIDE, PSF_SIDE), image[1]),
+        }
+        layers = tuple(Layer(name, *others.get(name, image)) for name in (RECONSTRUCTION, *self.saved))
+        annotation = Annotation(
+            self.optics[0].na,
+            tuple(each.wavelength_nm for each in self.optics),
+            tuple(each.excitation_nm for each in self.optics),
+            self.dataset.metadata.channel_names,
+            self.planes.spacing("Z"),
+            self.planes.spacing("T"),
+        )
+        return Output.create(path, layers, annotation, scratch)
+
+    def provenance(self, records: list[PlaneRecord]) -> dict[str, Any]:
+        """`records` start with each channel's representative."""
+        settings = {
+            name: fingerprint.describe(value)
+            for name, value in vars(self.settings[0]).items()
+            if name not in _NOT_LISTED
+        }
+        stages = dict.fromkeys(stage for record in records for stage in record.timings)
+        listed = ("na", "wavelength_nm", "pixel_size_nm", "excitation_nm", "illumination_na")
+        return {
+            "format": provenance.FORMAT,
+            "version": provenance.VERSION,
+            "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+            "software": provenance.versions(),
+            "input": {
+                "path": self.path and str(self.path),
+                "fingerprint": self.fingerprint,
+                "format": self.dataset.format,
+                "axes": self.dataset.axes,
+                "shape": list(self.dataset.shape),
+                "dtype": self.dataset.dtype.name,
+                "pattern_axes": self.planes.pattern_axes,
+            },
+            "options": {name: fingerprint.describe(value) for name, value in self.options.items()},
+            "options_fingerprint": self._options_fingerprint,
+            "settings": settings | records[0].compute,
+            "origins": self.origins,
+            "channels": [
+                {
+                    "optics": {name: getattr(optics, name) for name in listed},
+                    **({} if optics.psf is None else {"psf_pixel_size_nm": optics.psf.pixel_size_nm}),
+                    **record.learnt,
+                    "chosen_on_plane": list(record.plane),
+                    "measurements": record.measurements,
+                }
+                for optics, record in zip(self.optics, records, strict=False)
+            ],
+            "seconds": {stage: round(sum(each.timings.get(stage, 0) for each in records), 5) for stage in stages},
+            "warnings": [{**vars(each), "planes": []} for each in self.dataset.warnings] + _gathered_warnings(records),
+        }
+
+
+def _gathered_warnings(records: list[PlaneRecord]) -> list[dict[str, Any]]:
+    """Each kind once, in the words of the first plane that drew it, with all the planes that did."""
+    gathered: dict[str, dict[str, Any]] = {}
+    for record in sorted(records, key=lambda each: each.plane):
+        for warning in record.warnings:
+            gathered.setdefault(warning.code, {**vars(warning), "planes": []})["planes"].append(list(record.plane))
+    return list(gathered.values())
+
+
+def store(output: Output, plane: Plane, result: Result | NoSignalError) -> None:
+    """A blank plane keeps the zeros that the output starts with, and so does a layer that the method did not give."""
+    for layer in output.layers if isinstance(result, Result) else ():
+        if layer.name in _OF_THE_FIT:
+            image = getattr(getattr(result, "fit", None), _OF_THE_FIT[layer.name], None)
+        else:
+            image = getattr(result, "image" if layer.name == RECONSTRUCTION else layer.name.replace("-", "_"))
+        if image is not None:
+            output.write(layer.name, plane, on_host(image))

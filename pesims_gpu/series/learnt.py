@@ -1,0 +1,77 @@
+"""What a reconstruction chose and learnt, as the provenance holds it and as the terminal shows it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..analysis.psf import psf_width
+from ..arrays import on_host
+from ..result import Result
+
+#: The provenance holds images in small: at most this many values a side. `--save` writes them whole.
+SIDE = 24
+
+
+def _listed(values: np.ndarray, digits: int) -> list[Any]:
+    return list((np.round(values.astype(float), digits) + 0.0).tolist())
+
+
+def _centre(image: np.ndarray) -> np.ndarray:
+    return image[tuple(slice(max((n - SIDE + 1) // 2, 0), (n + SIDE + 1) // 2) for n in image.shape)]
+
+
+def _block_means(image: np.ndarray) -> np.ndarray:
+    for axis, length in enumerate(image.shape):
+        edges = np.linspace(0, length, min(SIDE, length) + 1).astype(int)
+        image = np.add.reduceat(image, edges[:-1], axis) / np.expand_dims(np.diff(edges), 1 - axis)
+    return image
+
+
+def describe(result: Result) -> dict[str, Any]:
+    entries: dict[str, Any] = {
+        "regularizers": vars(result.settings.regularizers),
+        "method": result.settings.method,
+        "method_reason": result.method_reason,
+    }
+    if (fit := result.fit) is not None:
+        psfs = {"fitted": fit.psf, "stated": fit.ideal_psf}
+        entries["fit"] = {
+            "light": fit.light,
+            "terms": list(fit.terms),
+            "steps": fit.steps,
+            "residual": round(fit.residual, 3),
+            "residual_map": _listed(_block_means(on_host(fit.residual_map)), 2),
+            "shifts_nm": _listed(fit.shifts_nm, 1),
+            "drift_nm": _listed(fit.drift_nm, 1),
+            "brightness": _listed(fit.brightness, 4),
+            "contrast": round(fit.contrast, 3),
+            "pattern_centre": _listed(_centre(on_host(fit.pattern)), 2),
+            "pupil": {name: round(value, 4) for name, value in fit.pupil.items()},
+            "psf_width_nm": {name: round(psf_width(psf) * result.pixel_size_nm, 1) for name, psf in psfs.items()},
+            "psf_centre": {name: _listed(_centre(psf) / fit.ideal_psf.max(), 3) for name, psf in psfs.items()},
+        }
+    return entries
+
+
+def in_words(channel: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """Headings and lines, from a channel's entry in the provenance."""
+    if channel["method_reason"] != "as requested":
+        yield "Method", f"{channel['method']}, because {channel['method_reason']}"
+    measured = channel["measurements"]
+    if measured.get("aperture", 1) != 1:
+        yield "Calibrated", f"the frames show an effective NA of {measured['effective_na']:.2f}, which was used"
+    if measured.get("corrected_drift_nm"):
+        yield "Calibrated", f"the specimen drifts by {measured['corrected_drift_nm']:.0f} nm, which was corrected"
+    if fit := channel.get("fit"):
+        width, travel = fit["psf_width_nm"], np.hypot(*np.ptp(fit["drift_nm"], axis=0))
+        yield (
+            "Fitted",
+            f"{', '.join(fit['terms']) or 'the specimen alone'} in {fit['steps']} steps; PSF {width['fitted']:.0f} nm "
+            f"wide ({width['stated']:.0f} as stated), drift {travel:.0f} nm, "
+            f"residual {fit['residual']:.2f} times the noise",
+        )
+    chosen = channel["regularizers"].items()
+    yield "Regularizers", " ".join(f"--{name} {value}" for name, value in chosen if value is not None)

@@ -1,0 +1,165 @@
+"""Reconstructing every plane of one input into one output."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..dataflow.context import Progress, Shared
+from ..errors import SettingsError
+from ..io import atomic
+from ..io.planes import Plane
+from ..io.writers import Output, output_kind
+from ..pipeline.executor import Executor
+from ..result import Result
+from . import request
+from .acquisition import CHANNEL, Acquisition, PlaneRecord, store
+from .ahead import WriteBehind
+
+#: Runs a piece of writing, now or on another thread.
+Writer = Callable[[Callable[[], None]], object]
+
+
+def stem(path: Path) -> str:
+    """A name without its extensions."""
+    name = path.name if path.is_dir() and path.suffix != ".zarr" else path.stem
+    return name[:-4] if name.lower().endswith(".ome") else name
+
+
+def report_path(options: request.Options, output: Path) -> Path | None:
+    wanted = options.get("report")
+    if wanted is True or wanted == "auto":
+        return output.with_name(f"{stem(output)}.html")
+    if wanted and Path(wanted).suffix.lower() not in (".html", ".htm"):
+        raise SettingsError(f"the report {wanted} is a web page; end its name with .html")
+    return Path(wanted) if wanted else None
+
+
+@dataclass
+class Series:
+    """The planes of an acquisition that have been reconstructed into `output` so far."""
+
+    acquisition: Acquisition
+    output: Output
+    #: Where the report goes, and the state of the input's files when their reading began.
+    page: Path | None
+    state: str
+    records: list[PlaneRecord] = field(default_factory=list)
+    report: bytes | None = None
+    write: Writer = lambda action: action()
+    progress: Progress = lambda _: None
+
+    @staticmethod
+    def begin(acquisition: Acquisition, path: Path, page: Path | None, scratch: Path | None = None) -> Series:
+        for each in filter(None, (path, page)):
+            acquisition.require_not_an_input(each)
+        return Series(acquisition, acquisition.create_output(path, scratch), page, acquisition.state)
+
+    def _one(self, executor: Executor, plane: Plane, shared: Shared, following: list[Plane]) -> Any:
+        done, total = len(self.records), self.acquisition.planes.count
+        for each in following:
+            self.acquisition.read_ahead(each)
+        result = self.acquisition.reconstruct(
+            executor, plane, shared, lambda part: self.progress((done + part) / total)
+        )
+        self.write(functools.partial(store, self.output, plane, result))
+        self.records.append(PlaneRecord.of(plane, result, shared))
+        return result
+
+    def choose_settings(self, executor: Executor) -> None:
+        """Reconstruct one plane of each channel. What is chosen and learnt there serves the others."""
+        sections = []
+        chosen = self.acquisition.representatives
+        order = [*chosen, *(plane for plane in self.remaining() if plane not in chosen)]
+        for channel, plane in enumerate(chosen, 1):
+            result: Result = self._one(
+                executor, plane, Shared(self.acquisition.upsampling), order[channel : channel + 1]
+            )
+            if self.acquisition.options.get("report"):
+                from ..analysis import report
+
+                where = f"position {plane[0]}, time {plane[1]}, channel {plane[2]}, z {plane[3]}"
+                title = where if self.acquisition.planes.count > 1 else ""
+                sections.append(report.section(executor, self.acquisition.frames(plane), result, title))
+            del result
+        if sections:
+            metadata = {
+                "format": self.acquisition.dataset.format,
+                "channels": ", ".join(self.acquisition.dataset.metadata.channel_names),
+            }
+            self.report = report.page(self.acquisition.dataset.name, metadata, sections).encode("utf-8", "replace")
+
+    def remaining(self) -> list[Plane]:
+        done = {record.plane for record in self.records}
+        return [plane for plane in self.acquisition.planes.all() if plane not in done]
+
+    def reconstruct(self, executor: Executor, planes: list[Plane]) -> None:
+        for index, plane in enumerate(planes, 1):
+            shared = self.records[plane[CHANNEL]].shared
+            assert shared is not None
+            self._one(executor, plane, shared, planes[index : index + 1])
+
+    def finish(self, overwrite: bool) -> dict[str, Any]:
+        """The one place where an input becomes done. The output comes last, because its presence says so."""
+        self.acquisition.require_unchanged(self.state)
+        record, page = self.acquisition.provenance(self.records), self.page
+        self.output.describe(record)
+        if page is not None and self.report is not None:
+            atomic.write_bytes(
+                page,
+                self.report,
+                overwrite,
+                self.output.partial.parent if page.parent == self.output.path.parent else None,
+            )
+        self.output.commit(overwrite)
+        return record
+
+
+def require_writable(output: Path, options: request.Options, overwrite: bool) -> None:
+    output_kind(output)
+    for path in filter(None, (output, report_path(options, output))):
+        atomic.require_writable(path, overwrite)
+
+
+def run(
+    executor: Executor, acquisition: Acquisition, path: Path, overwrite: bool, progress: Progress | None
+) -> dict[str, Any]:
+    series = Series.begin(acquisition, path, report_path(acquisition.options, path))
+    series.progress = progress or series.progress
+    try:
+        with ThreadPoolExecutor(1, "pesims-write") as writer:
+            series.write = write = WriteBehind(writer)
+            series.choose_settings(executor)
+            series.reconstruct(executor, series.remaining())
+            write.wait()
+        return series.finish(overwrite)
+    finally:
+        series.output.abandon()
+
+
+def reconstruct_file(
+    source: Any,
+    output: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> dict[str, Any]:
+    """What `pesims reconstruct` does. Returns the provenance that is stored in the output.
+
+    Args:
+        source: a file, folder or glob, or an array (NumPy, memory-mapped, Zarr or Dask) with `axes` if it
+            has more than three.
+        output: ends in .ome.tif or .ome.zarr. It appears whole or not at all.
+        options: the command's flags with underscores, and with `_nm` on lengths, such as `pixel_size_nm=65`.
+            Those that take a file also take an array.
+    """
+    options = request.checked(options)
+    require_writable(Path(output), options, overwrite)
+    with Acquisition(source, options) as acquisition, Executor() as executor:
+        return run(executor, acquisition, Path(output), overwrite, progress)

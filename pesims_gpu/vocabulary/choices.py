@@ -1,0 +1,10 @@
+"""The words that options take."""
+
+BACKENDS = ("auto", "cuda", "cpu", "numpy")
+BORDERS = ("open", "periodic")
+PATTERN_COVARIANCES = ("incoherent", "coherent", "measured")
+EQUALIZATIONS = ("none", "bleaching", "flicker")
+PRECISIONS = ("float32", "float64")
+SPECIMENS = ("star", "beads", "filaments", "uniform")
+ILLUMINATIONS = ("dmd", "speckle", "spots", "diffuser")
+EXPERIMENTS = ("table1", "patterns", "reassignment", "beads", "robustness")
