@@ -13,7 +13,7 @@ from typing import Any
 
 from .errors import SettingsError
 from .optics import positive
-from .vocabulary.choices import BACKENDS, BORDERS, EQUALIZATIONS, PATTERN_COVARIANCES, PRECISIONS
+from .vocabulary.choices import BACKENDS, BORDERS, EQUALIZATIONS, LIGHTS, PATTERN_COVARIANCES, PRECISIONS
 from .vocabulary.method_table import DEFAULT_METHOD, METHODS
 
 _BYTE_UNITS = {"": 1, **{prefix: 1000 ** (i + 1) for i, prefix in enumerate("kmgt")}}
@@ -102,6 +102,7 @@ class Settings:
         precision: "float32", or "float64" on the numpy back end.
         memory_limit: bytes, or text such as "2GB"; by default what is free.
         calibrate: whether to measure the optics and the drift from the stack, or take them as stated.
+        light: for "auto" and "joint", the kind to fit: "scan", "waves" or "speckle". By default it is recognised.
     """
 
     method: str = DEFAULT_METHOD
@@ -122,6 +123,7 @@ class Settings:
     precision: str = "float32"
     memory_limit: int | str | None = None
     calibrate: bool = True
+    light: str = "auto"
 
     def __post_init__(self) -> None:
         for name, known in _CHOICES.items():
@@ -141,6 +143,12 @@ class Settings:
             raise SettingsError("a device is a GPU, but these settings run on the CPU; leave the device out")
         if self.known_patterns is not None and "known_patterns" not in METHODS[self.method].takes:
             raise SettingsError(f"{self.method} makes no use of known patterns; leave them out or use pe-sims-pr")
+        if self.light != "auto" and "light" not in METHODS[self.method].takes:
+            raise SettingsError(f"{self.method} does not fit a kind of light; leave the light out or use --method auto")
+        if self.light != "auto" and self.known_patterns is not None:
+            raise SettingsError(
+                f"known patterns are the light, so it cannot also be {self.light}; leave one of them out"
+            )
 
     @staticmethod
     def from_keywords(keywords: dict[str, Any]) -> Settings:
@@ -187,6 +195,7 @@ class Lattice:
 _CHOICES: dict[str, Collection[str]] = {
     "method": METHODS,
     "borders": BORDERS,
+    "light": LIGHTS,
     "pattern_covariance": PATTERN_COVARIANCES,
     "equalize": EQUALIZATIONS,
     "backend": BACKENDS,

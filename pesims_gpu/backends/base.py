@@ -16,6 +16,7 @@ from ..planning.grids import Grids, Reassignment
 from ..planning.pieces import PieceGrids
 from .forward import Operator, Recording
 from .images import ImageOperations
+from .recurrence import Recurrence
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -51,7 +52,8 @@ def device_type(frames: Frames) -> np.dtype:
 class Cutout:
     """How a tile is cut from a frame: weight * (frame[rows, columns] - mean).
 
-    `rows` and `columns` are host arrays; `mean` and `weight` have the tile's shape.
+    `rows` and `columns` are host arrays; `mean` and `weight` have the tile's shape: that of the camera's
+    grid, or of the coarse one.
     """
 
     rows: np.ndarray
@@ -67,6 +69,17 @@ class PatternModel:
     detection_otf: Array
     soft_edge: Array
     iterations: int
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A linear operator on spectra: the first filter, a product with the first image, the second filter, and so on.
+
+    Filters are on the work grid, or None for the whole band. Each real image lies on any of the tile's grids.
+    """
+
+    filters: tuple[Array | None, ...]
+    images: tuple[Array, ...]
 
 
 #: Keeps the quotient in `FilterBank.descend` finite where an image is empty.
@@ -113,6 +126,9 @@ class Engine(ABC):
     def prepare_specimen(self, specimen: Array) -> Any:
         return specimen
 
+    def prepare_guide(self, guide: Array) -> Any:
+        return guide
+
     def prepare_filter(self, transfer: Array) -> Any:
         return transfer
 
@@ -123,6 +139,20 @@ class Engine(ABC):
     @abstractmethod
     def estimate_patterns(self, model: Any, specimen: Any, frames: Spectra) -> Spectra:
         """FISTA from zero on p <- S [p + O H (frame - H O p)]. The specimen O lies within [-1, 1]."""
+
+    @abstractmethod
+    def prepare_chain(self, chain: Chain) -> Any: ...
+
+    @abstractmethod
+    def through(self, chain: Any, spectra: Spectra, plus: Spectra | None = None) -> Spectra: ...
+
+    @abstractmethod
+    def solve(self, chain: Any, guide: Any, recurrence: Recurrence, spectra: Spectra) -> Spectra:
+        """The recurrence's polynomial of M = 1 - guide (1 + chain), applied to guide spectra."""
+
+    @abstractmethod
+    def cross_power(self, first: Spectra, second: Spectra) -> Array:
+        """Sum of conj(first) second over the packed images, on the work grid."""
 
     @abstractmethod
     def shifted_covariance(self, frames: Spectra, patterns: Spectra, reassignment: Reassignment) -> tuple[Array, Array]:

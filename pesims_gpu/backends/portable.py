@@ -16,6 +16,7 @@ from ..arrays import Array
 from ..planning.grids import Grids, Reassignment
 from ..planning.pieces import PieceGrids
 from . import fourier
+from .array_engine import ArrayEngine
 from .base import LEAST_ROOT, Backend, Cutout, Engine, FilterBank, Item, Outcome, PatternModel
 from .forward import Operator, Recording
 from .portable_forward import PortableOperator
@@ -28,11 +29,10 @@ def _power(values: Array) -> Array:
     return (values.real**2 + values.imag**2).sum(0)
 
 
-class PortableEngine(Engine):
+class PortableEngine(ArrayEngine):
     def __init__(self, backend: Backend, grids: Grids) -> None:
-        super().__init__(grids)
-        self.backend, self.xp = backend, backend.xp
-        self.band = fourier.radial_frequency(backend, grids.work, grids.camera, half=False) < grids.cutoff
+        band = fourier.radial_frequency(backend, grids.work, grids.camera, half=False) < grids.cutoff
+        super().__init__(backend, grids, band)
 
     def spectra(self, cutout: Cutout, frames: Array) -> Array:
         tiles = fourier.take(self.backend, frames, cutout.rows, cutout.columns).astype(self.backend.real)
@@ -40,7 +40,7 @@ class PortableEngine(Engine):
         packed = tiles[::2].astype(self.backend.complex)
         packed.imag[: len(tiles) // 2] = tiles[1::2]
         whole = self.backend.fft2(packed)
-        return fourier.regrid(self.backend, whole, self.grids.camera, self.grids.work, half=False) * self.band
+        return fourier.regrid(self.backend, whole, tiles.shape[1:], self.grids.work, half=False) * self.band
 
     def times_specimen(self, specimen: Array, spectra: Array) -> Array:
         """May overwrite `spectra`."""

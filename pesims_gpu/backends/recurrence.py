@@ -51,6 +51,29 @@ class Recurrence:
     steps: tuple[tuple[float, float, float], ...]
 
 
+def _of_series(series: np.ndarray) -> Recurrence:
+    later = [(4.0, -2.0, float(c)) if k else (2.0, -1.0, float(c)) for k, c in enumerate(series[:-1])]
+    return Recurrence(float(series[-1]), tuple(reversed(later)))
+
+
+@functools.cache
+def inverse(steps: int, least: float) -> Recurrence:
+    """The polynomial nearest to 1 / (1 - M), in relative error, where the eigenvalues of 1 - M are `least` or more."""
+
+    def gain(x: np.ndarray) -> np.ndarray:
+        value, error = (1 - x) / 2, chebyshev.Chebyshev.basis(steps + 1, (least, 1))
+        return np.asarray((1 - error(value) / error(0)) / value)
+
+    return _of_series(chebyshev.chebinterpolate(gain, steps))
+
+
+@functools.cache
+def amplifiers(steps: int) -> tuple[Recurrence, Recurrence]:
+    """A polynomial p that is small on [0, 1] and brings out whatever lies beyond, and (1 - M) p."""
+    series = 1e-6 * np.eye(steps + 1)[-1]
+    return _of_series(series), _of_series(chebyshev.chebmul(series, (0.5, -0.5)))
+
+
 @functools.cache
 def shortened(steps: int) -> Recurrence:
     nodes = chebyshev.chebpts2(4 * steps)
@@ -59,5 +82,4 @@ def shortened(steps: int) -> Recurrence:
         series = chebyshev.chebfit(nodes, gain, degree, w=gain**-0.5)
         if abs(chebyshev.chebval(nodes, series) / gain - 1).max() <= TOLERANCE:
             break
-    later = [(4.0, -2.0, float(c)) if k else (2.0, -1.0, float(c)) for k, c in enumerate(series[:-1])]
-    return Recurrence(float(series[-1]), tuple(reversed(later)))
+    return _of_series(series)

@@ -26,7 +26,7 @@ class Shared:
     Attributes:
         least_upsampling: of the output grid, which all channels share.
         method, regularizers: as chosen on the plane that came first.
-        pupil, shifts, contrast: what the joint fit learnt there; the shifts in camera pixels.
+        light, pupil, shifts, contrast: what the joint fit learnt there; the shifts in camera pixels.
         aperture: as the other methods measured it there.
     """
 
@@ -37,6 +37,7 @@ class Shared:
     shifts: np.ndarray | None = None
     contrast: float | None = None
     aperture: float | None = None
+    light: str | None = None
 
     def after(self, result: Result) -> Shared:
         """With what `result` has settled."""
@@ -44,7 +45,8 @@ class Shared:
         if (fit := result.fit) is None:
             return replace(settled, aperture=result.measurements.get("aperture"))
         shifts = (fit.shifts_nm - fit.drift_nm) / result.optics.pixel_size_nm
-        return replace(settled, pupil=np.array(list(fit.pupil.values())), shifts=shifts, contrast=fit.contrast)
+        terms = np.array(list(fit.pupil.values()))
+        return replace(settled, light=fit.light, pupil=terms, shifts=shifts, contrast=fit.contrast)
 
     def apply(self, settings: Settings) -> Settings:
         return replace(

@@ -62,7 +62,7 @@ class Descent:
         scale = (ground.xp.maximum(ground.mean, 0).sum() + 1e-6) / (seen * ground.inside).sum()
         if start.sectioned:
             scale = scale * haze.look_for(seen * scale)
-        self.specimen = Specimen(ground, image * scale, lighting.notches(microscope.shifts))
+        self.specimen = Specimen(ground, image * scale)
         #: In the order in which they are calibrated and prepared. The light's trade-offs must come last.
         self.terms: list[Term] = [self.specimen, exposures, drift, detection, *lighting.further_terms, haze, lighting]
 
@@ -70,8 +70,7 @@ class Descent:
         ground, grids, camera = self.ground, self.ground.grids, self.ground.camera
         labels = np.zeros(grids.data)
         labels[grids.inside] = np.random.default_rng(0).integers(1, LABELS + 1, grids.recorded)
-        self._untempered = camera.dark + self.lighting.doubt()
-        self.dark = tuning.TEMPERING * camera.gain * ground.xp.maximum(ground.mean, 0) + self._untempered
+        self.dark = ground.backend.zeros(grids.data) + (camera.dark + self.lighting.doubt())
         recording = Recording(ground.on_data_grid(frames), ground.backend.upload(labels), self.dark, camera.gain)
         self.operator = ground.backend.operator(grids, recording)
 
@@ -131,11 +130,11 @@ class Descent:
         self.settle()
 
     def _residuals(self) -> tuple[Array, Array]:
-        """Means over the frames against the camera's own noise: an image, and the sum that the light changes."""
+        """Means over the frames: an image, and the sum that the light changes."""
         ground, some = self.ground, some_frames(self.ground.count, MOST_FRAMES)
 
         def squares(start: int) -> tuple[Array, Array]:
-            here = Linearised(self, some[start : start + RUN], self._untempered)
+            here = Linearised(self, some[start : start + RUN])
             change = (here.expected - ground.mean) * here.weight + here.residual
             return (here.residual * here.residual).sum(0), (change * change).sum()
 

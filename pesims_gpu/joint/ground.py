@@ -58,11 +58,12 @@ class Ground:
         """Of a grid's Fourier coefficients, in cutoffs."""
         return fourier.radial_frequency(self.backend, shape, self.grids.extent, half) * self.grids.unit
 
-    def transfer(self, terms: np.ndarray) -> Array:
-        """Of the optics and the binning, on the fine grid."""
-        grids, axes = self.grids, fourier.frequencies(self.grids.fine, self.grids.extent, half=False)
+    def transfer(self, terms: np.ndarray, shape: Shape | None = None) -> Array:
+        """Of the optics and the binning, by default on the fine grid."""
+        grids, shape = self.grids, shape or self.grids.fine
+        axes = fourier.frequencies(shape, grids.extent, half=False)
         down, across = (np.exp(2j * np.pi * np.outer(f, np.arange(grids.binning))).mean(1) for f in axes)
-        passed = pupil.transfer(terms, self.optics, grids.fine, grids.extent) * np.outer(down, across)
+        passed = pupil.transfer(terms, self.optics, shape, grids.extent) * np.outer(down, across)
         return self.backend.upload(passed.astype(self.backend.complex))
 
     def blurred(self, image: Array, transfer: Array) -> Array:
@@ -70,16 +71,26 @@ class Ground:
         spectrum = self.backend.rfft2(image) * transfer[:, : self.grids.fine[1] // 2 + 1]
         return self.backend.irfft2(spectrum, self.grids.data, self.grids.fine)
 
-    def onto_fine_grid(self, image: Array, binned: bool = True) -> Array:
-        """An image of the recorded part, mirrored into the margin. A binned pixel lies at the centre of its own."""
-        backend, grids = self.backend, self.grids
-        samples = len(image) // grids.recorded[0]
+    def smoothed(self, image: Array, sigma: float) -> Array:
+        """An image of any grid, under a Gaussian of `sigma` PSF widths."""
+        return fourier.filtered(
+            self.backend, image, self.xp.exp(-2 * (np.pi * sigma * self.frequency(image.shape)) ** 2)
+        )
+
+    def mirrored(self, images: Array) -> Array:
+        """Of the recorded part, with any whole number of samples to a binned pixel, continued into the margin."""
+        grids, samples = self.grids, images.shape[-2] // self.grids.recorded[0]
         before, lengths = grids.before * samples, (n // grids.binning * samples for n in grids.extent)
         margins = (
             np.pad(np.arange(n), (before, length - before - n), "symmetric")
-            for n, length in zip(image.shape, lengths, strict=True)
+            for n, length in zip(images.shape[-2:], lengths, strict=True)
         )
-        spectrum = backend.rfft2(fourier.take(backend, image, *margins), grids.fine)
+        return fourier.take(self.backend, images, *margins)
+
+    def onto_fine_grid(self, image: Array, binned: bool = True) -> Array:
+        """An image of the recorded part. A binned pixel lies at the centre of its own."""
+        backend, grids = self.backend, self.grids
+        spectrum = backend.rfft2(self.mirrored(image), grids.fine)
         turn = -1j * np.pi * (grids.binning - 1) * binned
         ramps = (np.exp(turn * f).astype(backend.complex) for f in fourier.frequencies(grids.fine, grids.extent))
         return backend.irfft2(spectrum * fourier.outer(backend, *ramps), grids.fine)
@@ -95,6 +106,6 @@ class Ground:
         return fourier.resample(backend, root, shape) ** 2
 
     def local_ratio(self, squares: Array, expected: Array) -> Array:
-        """Of two images of the data grid, over about a PSF width, on the camera's grid."""
-        on_data, on_camera = (self.nodes(each, 1.0) for each in (self.grids.data, self.grids.extent))
+        """Of two images of one grid, over about a PSF width, on the camera's grid."""
+        on_data, on_camera = (self.nodes(each, 1.0) for each in (squares.shape, self.grids.extent))
         return on_camera.spread(on_data.gather(squares) / (on_data.gather(expected) + 1e-6))

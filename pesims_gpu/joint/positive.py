@@ -8,7 +8,6 @@ weighted by the image, is added `boost` times more. All of this is local, so pie
 from __future__ import annotations
 
 from ..arrays import Array
-from ..backends import fourier
 from ..backends.base import Backend
 from . import tuning
 
@@ -46,22 +45,6 @@ class Positive:
         flat[inner] += local
         return flat.reshape(descent.shape)
 
-    def filtered(self, change: Array, passed: Array) -> Array:
-        """The filter acts on the change of the root."""
-        return fourier.filtered(self.backend, change * self.ahead, passed) / self.ahead
-
-    def _neighbours(self) -> Array:
-        """Halfway from the root to the mean of its four neighbours, over the root. Further would swing."""
-        width, flat = self.ahead.shape[1], self.ahead.ravel()
-        padded = self.xp.concatenate([flat[-width:], flat, flat[:width]])
-        total = padded[: -2 * width] + padded[2 * width :]
-        total += padded[width - 1 : -width - 1]
-        total += padded[width + 1 : 1 - width]
-        total /= flat
-        total *= 0.125
-        total += 0.5
-        return total.clip(0, 2, out=total).reshape(self.ahead.shape)
-
     def step(
         self, change: Array, length: float, momentum: float, stiffness: Array = None, least: float = tuning.LEAST_FACTOR
     ) -> None:
@@ -79,6 +62,11 @@ class Positive:
         ahead *= momentum
         ahead += root
         self.root, self.ahead = root, xp.maximum(ahead, tuning.LEAST_FACTOR * root, out=ahead)
+        self.image = self.ahead * self.ahead
+
+    def scale(self, factor: float) -> None:
+        root = factor**0.5
+        self.root, self.ahead, self.floor = self.root * root, self.ahead * root, self.floor * root
         self.image = self.ahead * self.ahead
 
     def settle(self) -> None:

@@ -98,9 +98,14 @@ def nudges(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return terms, 0.05 * STRIDE * np.where(terms < MOST, 1, -1)
 
 
-def bounded_step(terms: np.ndarray, normal: np.ndarray, right: np.ndarray) -> np.ndarray:
+def room(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """To the bounds below and above, in strides."""
+    return (LEAST - terms) / STRIDE, (MOST - terms) / STRIDE
+
+
+def bounded_step(normal: np.ndarray, right: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
     """In strides: the minimum of a quadratic within the bounds and one stride, by descent along each term in turn."""
-    least, most = (((bound - terms) / STRIDE).clip(-1, 1) for bound in (LEAST, MOST))
+    least, most = least.clip(-1, 1), most.clip(-1, 1)
     x = np.zeros(len(right))
     for _ in range(60):
         for i in range(len(x)):

@@ -8,9 +8,6 @@ brackets is what the worst of 53 simulated scans loses in fidelity without that 
 
 #: No camera counts this many photons in a pixel of the mean image. Data with less noise are weighed as if they had it.
 MOST_PHOTONS = 3e4
-#: The variance is raised by this share of the mean image's shot noise, so that the dark between spots, where the
-#: PSF's tails are never quite right, does not outweigh all else. By trial.
-TEMPERING = 0.1
 #: A fit explains the frames if its residual is within this factor of the noise's variance, or exceeds it by less than
 #: this share of what the light changes. Sound stacks reach 1.4, and noise-free ones the second.
 MOST_RESIDUAL, MOST_UNEXPLAINED = 1.5, 0.01
@@ -75,8 +72,6 @@ DRIFT_DEGREE, DRIFT_RELAXATION = 3, 1.7
 MOVING_DRIFT, MOVING_PUPIL = 0.01, 0.25
 #: The spacing of the warp's nodes, and the displacement that is expected where the specimen is dark. By trial.
 WARP_SPACING, EXPECTED_WARP = 2.5, 0.1
-#: Overlapping bells blunt each step of the warp, so it is lengthened.
-WARP_RELAXATION = 1.3
 
 # A scan.
 
@@ -84,8 +79,9 @@ WARP_RELAXATION = 1.3
 #: light, and could not make the zeros of coherent speckle. A low one rings, which unsettles the dark between spots.
 #: So the power rises from the first pair's to the second's, with the light's contrast. By trial.
 CONTRASTS, SOFTNESS = (1.3, 3.5), (0.3, 0.65)
-#: A scan's grid beyond this many cutoffs is too faint in the frames to be fitted. Nearer, its notches are this deep.
-GRID_REACH, NOTCH = 1.5, 1.5
+#: On a sparse specimen, unrelated patterns can be aligned to agree by up to 0.28. Below the first figure, the frames
+#: must show a scan's kinship too. Simulated speckle has up to 0.11 of that, and scans from 0.4 on.
+SURE_AGREEMENT, LEAST_KINSHIP = 0.3, 0.2
 #: Steps that fit the pattern alone, from even light. With `BOLD` they can darken a place 600-fold.
 WARM_UP = 4
 
@@ -104,3 +100,27 @@ SWING = 1.15
 CURVATURE_ROUNDS = (0, 2, 6, 12, 20)
 WARP_ROUNDS = (2, 3, 4, 6)
 HAZE_ROUNDS = (1, 2, 3, 5, 7, 10, 14, 20)
+
+# Speckle. "By trial" is here over 24 simulated stacks of it.
+
+#: The frames are weighed as if their signal had at most this many times the noise's variance, judged over the second
+#: figure. That bounds the solve's condition. By trial; flat from 20 to 200.
+MOST_SIGNAL, SIGNAL_REACH = 60.0, 0.3
+#: The solve is guided by the reciprocal of 1 plus this share of the frames' spectrum. By trial; flat from 0.02 to 0.2.
+GUIDANCE = 0.05
+#: Steps of the solve: while the specimen is far off, and from then on. More gain a little, and cost time.
+SOLVE_STEPS = (12, 24)
+#: The simulated frames of a step. Their errors average out over the steps.
+PROBES = 32
+#: Of the specimen, whose gradient is noisy. By trial; any boost of fine detail swings.
+SPECKLE_STEP, SPECKLE_MOMENTUM = 0.6, 0.75
+#: The smoothing's weight times the roughness. By trial.
+SPECKLE_EVIDENCE = 0.1
+#: The first rounds look at no more frames than this.
+EARLY_FRAMES = 64
+#: Rounds in which the microscope is calibrated, and the fewest and the most that follow.
+CALIBRATION_ROUNDS, SPECKLE_ROUNDS = 3, (3, 10)
+#: The fit stops when the image's changes in two rounds correlate by less than this: it then only jitters.
+JITTER = 0.2
+#: The optics are fitted if that lowers chi squared by this. Nine terms that are not there give about 9.
+PUPIL_EVIDENCE = 30.0

@@ -10,6 +10,8 @@ from .common import Outcome, UseInstead
 
 def reconstruct(context: Context, stack: Stack) -> Outcome:
     try:
-        return joint.fit(context, stack, insist=False)
+        return joint.fit(context, stack, insist=context.settings.light != "auto")
     except joint.NoFitError as error:
+        if context.settings.light != "auto":
+            raise
         raise UseInstead("refined", error.cause, context.timed.seconds()) from None

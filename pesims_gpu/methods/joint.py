@@ -36,6 +36,8 @@ class NoFitError(InputError):
 def _kinds(context: Context) -> list[type[Light]]:
     if context.settings.known_patterns is not None:
         return [LIGHTS["known"]]
+    if forced := context.settings.light if context.settings.light != "auto" else context.shared.light:
+        return [LIGHTS[forced]]
     return [kind for name, kind in LIGHTS.items() if name != "known"]
 
 

@@ -31,6 +31,7 @@ def start_workload(shape: tuple[int, ...], optics: Optics, settings: Settings, g
     settings = dataclasses.replace(
         settings,
         method="refined",
+        light="auto",
         borders="open",
         offset=0.0,
         flat_field=None,

@@ -81,6 +81,11 @@ class Grids:
         work, fine = 2 * detection + illumination, FINE_SLACK * 2 * (detection + illumination)
         return Grids(camera, sampled(WORK_SLACK * work, LEAST_WORK_SLACK * work), sampled(fine, fine), cutoff)
 
+    @property
+    def coarse(self) -> Shape:
+        """The coarsest grid that holds the band."""
+        return fast_length(2 * self.cutoff * self.camera[0] + 2), fast_length(2 * self.cutoff * self.camera[1] + 2)
+
     def widest(self) -> Grids:
         """The fine grid with all the frequencies that it can hold in every direction."""
         cutoff = min((fine - 1) / (2 * camera) for fine, camera in zip(self.fine, self.camera, strict=True))

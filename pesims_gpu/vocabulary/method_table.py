@@ -53,8 +53,8 @@ METHODS = {
     method.name: method
     for method in (
         Method("pe-sims-pr", ("known_patterns",), _PE_SIMS, True, Footprint(by_halves=True)),
-        Method("auto", ("known_patterns",), _JOINT, footprint=Footprint(by_pieces=True)),
-        Method("joint", ("known_patterns",), _JOINT, footprint=Footprint(by_pieces=True)),
+        Method("auto", ("known_patterns", "light"), _JOINT, footprint=Footprint(by_pieces=True)),
+        Method("joint", ("known_patterns", "light"), _JOINT, footprint=Footprint(by_pieces=True)),
         Method("pe-sims", ("known_patterns",), _PE_SIMS, True, Footprint(by_halves=True)),
         Method("refined", ("known_patterns",), _PE_SIMS, True, Footprint(by_halves=True, refines=True)),
         Method("widefield", structured=False),

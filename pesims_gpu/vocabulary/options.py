@@ -64,6 +64,9 @@ OPTIONS = {
             "NAME",
             choices=tuple(METHODS),
         ),
+        Option(
+            "light", str, METHOD, f"What auto and joint fit: {_either(choices.LIGHTS)}.", "KIND", choices=choices.LIGHTS
+        ),
         Option("beta", float, METHOD, "Regularizer of the widefield deconvolution. All four default to automatic."),
         Option("delta", float, METHOD, "Regularizer of the patterns' soft edge."),
         Option("xi", float, METHOD, "Regularizer of the final deconvolution; smaller is sharper and noisier."),

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from ...planning.grids import Grids, Reassignment
-from ..base import Backend, Cutout, Engine, PatternModel
+from ..base import Backend, Chain, Cutout, Engine, PatternModel
 from ..portable import PortableEngine
-from ..recurrence import shortened
+from ..recurrence import Recurrence, shortened
 from .compiler import Kernels
 from .layout import ELEMENTS, Band, Buffer, GridPlan, Planes, Scratch, address_of, in_strips, round_up
 from .strip_fft import radices
@@ -32,6 +32,7 @@ class _Cutout:
 
     arrays: tuple[np.ndarray, ...]
     addresses: tuple[int, ...]
+    is_coarse: bool
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,15 @@ class _Model:
     soft_edge: Buffer
     coefficients: np.ndarray
     steps: int
+
+
+@dataclass(frozen=True)
+class _Chain:
+    """`grids` name the plan of each image."""
+
+    grids: list[str]
+    images: list[Buffer]
+    filters: list[Buffer]
 
 
 @functools.lru_cache(maxsize=8)
@@ -77,6 +87,7 @@ class _Workspace(threading.local):
 
     def __init__(self, camera: GridPlan | None, work: GridPlan, fine: GridPlan) -> None:
         self.camera = None if camera is None else Scratch(camera)
+        self.coarse: Scratch | None = None
         self.work, self.fine = Scratch(work), Scratch(fine)
         self.source, self.spare = Buffer(*work.band.shape), Buffer(*work.band.shape)
         self.frames, self.patterns = Planes(fine, HALO), Planes(fine, HALO)
@@ -97,7 +108,12 @@ class CpuEngine(Engine):
         columns = _in_vectors(cutout.columns.astype(np.int64).tobytes(), self.lanes)
         maps = in_strips(cutout.mean, self.lanes).array, in_strips(cutout.weight, self.lanes).array
         arrays = cutout.rows.astype(np.int64), *columns, *maps
-        return _Cutout(arrays, tuple(map(address_of, arrays)))
+        return _Cutout(arrays, tuple(map(address_of, arrays)), cutout.mean.shape != self.grids.camera)
+
+    @functools.cached_property
+    def _coarse(self) -> tuple[GridPlan, Buffer]:
+        shape = self.grids.coarse
+        return GridPlan(shape, self.band), self.band.table(np.full(self.grids.work, 1 / math.prod(shape)))
 
     def prepare_model(self, model: PatternModel) -> _Model:
         band, recurrence = self.band, shortened(model.iterations)
@@ -122,11 +138,14 @@ class CpuEngine(Engine):
         if frames.dtype not in ELEMENTS or frames.strides[2] != frames.itemsize or not frames.flags.aligned:
             frames = np.ascontiguousarray(frames, np.float32)
         assert self.local.camera is not None
-        grid, count = self.local.camera.address, len(frames)
+        grid, recorded, count = self.local.camera, self.recorded, len(frames)
+        if cutout.is_coarse:
+            plan, recorded = self._coarse
+            grid = self.local.coarse = self.local.coarse or Scratch(plan)
         out = _Fresh((count + 1) // 2, self.band)
         source = address_of(frames), frames.strides[0] // frames.itemsize, count, frames.strides[1] // frames.itemsize
         kernel = self.kernels[f"batch_spectra_{ELEMENTS[frames.dtype]}"]
-        kernel(grid, *source, *cutout.addresses, self.recorded.address, out.address, self.size, out.power.address)
+        kernel(grid.address, *source, *cutout.addresses, recorded.address, out.address, self.size, out.power.address)
         return out
 
     def estimate_patterns(self, model: _Model, specimen: Buffer, frames: Buffer) -> Buffer:
@@ -136,6 +155,45 @@ class CpuEngine(Engine):
         steps = local.source.address, local.spare.address, address_of(model.coefficients), model.steps
         self.kernels["batch_patterns"](*inputs, *steps, out.address, self.size, len(out.array), out.power.address)
         return out
+
+    def prepare_guide(self, guide: np.ndarray) -> Buffer:
+        return self.band.table(guide)
+
+    def prepare_chain(self, chain: Chain) -> _Chain:
+        names = {self.grids.camera: "camera", self.grids.fine: "fine", self.grids.work: "work"}
+        grids = [names[image.shape] for image in chain.images]
+        made = {id(each): each for each in chain.images}
+        tables = {key: getattr(self, names[each.shape]).real_table(each / each.size) for key, each in made.items()}
+        filters = [self._unfiltered if each is None else self.band.pack(each[None]) for each in chain.filters]
+        return _Chain(grids, [tables[id(each)] for each in chain.images], filters)
+
+    @functools.cached_property
+    def _unfiltered(self) -> Buffer:
+        return self.band.pack(np.ones((1, *self.grids.work)))
+
+    def _words(self, chain: _Chain) -> np.ndarray:
+        """For this thread's buffers."""
+        links = zip((getattr(self.local, name) for name in chain.grids), chain.images, chain.filters, strict=False)
+        addresses = [each.address for link in links for each in link]
+        return np.array([len(chain.grids), *addresses, chain.filters[-1].address], np.int64)
+
+    def through(self, chain: _Chain, spectra: Buffer, plus: Buffer | None = None) -> Buffer:
+        words, out = self._words(chain), Buffer(*spectra.array.shape, make=np.empty)
+        self.kernels["batch_chain"](address_of(words), spectra.address, out.address, self.size, len(out.array))
+        if plus is not None:
+            out.array += plus.array
+        return out
+
+    def solve(self, chain: _Chain, guide: Buffer, recurrence: Recurrence, spectra: Buffer) -> Buffer:
+        words, out, local = self._words(chain), Buffer(*spectra.array.shape, make=np.empty), self.local
+        steps = np.array([(0, 0, recurrence.leading), *recurrence.steps], np.float32)
+        bands = guide.address, spectra.address, out.address, local.source.address, local.spare.address
+        self.kernels["batch_solve"](address_of(words), *bands, address_of(steps), len(steps), self.size, len(out.array))
+        return out
+
+    def cross_power(self, first: Buffer, second: Buffer) -> np.ndarray:
+        products = np.einsum("pskav,pskbv->abskv", first.array, second.array)
+        return self.band.unpack(products[0, 0] + products[1, 1] + 1j * (products[0, 1] - products[1, 0]))
 
     def _sums(self, frames: Buffer | None, patterns: Buffer, table: Buffer, reassignment: Reassignment) -> np.ndarray:
         local, (height, width) = self.local, self.grids.fine

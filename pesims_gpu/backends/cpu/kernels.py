@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from . import batches, filter_kernels, forward_kernels, image_kernels, plane_fft, real_fft, strip_fft
+from . import batches, chain_kernels, filter_kernels, forward_kernels, image_kernels, plane_fft, real_fft, strip_fft
 from .butterflies import Complex
 from .ir import FLOAT, POINTER, Module
 from .plane_fft import Grid
@@ -101,5 +101,6 @@ def write(lanes: int) -> Module:
     image_kernels.write(module)
     real_fft.write(module)
     batches.write(module)
+    chain_kernels.write(module)
     forward_kernels.write(module)
     return module

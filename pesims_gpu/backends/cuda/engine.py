@@ -7,7 +7,6 @@ transform is complex, in place and unnormalised; the scale is folded into the ta
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -15,7 +14,8 @@ import numpy as np
 from ...arrays import Array, Shape
 from ...planning.grids import Grids, Reassignment
 from .. import fourier
-from ..base import Backend, Cutout, Engine, PatternModel
+from ..array_engine import ArrayEngine
+from ..base import Backend, Cutout, PatternModel
 from ..recurrence import shortened
 from .chunks import Chunks
 from .kernels import Kernels
@@ -33,16 +33,15 @@ def _sources(old: Shape, new: Shape) -> np.ndarray:
     return np.where(shared, y[:, None] % old[0] * old[1] + x % old[1], -1).astype(np.int32)
 
 
-class CudaEngine(Engine):
+class CudaEngine(ArrayEngine):
     def __init__(
         self, backend: Backend, grids: Grids, kernels: Kernels, transform: Callable[..., Array], chunks: Chunks
     ) -> None:
-        super().__init__(grids)
-        self.backend, self.xp, self.kernels = backend, backend.xp, kernels
-        self.transform, self.chunks, upload = transform, chunks, backend.upload
+        self.kernels, self.transform, self.chunks, upload = kernels, transform, chunks, backend.upload
         band = (fourier.radial_frequency(backend.host, grids.work, grids.camera, half=False) < grids.cutoff) * 1.0
-        self.band = upload(band)
-        self.from_camera = upload(_sources(grids.camera, grids.work)), upload(band / math.prod(grids.camera))
+        super().__init__(backend, grids, upload(band))
+        self._band = band
+        self._from_tiles: dict[Shape, tuple[Array, Array]] = {}
         self.to_fine = upload(_sources(grids.work, grids.fine))
         self.unfiltered = self.prepare_filter(self.band)
         self._reassignment: tuple[Reassignment, Array, Array] | None = None
@@ -76,11 +75,16 @@ class CudaEngine(Engine):
     def spectra(self, cutout: Cutout, frames: Array) -> Array:
         if frames.dtype not in (np.uint16, np.float32) or not frames.flags.c_contiguous:
             frames = self.backend.as_real(frames)
-        pairs, size = (len(frames) + 1) // 2, math.prod(self.grids.camera)
-        tiles = self.xp.empty((pairs, *self.grids.camera), np.complex64)
-        cut = cutout.rows, cutout.columns, cutout.mean, cutout.weight, self.grids.camera[1], size, tiles
+        pairs, shape, size = (len(frames) + 1) // 2, cutout.mean.shape, cutout.mean.size
+        if shape not in self._from_tiles:
+            self._from_tiles[shape] = (
+                self.backend.upload(_sources(shape, self.grids.work)),
+                self.backend.upload(self._band / size),
+            )
+        tiles = self.xp.empty((pairs, *shape), np.complex64)
+        cut = cutout.rows, cutout.columns, cutout.mean, cutout.weight, shape[1], size, tiles
         self.kernels.for_each_pixel(f"cut_pairs_{frames.dtype.name}", size, pairs, frames, *frames.shape, *cut)
-        return self._regrid(self.transform(tiles), *self.from_camera)
+        return self._regrid(self.transform(tiles), *self._from_tiles[shape])
 
     def estimate_patterns(self, model: tuple[PatternModel, Array], specimen: Array, frames: Array) -> Array:
         def in_chunks(size: int, steps: int | None = None) -> Array:

@@ -38,10 +38,12 @@ class Registration:
     Attributes:
         shifts: of the pattern in each frame, (y, x) in pixels, about their mean. None if they are not one pattern.
         share: of the frames, those that match the others better than chance would have it.
+        agreement: the mean correlation of the patterns once they are aligned.
     """
 
     shifts: np.ndarray | None
     share: float
+    agreement: float = 0.0
 
 
 class _Patterns:
@@ -164,7 +166,22 @@ def register(images: np.ndarray, cutoff: float, host: Backend) -> Registration:
         total += (patterns.moved_back(again, shifts[again]) - aligned).sum(0)
     if repeats:
         shifts = _one_cell(patterns, correlations, shifts)
-    return Registration(shifts - shifts.mean(0), share)
+    return Registration(shifts - shifts.mean(0), share, float(patterns.norms(total) ** 2 / count - 1) / (count - 1))
+
+
+def kinship(images: np.ndarray, cutoff: float, host: Backend) -> float:
+    """How alike two halves of a patch find the patterns' likenesses to each other: about 0 if each is a new one."""
+    patterns = _Patterns(images[:MOST_CENTRES], cutoff, host)
+    pixels = host.irfft2(patterns.spectra, patterns.shape).reshape(len(patterns.spectra), -1)
+    # A drift would make neighbours in time alike too.
+    slow = np.linalg.qr(np.vander(np.linspace(-1, 1, len(pixels)), 2))[0].astype(np.float32)
+    pixels = pixels - slow @ (slow.T @ pixels)
+    energy, upper, likenesses = (pixels * pixels).sum(0).cumsum(), np.triu_indices(len(pixels), 1), []
+    for half in np.split(pixels, [int(np.searchsorted(energy, energy[-1] / 2))], 1):
+        products = half @ half.T
+        products = (products + slow @ slow.T * products.diagonal().mean())[upper]
+        likenesses.append((products - products.mean()) / (products.std() + 1e-30))
+    return float((likenesses[0] * likenesses[1]).mean())
 
 
 def from_phases(images: np.ndarray, cutoff: float, host: Backend) -> np.ndarray | None:

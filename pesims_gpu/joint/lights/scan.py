@@ -14,7 +14,6 @@ from ...arrays import Array
 from ...backends import fourier
 from ...backends.forward import Model, Sums, reading_places, reading_response
 from ...planning.grids import fast_length
-from ...planning.tiles import rise
 from ...stages.transfer import illumination_otf
 from .. import tuning
 from ..field import Excerpt, Patch
@@ -26,7 +25,7 @@ from ..terms.optics import sharpenings
 from ..terms.warp import Warp
 from .base import NotThisLightError
 from .explicit import Explicit
-from .registration import from_phases, register
+from .registration import from_phases, kinship, register
 
 #: The pattern's source has this many samples to the light's finest period: 2, and room for its positivity.
 RATE = 2.6
@@ -103,19 +102,6 @@ class _Lighting(Lighting):
         light = fourier.filtered(backend, self._pattern, self._response)
         return fourier.filtered(backend, light**power, comb)[: grids.fine[0], : grids.fine[1]]
 
-    def notches(self, shifts: np.ndarray) -> Array | None:
-        """Where all the shifts agree. None if the fit does not reach any such frequency."""
-        grids = self.ground.grids
-        axes = fourier.frequencies(grids.fine, grids.extent)
-        down, across = (
-            np.exp(2j * np.pi * np.outer(f, s)).astype(np.complex64) for f, s in zip(axes, shifts.T, strict=True)
-        )
-        frequency = np.hypot(axes[0][:, None], axes[1]) * grids.unit
-        agreement = abs(down @ across.T / len(shifts)) ** 2 * rise((frequency - 0.4) / 0.2)
-        if agreement[frequency < tuning.GRID_REACH].max() < 0.5:
-            return None
-        return self._backend.upload(1 - (tuning.NOTCH * agreement).clip(0, 1))
-
     def level(self, model: Model, contrast: float) -> Array:
         """A smooth factor may sit in the specimen or in the pattern. The light is taken to sum evenly.
 
@@ -150,6 +136,13 @@ class Scan(Explicit):
             raise NotThisLightError(
                 f"the frames do not show one shifted pattern ({found.share:.0%} of them match the others)"
             )
+        doubtful = (
+            found.agreement < tuning.SURE_AGREEMENT
+            and context.shared.light is None
+            and context.settings.light == "auto"
+        )
+        if doubtful and kinship(patterns, cutoff, context.backend.host) < tuning.LEAST_KINSHIP:
+            raise NotThisLightError("the frames match only where the specimen does")
         yield cls(dataclasses.replace(patch.microscope, shifts=shifts))
         by_phases = from_phases(patterns, cutoff, context.backend.host)
         shifts = shifts if by_phases is None else by_phases * size

@@ -61,10 +61,6 @@ class Lighting(Term, ABC):
         """The variance that its own errors add to a pixel."""
         return 0.0
 
-    def notches(self, shifts: np.ndarray) -> Array | None:
-        """A filter that stops the frequencies of the specimen which could as well be the light's."""
-        return None
-
     def warm(self, sums: Sums, pace: Pace) -> None:
         """One step of the warm-up."""
 

@@ -18,14 +18,14 @@ RUN = 16
 
 
 class Linearised:
-    """Some frames, whitened by the noise. `dark` replaces the fit's own."""
+    """Some frames, whitened by the noise."""
 
-    def __init__(self, fit: Fit, frames: np.ndarray, dark: Array = None) -> None:
+    def __init__(self, fit: Fit, frames: np.ndarray) -> None:
         self.operator, self.model, self.frames, self.ground = fit.operator, fit.model, frames, fit.ground
         self.expected, xp = self.operator.predict(self.model, frames), fit.ground.xp
         variance = xp.maximum(self.expected, 0)
         variance *= fit.ground.camera.gain
-        variance += fit.dark if dark is None else dark
+        variance += fit.dark
         self.weight = xp.divide(fit.ground.inside, xp.sqrt(variance, out=variance), out=variance)
         self.residual = self.operator.frames(frames) - self.expected
         self.residual *= self.weight

@@ -68,7 +68,7 @@ class Detection(Term):
         # In strides, with a damping that lets a whole stride cost a little of the misfit.
         scale, misfit = pupil.STRIDE / nudges, products[size + 1, size + 1]
         normal, right = products[:size, :size] * np.outer(scale, scale), products[:size, size] * scale
-        change = pupil.bounded_step(terms, normal + np.eye(size) * (2e-3 * misfit + 1e-30), right)
+        change = pupil.bounded_step(normal + np.eye(size) * (2e-3 * misfit + 1e-30), right, *pupil.room(terms))
         self._absorb(float(free[-1, size] - free[-1, :size] @ (change * scale)))
         left_over = products[size, size] - 2 * change @ right + change @ normal @ change
         if not self.in_use and left_over > (1 - support(fit)) * misfit:

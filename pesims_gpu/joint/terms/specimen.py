@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...backends import fourier
 from ...backends.forward import Model, Sums
 from .. import pupil, tuning
 from ..ground import Ground
@@ -33,10 +32,7 @@ def smear(microscope: Microscope, unit: float) -> float:
 
 def loosened(ground: Ground, image: Array, sigma: float) -> Array:
     """Without its detail below `sigma` PSF widths, and free to grow everywhere."""
-    if sigma:
-        bell = ground.xp.exp(-2 * (math.pi * sigma * ground.frequency(ground.grids.fine)) ** 2)
-        image = fourier.filtered(ground.backend, image, bell)
-    image = ground.xp.maximum(image, 0)
+    image = ground.xp.maximum(ground.smoothed(image, sigma) if sigma else image, 0)
     return image + tuning.FLOOR * ground.local.mean(image, ground.seen)
 
 
@@ -47,17 +43,22 @@ def starting_image(ground: Ground, image: Array, microscope: Microscope) -> Arra
     return image / image.mean()
 
 
-def roughness(ground: Ground, root: Array) -> Array:
-    """At the nodes of local means. Even a featureless specimen is allowed to change by a tenth over a PSF width."""
+def smoothing_weight(ground: Ground, root: Array, pull: Array, evidence: float) -> Array:
+    """Lambda at the nodes of local means. `pull` is the data's curvature there, along the root.
+
+    The data determine more of the samples the further they outweigh the smoothing, so it solves for both.
+    """
+    # Even a featureless specimen is allowed to change by a tenth over a PSF width.
     squares = sum((ground.xp.roll(root, 1, axis) - root) ** 2 for axis in (0, 1)) + 6e-4 * root * root
-    return ground.local.means(squares, ground.seen)
+    least = weight = evidence / ground.local.means(squares, ground.seen)
+    for _ in range(3):
+        weight = least * ground.xp.log(1.5 + pull / weight)
+    return weight
 
 
 class Specimen(Term):
-    """`notches` is a filter for its steps."""
-
-    def __init__(self, ground: Ground, image: Array, notches: Array | None) -> None:
-        self._ground, self._notches, self._positive = ground, notches, Positive(ground.backend, image)
+    def __init__(self, ground: Ground, image: Array) -> None:
+        self._ground, self._positive = ground, Positive(ground.backend, image)
 
     @property
     def root(self) -> Array:
@@ -83,25 +84,20 @@ class Specimen(Term):
         self._curvature = most + (0.02 * most.mean() + 1e-20)
 
     def measure_smoothing(self, contrast: float, misfit: float, restraint: float) -> None:
-        ground, xp, nodes = self._ground, self._ground.xp, self._ground.local
+        ground, nodes = self._ground, self._ground.local
         # Light of low contrast needs more boost. But while the model's own errors show, it would only amplify them.
         more = min(tuning.BOOST / (contrast + 1e-6), tuning.MOST_BOOST - tuning.BOOST)
         boost = tuning.BOOST + min(more, 2) + max(more - 2, 0) / max(misfit, 1) ** 2
         self._boost = max(restraint * boost - 1, 0) * ground.seen
 
-        rough, samples = roughness(ground, self.root), math.prod(ground.grids.data) / math.prod(ground.grids.fine)
+        samples = math.prod(ground.grids.data) / math.prod(ground.grids.fine)
         pull = nodes.means(self._curvature, ground.seen) * (2 * samples * contrast / (1 + contrast))
-        # The data determine more of the samples the further they outweigh the smoothing: solve for both.
-        weight = tuning.EVIDENCE / rough
-        for _ in range(3):
-            weight = tuning.EVIDENCE * xp.log(1.5 + pull / weight) / rough
+        weight = smoothing_weight(ground, self.root, pull, tuning.EVIDENCE)
         slack = nodes.spread(samples / (2 * tuning.SPECIMEN_STEP * weight))
         self._stiffness = (self._boost + 1) / (slack * self._curvature)
 
     def step(self, sums: Sums, pace: Pace) -> None:
         change = self._positive.boosted(sums.specimen, self._curvature, self._boost)
-        if self._notches is not None:
-            change = self._positive.filtered(change, self._notches)
         self._positive.step(change, tuning.SPECIMEN_STEP * pace.scale, pace.momentum, self._stiffness)
 
     def settle(self) -> None:

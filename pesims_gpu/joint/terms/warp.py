@@ -66,7 +66,7 @@ class Warp(Term):
             self.in_use = self._solve(fit, some_frames(ground.count, RUN // 2))[1] > 2 * support(fit)
         if not (self.in_use and done in tuning.WARP_ROUNDS):
             return
-        self._values = self._values + tuning.WARP_RELAXATION * self._solve(fit, fit.late_subsets[0])[0]
+        self._values = self._values + self._solve(fit, fit.late_subsets[0])[0]
         # A shift of the pattern lowers the coordinate at which it is read.
         samples = -np.moveaxis(self._values, 2, 0) * (tuning.NUDGE * grids.unit / grids.pitch).repeat(2)[:, None, None]
         on_fine = ground.nodes(grids.fine, tuning.WARP_SPACING)

@@ -1,0 +1,79 @@
+"""Light that is new in each frame: independent speckle, random masks, random spots.
+
+The patterns are integrated out, and the fit climbs the likelihood of the specimen s alone:
+
+    frame = H (s (1 + e)) + haze + noise,   e ~ N(0, C),   so that   cov(frame) = G = H S C S H' + noise
+
+`changes` weighs the frames, `likelihood` gives the gradient, `statistics` fits C, the pupil and the noise, and `ascent`
+fits the specimen.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ....errors import InputError
+from ....stages.camera import fade
+from ...field import Excerpt, Field, Patch
+from ...microscope import Fitted
+from ..base import Light
+from .ascent import Ascent
+from .statistics import Statistics
+
+#: Speckle changes the total of a frame by a variance of this many squared PSF widths over the lit area: the reciprocal
+#: of the integral of the OTF, or of its square.
+GRAIN = 1.35
+
+
+def _gains(field: Field) -> np.ndarray:
+    """Each frame's brightness: a steady fade, and as much of the rest as the light's own grain cannot have caused."""
+    moments, unit = field.survey.moments, field.context.plan.canvas.unit
+    levels, light = (moments.levels - field.survey.mean_offset).astype(float), moments.thumbnail.clip(0).astype(float)
+    if levels.min() <= 0 or not light.any():
+        return np.ones(len(levels))
+    by_chance = GRAIN * unit**2 * (light**2).mean() / light.mean() ** 2 / np.prod(field.stack.shape)
+    slow = np.log(fade(levels))
+    fast = np.log(levels) - slow - np.log(levels).mean()
+    shares = 1 - 4 * by_chance / (slow @ slow + 1e-30), 1 - by_chance / (fast.var() + 1e-30)
+    gains = np.exp(max(shares[0], 0) * slow + max(shares[1], 0) * fast)
+    return np.asarray(gains / gains.mean())
+
+
+@dataclass(frozen=True)
+class Speckle(Light):
+    name, words = "speckle", "light that is new in each frame explains"
+    modelled = ("pattern-covariance",)
+
+    statistics: Statistics
+
+    @classmethod
+    def guesses(cls, patch: Patch) -> Iterator[Self]:
+        microscope, drift = patch.microscope, patch.field.survey.drift
+        drifts = drift.path if drift is not None and patch.context.settings.calibrate else microscope.drifts
+        microscope = dataclasses.replace(microscope, gains=_gains(patch.field), drifts=drifts)
+        yield cls(microscope, Statistics(microscope.pupil))
+
+    def calibrate(self, patch: Patch) -> tuple[Self, Fitted]:
+        context, start = patch.context, patch.ground.onto_fine_grid(patch.sketch.image)
+        ascent = Ascent(patch.ground, patch.excerpt.frames, self.microscope, self.statistics, start)
+        ascent.calibrate(patch.fits_optics, context.settings.calibrate, context.shared.contrast, patch.progress)
+        if patch.is_whole:
+            ascent.finish(lambda done: patch.progress((1 + done) / 2))
+        light = dataclasses.replace(self, microscope=ascent.microscope, statistics=ascent.statistics)
+        return light, ascent.harvest(context.plan.canvas.upsampling)
+
+    def fit(self, field: Field, excerpt: Excerpt, on_patch: Fitted) -> Fitted:
+        ground = field.ground(excerpt)
+        try:
+            start = ground.onto_fine_grid(field.sketch(excerpt).image)
+        except InputError:  # an empty part of the field
+            start = field.deconvolved(excerpt.piece, ground)
+        ascent = Ascent(ground, excerpt.frames, self.microscope, self.statistics, start)
+        ascent.approach()
+        ascent.finish(lambda _: None)
+        return ascent.harvest(field.context.plan.canvas.upsampling)

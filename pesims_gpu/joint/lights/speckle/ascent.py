@@ -1,0 +1,245 @@
+"""Climbing the likelihood of one piece's specimen.
+
+Each step estimates all patterns under the present specimen. The mean image adds a gradient of its own, since it has
+the covariance G / frames about H s + haze. The steps are noisy, so the image is their running mean.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ....arrays import Array
+from ....backends import fourier
+from ... import pupil, tuning
+from ...ground import Ground
+from ...microscope import Fitted, Microscope
+from ...positive import Positive
+from ...terms.drift import drift_basis
+from ...terms.specimen import smoothing_weight, starting_image
+from .changes import Changes, open_engine
+from .likelihood import Covariance, Likelihood, Run, Scores
+from .probes import Probes
+from .statistics import Statistics, improved
+
+#: Simulated frames: where the statistics or the misfit are measured, and for each entry of the information matrix.
+MOST_PROBES, FEW_PROBES = 64, 4
+#: A term of the drift counts from this many standard errors on.
+SIGNIFICANCE = 2.5
+#: The misfit is taken up to this share of the light's band.
+MISFIT_BAND = 0.8
+
+
+class Ascent:
+    def __init__(
+        self, ground: Ground, frames: Array, microscope: Microscope, statistics: Statistics, start: Array
+    ) -> None:
+        self._ground, self._frames, self.microscope, self.statistics = ground, frames, microscope, statistics
+        self._engine, self._haze_nodes = open_engine(ground), ground.nodes(ground.grids.data, tuning.HAZE_SPACING)
+        self._changes = Changes(ground, self._engine, frames, microscope.gains, microscope.drifts)
+        self._probes, self._age, self._largest = Probes(self._changes), 0, 30.0
+        self._turns = itertools.cycle(range(len(self._changes.runs)))
+        self._specimen = Positive(ground.backend, starting_image(ground, start, microscope))
+        self._mean_image: Array = None
+        self._match_the_frames()
+
+    def _model(self) -> Covariance:
+        return self.statistics.covariance(self._ground, self._engine.grids.work, self._specimen.image)
+
+    def _seen(self, model: Covariance) -> Array:
+        ground, work = self._ground, self._engine.grids.work
+        spectrum = ground.backend.rfft2(model.specimen, work) * model.transfer[:, : work[1] // 2 + 1]
+        return ground.backend.irfft2(spectrum, ground.grids.data, work)
+
+    def _match_the_frames(self) -> None:
+        """The start's scale follows from their variance if the contrast is known, and otherwise from their mean."""
+        ground, changes, engine = self._ground, self._changes, self._engine
+        seen = (self._seen(self._model()) * ground.inside).sum()
+        self._specimen.scale(float((ground.xp.maximum(changes.mean, 0).sum() + 1e-6) / seen))
+        model, simulate = self._model(), self._probes.draw(changes, FEW_PROBES)
+        dark = dataclasses.replace(model, specimen=0 * model.specimen)
+        lit, unlit = (float(engine.power(simulate(each)[0][0]()).sum()) / FEW_PROBES for each in (model, dark))
+        excess = max(float(changes.power.sum()) - unlit, 0.01 * unlit) / max(lit - unlit, 1e-4 * unlit)
+        if self.statistics.light is None:
+            self.statistics = self.statistics.scaled(excess)
+        else:
+            self._specimen.scale(min(math.sqrt(excess), 1))
+
+    def _likelihood(self, model: Covariance, steps: int) -> Likelihood:
+        pilot = self._probes.draw(self._changes, 2)(model)[0][0]()
+        likelihood = Likelihood(self._changes, model, steps, pilot, self._largest)
+        self._largest = likelihood.largest
+        return likelihood
+
+    def _recorded(self, most: float) -> list[Run]:
+        """The runs take turns if there are more frames than the `most`."""
+        changes = self._changes
+        count = min(len(changes.runs), math.ceil(min(most, self._ground.count) / changes.run))
+        chosen = itertools.islice(self._turns, count)
+        return [(changes.spectra[i : i + 1].pop, changes.runs[i].stop - changes.runs[i].start) for i in chosen]
+
+    def _detail(self, image: Array) -> Array:
+        return (image - self._haze_nodes.mean(image, self._ground.inside)) * self._ground.inside
+
+    def _share_out_the_mean(self, likelihood: Likelihood, seen: Array, contrast: float | None) -> float:
+        """The frames' changes fix only the product of the specimen and the root of the contrast. The mean image
+        parts them: its detail if there is haze, and otherwise all of it. Returns the factor on the specimen.
+        """
+        mean, inside = self._changes.mean, self._ground.inside
+        detail = likelihood.whitened(self._detail(seen), seen)[0]
+        sums = [(detail * self._detail(each)).sum() for each in (mean, seen)] + [mean.sum(), (seen * inside).sum()]
+        both, own, light, lit = self._ground.backend.download(self._ground.xp.stack(sums)).tolist()
+        whole = max(light, 1e-6) / lit
+        factor = both / (own + 1e-30) if contrast is None else math.sqrt(self.statistics.contrast / contrast)
+        share = min(max(factor / whole, 0.05), 1)
+        self.microscope = dataclasses.replace(self.microscope, in_focus=share)
+        return whole * share if self.microscope.hazy or contrast is not None else whole
+
+    def _follow_drift(self, likelihood: Likelihood, seen: Array) -> bool:
+        """Each frame's shift by generalised least squares, and a polynomial through those. Says whether it moved."""
+        ground, changes, old = self._ground, self._changes, self.microscope
+        backend, data = ground.backend, ground.grids.data
+        y, x = (
+            backend.upload((-2j * np.pi * f).astype(backend.complex))
+            for f in fourier.frequencies(data, ground.grids.extent)
+        )
+        slopes = ground.xp.stack([fourier.filtered(backend, seen, each) for each in (y[:, None], x[None])])
+        dual = likelihood.whitened(*slopes).reshape(2, -1)
+        pulls = backend.each(
+            lambda run: (changes.frames(run) - changes.mean).reshape(-1, dual.shape[1]) @ dual.T, changes.runs
+        )
+        sums = backend.download(ground.xp.concatenate([slopes.reshape(2, -1) @ dual.T, *pulls])).astype(float)
+        places = old.drifts + sums[2:] @ np.linalg.pinv(sums[:2], 1e-3)
+        basis = np.linalg.qr(drift_basis(ground.count))[0]
+        terms = basis.T @ places
+        scatter = (places - basis @ terms).var(0).sum() + 1e-12
+        drifts = basis @ (
+            terms * (1 - (SIGNIFICANCE**2 * scatter / ((terms**2).sum(1, keepdims=True) + 1e-30)) ** 2).clip(0)
+        )
+        if abs(drifts - old.drifts).max() < 2 * tuning.MOVING_DRIFT * ground.grids.unit:
+            return False
+        self.microscope = dataclasses.replace(old, drifts=drifts)
+        self._changes = Changes(ground, self._engine, self._frames, old.gains, drifts)
+        return True
+
+    def _climb(self, likelihood: Likelihood, seen: Array, scores: list[Scores]) -> None:
+        ground, xp, specimen, (recorded, expected) = self._ground, self._ground.xp, self._specimen, scores
+        left = self._changes.mean - seen
+        if self.microscope.hazy:
+            left -= self._haze_nodes.spread(xp.maximum(self._haze_nodes.means(left, ground.inside), 0))
+        pull, of_mean = likelihood.sent_back(left, seen)
+        around = ground.smoothed((xp.maximum(expected.specimen, 0) + abs(of_mean)) / 2, 0.35)
+        curvature = abs(recorded.specimen) + abs(expected.specimen) + xp.maximum(around, 0)
+        curvature += 0.01 * curvature.mean() + 1e-20
+        sureness = ground.local.means(curvature, ground.seen) * (ground.count / curvature.size)
+        smoothing = ground.local.spread(smoothing_weight(ground, specimen.root, sureness, tuning.SPECKLE_EVIDENCE))
+        stiffness = smoothing * (2 * tuning.SPECKLE_STEP * curvature.size / ground.count) / curvature
+        momentum = min(self._age / (self._age + 2), tuning.SPECKLE_MOMENTUM)
+        specimen.step(
+            (recorded.specimen - expected.specimen + pull) / curvature, tuning.SPECKLE_STEP, momentum, stiffness
+        )
+        self._age += 1
+
+    def _step(self, late: bool) -> None:
+        model = self._model()
+        likelihood = self._likelihood(model, tuning.SOLVE_STEPS[late])
+        frames = self._recorded(math.inf if late else tuning.EARLY_FRAMES)
+        self._climb(
+            likelihood,
+            self._seen(model),
+            likelihood.scores(frames, self._probes.draw(self._changes, tuning.PROBES)(model)),
+        )
+
+    def _calibrating_step(self, fit_optics: bool, contrast: float | None) -> None:
+        model, changes = self._model(), self._changes
+        likelihood, seen = self._likelihood(model, tuning.SOLVE_STEPS[0]), self._seen(model)
+        frames, probes = self._recorded(3 * MOST_PROBES), self._probes.draw(changes, MOST_PROBES)(model)
+        scores, sure = (
+            likelihood.scores(frames, probes, everything=True),
+            1 / (1 / sum(n for _, n in frames) + 1 / MOST_PROBES),
+        )
+        few = self._probes.draw(changes, FEW_PROBES)
+        self.statistics = improved(self.statistics, self._ground, model, likelihood, few, scores, sure, fit_optics)
+        factor = self._share_out_the_mean(likelihood, seen, contrast)
+        self._climb(likelihood, seen, scores)
+        self._specimen.scale(factor)
+        self.statistics = self.statistics.scaled(factor**-2)
+
+    def calibrate(
+        self, fit_optics: bool, fit_drift: bool, contrast: float | None, progress: Callable[[float], None]
+    ) -> None:
+        """`contrast` is that of an earlier plane of the series."""
+        for done in range(tuning.CALIBRATION_ROUNDS):
+            for _ in range(3 * fit_drift):
+                model = self._model()
+                if not self._follow_drift(self._likelihood(model, tuning.SOLVE_STEPS[0]), self._seen(model)):
+                    break
+            for _ in range(tuning.ROUND // 2):
+                self._step(late=False)
+                self._calibrating_step(fit_optics, contrast)
+            progress((done + 1) / tuning.CALIBRATION_ROUNDS / 2)
+        self.microscope = dataclasses.replace(
+            self.microscope, pupil=self.statistics.pupil, contrast=self.statistics.contrast, steps=self._age
+        )
+
+    def approach(self) -> None:
+        for _ in range(2 * tuning.ROUND):
+            self._step(late=False)
+
+    def finish(self, progress: Callable[[float], None]) -> None:
+        ground, (fewest, most), images = self._ground, tuning.SPECKLE_ROUNDS, list[Array]()
+        for done in range(1, most + 1):
+            total: Array = 0
+            for _ in range(tuning.ROUND):
+                self._step(late=True)
+                total = total + self._specimen.root**2
+            images = [*images[-2:], total / tuning.ROUND]
+            progress(done / most)
+            if done >= fewest:
+                before, after = ((b - a) * ground.seen for a, b in itertools.pairwise(images))
+                if float((before * after).sum()) <= tuning.JITTER * math.sqrt(
+                    float((before**2).sum()) * float((after**2).sum())
+                ):
+                    break
+        self._mean_image = (images[-2] + images[-1]) / 2
+        self.microscope = dataclasses.replace(self.microscope, steps=self._age)
+
+    def _misfit(self, recorded: Scores, expected: Scores, frames: int) -> float:
+        """The scatter of the estimated patterns' spectrum about its expectation, over what chance gives.
+
+        It rises if the light has lines, or if the frames are not independent.
+        """
+        ground = self._ground
+        seen, model = (ground.backend.download(each.spectrum).astype(float) for each in (recorded, expected))
+        seen, model = (each + np.roll(each[::-1, ::-1], (1, 1), (0, 1)) for each in (seen, model))
+        frequency = fourier.radial_frequency(ground.backend.host, seen.shape, ground.grids.extent, half=False)
+        band = (frequency < MISFIT_BAND * self._engine.grids.cutoff * ground.grids.spread / ground.grids.binning) & (
+            model > 0
+        )
+        return float(((seen[band] / model[band] - 1) ** 2).mean() / (1 / (frames - 1) + 1 / MOST_PROBES))
+
+    def harvest(self, upsampling: int) -> Fitted:
+        ground, xp = self._ground, self._ground.xp
+        image = self._specimen.root**2 if self._mean_image is None else self._mean_image
+        model = dataclasses.replace(self._model(), specimen=image)
+        likelihood, frames = self._likelihood(model, tuning.SOLVE_STEPS[0]), self._recorded(MOST_PROBES)
+        scores = likelihood.scores(frames, self._probes.draw(self._changes, MOST_PROBES)(model), everything=True)
+        misfit = self._misfit(scores[0], scores[1], sum(count for _, count in frames))
+        ratio = ground.local_ratio(*(each.energy / scores[1].energy.mean() for each in scores))
+        used = {
+            "optics": not np.array_equal(self.statistics.pupil, pupil.IDEAL),
+            "drift": self.microscope.drifts.any(),
+            "haze": self.microscope.hazy,
+        }
+        return Fitted(
+            ground.in_counts(xp.sqrt(image), 1.0, upsampling),
+            1 + likelihood.pattern(self._changes.spectra[0][0:1], ground.grids.extent),
+            ratio * (misfit / ratio.mean()),
+            misfit,
+            0.0,
+            frozenset(name for name, is_used in used.items() if is_used),
+        )

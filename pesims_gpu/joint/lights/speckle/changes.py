@@ -1,0 +1,104 @@
+"""A piece's frames as the likelihood takes them: steadied, less their mean, and weighed by their noise.
+
+Under the weight W the covariance is 1 + W H S C S H' W. Where the signal far outweighs the noise, W is lowered as if
+there were more noise. The simulated frames are weighed alike, so that costs a little precision and biases nothing.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ....arrays import Array
+from ....backends import fourier
+from ....backends.base import Cutout, Engine, Spectra
+from ....planning.budget import SCAN_SAMPLES
+from ....planning.grids import Grids
+from ... import tuning
+from ...ground import Ground
+
+#: Frames in a task on the CPU.
+RUN = 8
+#: The spectrum that guides the solve is taken in rings this many cutoffs wide.
+RING = 0.05
+
+
+def open_engine(ground: Ground) -> Engine:
+    """Its camera is the data grid."""
+    grids = ground.grids
+    usual = Grids.of(grids.extent, ground.optics)
+    return ground.backend.engine(Grids(grids.data, usual.work, grids.fine, usual.cutoff * grids.binning / grids.spread))
+
+
+def _moved_back(ground: Ground, frames: Array, drifts: np.ndarray) -> Array:
+    """Onto the data grid. The light's statistics are the same everywhere, so it may move with the specimen."""
+    grids, backend = ground.grids, ground.backend
+    if drifts.any():
+        shape = grids.extent[0] // grids.binning, grids.extent[1] // grids.binning
+        along = zip(drifts.T, fourier.frequencies(shape, grids.extent), strict=True)
+        down, across = (backend.upload(np.exp(2j * np.pi * np.outer(d, f)).astype(backend.complex)) for d, f in along)
+        spectra = backend.rfft2(ground.mirrored(frames)) * down[:, :, None] * across[:, None]
+        frames = backend.irfft2(spectra, shape)[(..., *(slice(grids.before, grids.before + n) for n in grids.recorded))]
+    return ground.on_data_grid(frames)
+
+
+class Changes:
+    """
+    Attributes:
+        mean, noise, weight: on the data grid: the steadied frames' mean, their noise's variance, and W.
+        runs: the frames that go through the engine together, and `spectra` their weighed changes.
+        guide: on the work grid, the solve's preconditioner.
+    """
+
+    def __init__(self, ground: Ground, engine: Engine, frames: Array, gains: np.ndarray, drifts: np.ndarray) -> None:
+        backend, xp, count, grids = ground.backend, ground.xp, ground.count, ground.grids
+        self.ground, self.engine, self._source = ground, engine, (frames, gains, drifts)
+        self.run = RUN if backend.host is backend else max(SCAN_SAMPLES[True] // math.prod(grids.fine) // RUN, 1) * RUN
+        self.runs = [slice(first, min(first + self.run, count)) for first in range(0, count, self.run)]
+        total, squares = 0, 0
+        for sums in backend.map(self._sums, self.runs):
+            total, squares = total + sums[0], squares + sums[1]
+        self.mean = ground.mean + total / count
+        camera, dimming = ground.camera, float((1 / gains).mean())
+        self.noise = camera.dark * dimming**2 + camera.gain * dimming * self._local(xp.maximum(self.mean, 0), 0.15)
+        signal = self._local((squares - total * total / count) / (count - 1) - self.noise, tuning.SIGNAL_REACH)
+        variance = self.noise + signal / tuning.MOST_SIGNAL
+        self.weight = ground.inside * xp.sqrt(math.prod(grids.data) * grids.spread**2 / variance)
+        cutout = self.cutout(self.mean, self.weight * math.sqrt(count / (count - 1)))
+        self.spectra = backend.each(lambda run: engine.spectra(cutout, self.frames(run)), self.runs)
+        self.power = engine.power_on_work_grid(sum(map(engine.power, self.spectra))) / count
+        self.guide = self._guide()
+
+    def frames(self, run: slice) -> Array:
+        frames, gains, drifts = (each[run] for each in self._source)
+        return _moved_back(self.ground, frames * self.ground.backend.upload(1 / gains[:, None, None]), drifts)
+
+    def _sums(self, run: slice) -> tuple[Array, Array]:
+        changes = self.frames(run) - self.ground.mean
+        return changes.sum(0), (changes * changes).sum(0)
+
+    def _local(self, image: Array, sigma: float) -> Array:
+        """A positive mean of the recorded pixels nearby."""
+        ground, sigma = self.ground, math.hypot(sigma, 0.5 * (self.ground.grids.spread > 1) / self.ground.grids.unit)
+        share = ground.xp.maximum(ground.smoothed(ground.inside, sigma), 1e-2)
+        return ground.xp.maximum(ground.smoothed(image * ground.inside, sigma) / share, 0)
+
+    def _guide(self) -> Array:
+        backend, grids = self.ground.backend, self.ground.grids
+        rings = fourier.radial_frequency(backend.host, self.power.shape, grids.extent, half=False) * (grids.unit / RING)
+        index = rings.astype(int).ravel()
+        profile = np.bincount(index, backend.download(self.power).ravel()) / np.bincount(index).clip(1)
+        # It must fall outwards, and a small piece may have empty rings.
+        profile = np.maximum.accumulate(profile[::-1])[::-1]
+        return backend.upload(
+            1 / (1 + tuning.GUIDANCE * (np.interp(rings - 0.5, range(len(profile)), profile) - 1).clip(0))
+        )
+
+    def cutout(self, mean: Array, weight: Array) -> Array:
+        return self.engine.prepare_cutout(Cutout(np.arange(len(mean)), np.arange(mean.shape[1]), mean, weight))
+
+    def weighed(self, first: Array, second: Array) -> Spectra:
+        """Two images of the data grid."""
+        xp = self.ground.xp
+        return self.engine.spectra(self.cutout(xp.zeros_like(self.weight), self.weight), xp.stack([first, second]))

@@ -1,0 +1,141 @@
+"""The gradient of the frames' likelihood, with the patterns integrated out.
+
+With u = G^-1 (frame - mean) and v = H' u, the best estimate of a frame's pattern is e = C S v. The gradient in the
+specimen is the mean of v e over the frames, which is the covariance image of PE-SIMS, less its expectation. Frames that
+are simulated from the model give that. Both kinds meet the same polynomial in place of G^-1, so that its error costs
+some precision and biases nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....arrays import Array, Shape
+from ....backends import fourier, recurrence
+from ....backends.base import Chain, Spectra
+from ....planning.grids import Reassignment
+from .changes import Changes
+
+#: The solve's polynomial holds up to this many times the largest eigenvalue that was measured.
+HEADROOM = 1.06
+#: The degree of the polynomial that brings that eigenvalue out. It raises it 50,000-fold.
+AMPLIFIER = 10
+
+#: Gives a run of weighed frames, and how many they are.
+Run = tuple[Callable[[], Spectra], int]
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """G. `specimen` is on the fine grid, the filters H and C on the work grid, and `noise` is a factor."""
+
+    specimen: Array
+    transfer: Array
+    spectrum: Array
+    noise: float
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Means over some frames of the derivatives of u' G u / 2, for each part of `Covariance`. And `energy`, of v^2."""
+
+    specimen: Array
+    energy: Array
+    spectrum: Array = 0.0
+    transfer: Array = 0.0
+    noise: Array = 0.0
+
+
+class Likelihood:
+    """Under one model. `largest` is about the largest eigenvalue of the guided G, and is measured anew."""
+
+    def __init__(self, changes: Changes, model: Covariance, steps: int, pilot: Spectra, largest: float) -> None:
+        self._changes, self._model, self._engine = changes, model, changes.engine
+        backend, prepare, back = changes.ground.backend, changes.engine.prepare_chain, model.transfer.conj()
+        # Aliasing on the coarse work grid is one more error of the solve.
+        weight, specimen = (
+            fourier.resample(backend, x, self._engine.grids.work) for x in (changes.weight, model.specimen)
+        )
+        self._system = prepare(
+            Chain((None, back, model.spectrum, model.transfer, None), (weight, specimen, specimen, weight))
+        )
+        self._to_specimen = prepare(Chain((None, back), (changes.weight,)))
+        self._to_pattern = prepare(Chain((None, model.spectrum), (model.specimen,)))
+        self.largest = self._measure_largest(pilot, largest)
+        self._guide = self._engine.prepare_guide(changes.guide / (HEADROOM * self.largest))
+        self._inverse = recurrence.inverse(steps, max(1.5 / steps**2, 0.5 / self.largest * float(changes.guide.min())))
+
+    def _measure_largest(self, pilot: Spectra, guess: float) -> float:
+        engine, backend = self._engine, self._changes.ground.backend
+        for _ in range(12):
+            bound = 0.7 * guess
+            guide = engine.prepare_guide(self._changes.guide / bound)
+
+            def power(polynomial: recurrence.Recurrence, guide: Array = guide) -> Array:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    return engine.power(engine.solve(self._system, guide, polynomial, pilot)).sum()
+
+            before, after = backend.download(
+                backend.xp.stack(backend.each(power, recurrence.amplifiers(AMPLIFIER)))
+            ).tolist()
+            ratio = math.sqrt(after / (before + 1e-37)) if math.isfinite(after + before) else 20.0
+            guess = max(bound * ratio, 1.0)
+            if 1.15 < ratio < 20 or guess == 1:
+                break
+        return guess
+
+    def _solved(self, spectra: Spectra) -> Spectra:
+        return self._engine.solve(self._system, self._guide, self._inverse, spectra)
+
+    def _images(self, spectra: Spectra, shape: Shape) -> tuple[Array, Array]:
+        backend, engine = self._changes.ground.backend, self._engine
+        both = backend.fft2(
+            fourier.regrid(backend, engine.on_work_grid(spectra), engine.grids.work, shape, False), True
+        )
+        return both[0].real, both[0].imag
+
+    def sent_back(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """H' G^-1 of two images of the data grid, on the fine grid."""
+        solved = self._solved(self._changes.weighed(first, second))
+        return self._images(self._engine.through(self._to_specimen, solved), self._engine.grids.fine)
+
+    def whitened(self, first: Array, second: Array) -> Array:
+        """G^-1 of them, on the data grid and up to a factor."""
+        images = self._images(self._solved(self._changes.weighed(first, second)), first.shape)
+        return self._changes.ground.xp.stack(images) * self._changes.weight
+
+    def pattern(self, spectra: Spectra, shape: Shape) -> Array:
+        """The estimate e for the first of two frames."""
+        back = self._engine.through(self._to_specimen, self._solved(spectra))
+        return self._images(self._engine.through(self._to_pattern, back), shape)[0]
+
+    def scores(self, *groups: Iterable[Run], everything: bool = False) -> list[Scores]:
+        """Of each group of frames. Unless `everything` is asked for, only those that the specimen's step needs."""
+        engine, changes, tasks = self._engine, self._changes, [list(each) for each in groups]
+        noise = changes.weight * changes.ground.xp.sqrt(changes.noise / changes.noise.size)
+        images = (changes.weight, self._model.specimen, noise) if everything else ()
+        chains = [engine.prepare_chain(Chain((None, None), (image,))) for image in images]
+
+        def one(run: Run) -> list[Array]:
+            solved = self._solved(run[0]())
+            back = engine.through(self._to_specimen, solved)
+            patterns = engine.through(self._to_pattern, back)
+            sums = list(engine.shifted_covariance(patterns, back, Reassignment.none()))
+            if everything:
+                weighed, lit, noisy = chains
+                sums.append(engine.power_on_work_grid(engine.power(engine.through(lit, back))) / 2)
+                sums.append(engine.cross_power(engine.through(weighed, solved), engine.through(lit, patterns)))
+                sums.append(engine.power(engine.through(noisy, solved)).sum() / 2)
+            return sums
+
+        outcomes, found = changes.ground.backend.map(one, [run for group in tasks for run in group]), []
+        for group in tasks:
+            totals = next(outcomes)
+            for _ in group[1:]:
+                totals = [a + b for a, b in zip(totals, next(outcomes), strict=True)]
+            found.append(Scores(*(each / sum(count for _, count in group) for each in totals)))
+        return found

@@ -1,0 +1,111 @@
+"""The few numbers of the frames' covariance besides the specimen, and Fisher's scoring step on them.
+
+    C = contrast OTF_illumination(f / aperture)^power, scaled to sum to the contrast
+
+The information matrix is the change of the simulated frames' scores when each number is nudged.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....arrays import Array, Shape
+from ....stages.transfer import illumination_otf
+from ... import pupil, tuning
+from ...ground import Ground
+from ...terms.optics import sharpenings
+from .likelihood import Covariance, Likelihood, Run, Scores
+
+#: For the logarithm of the contrast, the light's aperture and power, and the logarithm of the factor on the noise:
+#: the least, the most, and the largest step. Coherent speckle has a power of 1, and a projected mask one of 2.
+LEAST, MOST, STRIDE = np.array([(-9, 6, 0.7), (0.2, 1.15, 0.12), (0.6, 3, 0.4), (-1.2, 1.2, 0.2)]).T
+#: Differences are taken over this share of a stride.
+NUDGE = 0.05
+#: In chi squared: what a whole stride must gain. Each step also gives up this share of its own curvature.
+PRICE, DAMPING = 4.0, 0.01
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """`light` has the four numbers of `LEAST`. Without it, they are still to be guessed."""
+
+    pupil: np.ndarray
+    light: np.ndarray | None = None
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.array([0.0, 1, 1, 0]) if self.light is None else self.light
+
+    @property
+    def contrast(self) -> float:
+        return math.exp(self.values[0])
+
+    def scaled(self, factor: float) -> Statistics:
+        """With so many times the contrast."""
+        light = self.values + np.array([math.log(factor), 0, 0, 0])
+        return dataclasses.replace(self, light=light.clip(LEAST, MOST))
+
+    def covariance(self, ground: Ground, work: Shape, specimen: Array) -> Covariance:
+        _, aperture, power, noise = self.values.tolist()
+        extent: Array = tuple(n * aperture for n in ground.grids.extent)
+        shape = illumination_otf(ground.backend.host, ground.optics, work, extent, half=False).clip(0) ** power
+        spectrum = ground.backend.upload(shape * (self.contrast / shape.sum()))
+        return Covariance(specimen, ground.transfer(self.pupil, work), spectrum, math.exp(noise))
+
+
+def _along(ground: Ground, base: Covariance, others: list[Covariance], scores: list[Scores]) -> np.ndarray:
+    """(scores, others): each one's slope in the direction from `base` to each other model."""
+    xp, rows = ground.xp, 0
+    for name in ("specimen", "spectrum", "transfer"):
+        changes = xp.stack([(getattr(each, name) - getattr(base, name)).ravel() for each in others])
+        slopes = xp.stack([getattr(each, name).ravel() for each in scores])
+        rows = rows + (slopes @ changes.T).real / (changes.shape[1] if name == "specimen" else 1)
+    noise = ground.backend.download(xp.stack([each.noise for each in scores]))
+    return np.asarray(ground.backend.download(rows) + np.outer(noise, [each.noise - base.noise for each in others]))
+
+
+def improved(
+    now: Statistics,
+    ground: Ground,
+    model: Covariance,
+    likelihood: Likelihood,
+    simulate: Callable[[Covariance], list[Run]],
+    scores: list[Scores],
+    frames: float,
+    fit_optics: bool,
+) -> Statistics:
+    """`scores` are of the recorded frames and the simulated ones, whose difference is as sure as so many `frames`."""
+    work, specimen = model.spectrum.shape, model.specimen
+    terms, nudges = pupil.nudges(now.pupil) if fit_optics else (now.pupil, np.zeros(0))
+    start, light = dataclasses.replace(now, pupil=terms), now.values
+    nudged = [dataclasses.replace(start, light=light + each) for each in np.diag(NUDGE * STRIDE)]
+    nudged += [dataclasses.replace(start, pupil=terms + each) for each in np.diag(nudges)]
+    base, *others = (each.covariance(ground, work, specimen) for each in (start, *nudged))
+    # The specimen would answer a change of the optics by growing sharper. Allow for that.
+    others += [dataclasses.replace(base, specimen=each) for each in sharpenings(ground, specimen, ground.grids.extent)]
+    simulated = likelihood.scores(*map(simulate, (model, base, *others)), everything=True)
+    seen, expected, at_model, at_base, *answers = _along(ground, base, others, [*scores, *simulated])
+
+    # In strides, and in chi squared.
+    scale = np.concatenate([np.full(4, 1 / NUDGE), pupil.STRIDE[: len(nudges)] / nudges, (5, 5)])
+    normal = (np.array(answers) - at_base) * np.outer(scale, scale) * frames
+    size = np.sqrt(abs(normal.diagonal()) + 1e-30)
+    values, vectors = np.linalg.eigh((normal + normal.T) / 2 / np.outer(size, size))
+    normal = (vectors * (abs(values) + DAMPING)) @ vectors.T * np.outer(size, size) + PRICE * np.eye(len(size))
+    right = (seen - expected - at_base + at_model) * scale * frames
+    room = zip(((LEAST - light) / STRIDE, (MOST - light) / STRIDE), pupil.room(terms), (-1, 1), strict=True)
+    least, most = (np.concatenate([own, optics[: len(nudges)], (end, end)]) for own, optics, end in room)
+    step = pupil.bounded_step(normal, right, least, most)
+    of_optics = slice(4, 4 + len(nudges))
+    if fit_optics and np.array_equal(now.pupil, pupil.IDEAL):
+        least[of_optics] = most[of_optics] = (now.pupil - terms) / pupil.STRIDE
+        without = pupil.bounded_step(normal, right, least, most)
+        gains = [2 * each @ right - each @ normal @ each for each in (step, without)]
+        if gains[0] - gains[1] < tuning.PUPIL_EVIDENCE:
+            return Statistics(now.pupil, light + without[:4] * STRIDE)
+    return Statistics(terms + step[of_optics] * pupil.STRIDE if fit_optics else terms, light + step[:4] * STRIDE)
