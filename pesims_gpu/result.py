@@ -50,7 +50,7 @@ class JointFit:
         residual: the mean square of frame - model, over the variance of the camera's noise. 1 is a perfect fit.
         residual_map: the same for each place, on the camera's grid.
         terms: those that the data supported, among "pattern", "optics", "drift", "haze" and "warp".
-        steps: taken on each piece of the field.
+        steps: the most that a piece of the field took.
         light: the kind that was fitted: "scan" or "known".
     """
 

@@ -132,7 +132,10 @@ def measure(executor: Executor, frames: Any, result: Result) -> Resolution | Non
     camera = result.measurements["camera_gain"], result.measurements["camera_dark_variance"]
     stacks, shared = split_photons(signal, *camera, np.random.default_rng(0)), Shared(samples).after(result)
     plain = dataclasses.replace(
-        settings, method=DEFAULT_METHOD, known_patterns=None if settings.lattice else settings.known_patterns
+        settings,
+        method=DEFAULT_METHOD,
+        light="auto",
+        known_patterns=None if settings.lattice else settings.known_patterns,
     )
     try:
         halves = [executor.reconstruct(each, optics, settings, shared=shared) for each in stacks]

@@ -16,6 +16,7 @@ from ..planning.grids import Grids, Reassignment
 from ..planning.pieces import PieceGrids
 from .forward import Operator, Recording
 from .images import ImageOperations
+from .positive import PositiveStep, take_step
 from .recurrence import Recurrence
 
 Item = TypeVar("Item")
@@ -293,6 +294,9 @@ class Backend(ImageOperations):
 
     @abstractmethod
     def operator(self, grids: PieceGrids, recording: Recording) -> Operator: ...
+
+    def positive_step(self, step: PositiveStep) -> tuple[Array, Array, Array]:
+        return take_step(self.xp, step)
 
     def release(self) -> None:
         """Let go of all plans and buffers."""

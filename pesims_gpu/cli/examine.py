@@ -121,7 +121,7 @@ def compare(
     names = [name.strip() for name in methods.split(",")]
     for name in names:
         one_of("method", name, METHODS)
-    panels, rows = [], []
+    panels, rows, light = [], [], options.pop("light", None) or "auto"
     warnings: dict[str, object] = {}
     with _one_plane(source, output, overwrite, channel, options) as (executor, acquisition, frames):
         # A calibration stack that is there for msim must not take the blindness out of PE-SIMS.
@@ -133,7 +133,10 @@ def compare(
         known = acquisition.settings[channel].known_patterns
         wanted = [
             dataclasses.replace(
-                acquisition.settings[channel], method=name, known_patterns=known if name in given_to else None
+                acquisition.settings[channel],
+                method=name,
+                light=light if "light" in METHODS[name].takes else "auto",
+                known_patterns=known if name in given_to else None,
             )
             for name in names
         ]

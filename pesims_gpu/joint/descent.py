@@ -143,8 +143,8 @@ class Descent:
             total, power = total + sums[0], power + sums[1]
         return total / len(some), power / len(some)
 
-    def harvest(self, upsampling: int, contrast: float) -> Fitted:
-        ground, level = self.ground, self.lighting.level(self.model, contrast)
+    def harvest(self, upsampling: int, microscope: Microscope) -> Fitted:
+        ground, level = self.ground, self.lighting.level(self.model, microscope.contrast)
         light = ground.xp.ascontiguousarray(self.lighting.mean_over(np.zeros((1, 2)), np.ones(1)) / level)
         squares, power = self._residuals()
         misfit, power = ground.backend.download(ground.xp.stack([squares.sum(), power])) / math.prod(
@@ -157,4 +157,5 @@ class Descent:
             float(misfit),
             float(power),
             frozenset(term.name for term in self.terms if term.in_use),
+            microscope.steps,
         )

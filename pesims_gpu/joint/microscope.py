@@ -59,6 +59,7 @@ class Fitted:
         residual: its square over the variance that the model allows, on the camera's grid.
         misfit, power: the mean square of the residual, and of frame - mean, over that variance.
         terms: the names of those that the data supported.
+        steps: that the piece took.
     """
 
     image: Array
@@ -67,7 +68,4 @@ class Fitted:
     misfit: float
     power: float
     terms: frozenset[str]
-
-
-def explains(misfit: float, power: float) -> bool:
-    return misfit < max(tuning.MOST_RESIDUAL, 1 + tuning.MOST_UNEXPLAINED * power)
+    steps: int

@@ -19,6 +19,7 @@ class Mosaic:
         self.image = backend.xp.zeros((height * upsampling, width * upsampling), backend.real)
         self.pattern, self.residual = (backend.xp.zeros((height, width), backend.real) for _ in range(2))
         self.terms: frozenset[str] = frozenset()
+        self.steps = 0
 
     def add(self, piece: Piece, fitted: Fitted) -> None:
         grids = PieceGrids.of(piece, self._context.optics)
@@ -29,7 +30,7 @@ class Mosaic:
             samples = len(whole) // piece[0].canvas
             own = tuple(slice(before * samples, (before + span.length) * samples) for span in piece)
             tiling.add_tile(self._context, whole, piece, part[own], samples)
-        self.terms |= fitted.terms
+        self.terms, self.steps = self.terms | fitted.terms, max(self.steps, fitted.steps)
 
 
 def fit_field(patch: Patch, light: Light, on_patch: Fitted) -> Mosaic:

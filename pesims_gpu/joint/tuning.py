@@ -108,8 +108,8 @@ HAZE_ROUNDS = (1, 2, 3, 5, 7, 10, 14, 20)
 MOST_SIGNAL, SIGNAL_REACH = 60.0, 0.3
 #: The solve is guided by the reciprocal of 1 plus this share of the frames' spectrum. By trial; flat from 0.02 to 0.2.
 GUIDANCE = 0.05
-#: Steps of the solve: while the specimen is far off, and from then on. More gain a little, and cost time.
-SOLVE_STEPS = (12, 24)
+#: Steps of the solve: while the specimen is far off, and from then on. Ten more gain 0.001.
+SOLVE_STEPS = (10, 14)
 #: The simulated frames of a step. Their errors average out over the steps.
 PROBES = 32
 #: Of the specimen, whose gradient is noisy. By trial; any boost of fine detail swings.
@@ -117,10 +117,13 @@ SPECKLE_STEP, SPECKLE_MOMENTUM = 0.6, 0.75
 #: The smoothing's weight times the roughness. By trial.
 SPECKLE_EVIDENCE = 0.1
 #: The first rounds look at no more frames than this.
-EARLY_FRAMES = 64
+EARLY_FRAMES = 48
 #: Rounds in which the microscope is calibrated, and the fewest and the most that follow.
-CALIBRATION_ROUNDS, SPECKLE_ROUNDS = 3, (3, 10)
-#: The fit stops when the image's changes in two rounds correlate by less than this: it then only jitters.
-JITTER = 0.2
+CALIBRATION_ROUNDS, SPECKLE_ROUNDS = 3, (3, 8)
+#: The fit stops when the image's changes in two rounds correlate by less than this: it then mostly jitters.
+JITTER = 0.4
 #: The optics are fitted if that lowers chi squared by this. Nine terms that are not there give about 9.
 PUPIL_EVIDENCE = 30.0
+#: The light is as modelled while its spectrum scatters by less than this many times what chance gives. Simulated
+#: speckle reaches 1.3, and 2.3 on a few puncta. The scans that this fit would spoil begin at 7.
+MOST_SCATTER = 3.0

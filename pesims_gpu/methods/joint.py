@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..joint import pupil
 from ..joint.field import Field, Patch
 from ..joint.lights import LIGHTS, Light, NotThisLightError
-from ..joint.microscope import Fitted, explains
+from ..joint.microscope import Fitted
 from ..joint.mosaic import Mosaic, fit_field
 from ..result import PSF_SIDE, DataWarning, JointFit
 from ..stages.aperture import with_aperture
@@ -48,7 +48,7 @@ def _calibrate(patch: Patch, insist: bool) -> tuple[Light, Fitted]:
         try:
             for guess in kind.guesses(patch):
                 light, fitted = guess.calibrate(patch)
-                if explains(fitted.misfit, fitted.power):
+                if light.explains(fitted.misfit, fitted.power):
                     return light, fitted
                 tried += [(light, fitted)] * math.isfinite(fitted.misfit)
         except NotThisLightError as error:
@@ -77,7 +77,7 @@ def _describe(field: Field, light: Light, mosaic: Mosaic) -> JointFit:
         residual=float(mosaic.residual.mean()),
         residual_map=mosaic.residual,
         terms=tuple(name for name in TERMS if name in mosaic.terms),
-        steps=microscope.steps,
+        steps=mosaic.steps,
         **light.description(field),
     )
 
@@ -96,10 +96,9 @@ def fit(context: Context, stack: Stack, insist: bool) -> Outcome:
     if not math.isfinite(learnt.residual):
         raise NoFitError("the fit does not settle")
     warnings = list(light.warnings(field))
-    if not explains(learnt.residual, on_patch.power):
-        message = f"the joint fit leaves {learnt.residual:.3g} times the noise unexplained, so its model does not hold"
+    if not light.explains(learnt.residual, on_patch.power):
         remedy = "see where in the report's residual map, or use --method refined"
-        warnings.append(DataWarning("residual", message, remedy))
+        warnings.append(DataWarning("residual", light.complaint(learnt.residual), remedy))
     return Outcome(
         mosaic.image,
         field.regularizers,

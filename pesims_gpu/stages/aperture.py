@@ -16,6 +16,7 @@ import numpy as np
 from ..arrays import Shape
 from ..backends import fourier
 from ..optics import Optics
+from .noise import SAMPLE_FRAMES
 from .transfer import pupil_otf
 
 #: The profile is fitted from this share of the stated cutoff on. Below, haze and single lines of a lattice rule.
@@ -23,10 +24,14 @@ LOWEST = 0.28
 CANDIDATES = np.arange(0.5, 1.041, 0.02)
 #: The scatter of a ring's log power that the model does not explain, however many coefficients the ring has.
 ROUGHNESS = 0.06
+#: That is mostly the frames' own, so it falls as the root of their number, down to this share.
+LEAST_ROUGHNESS = 0.4
 #: smooth(f) is the illumination's OTF squared, widened by one of the first factors, over f to one of the second powers.
 SPREADS, SLOPES = np.array([1, 1.12, 1.3, 1.6, 2.2, 8]), np.array([-0.5, 0.2, 0.9, 1.6])
 #: An aperture is used if it lies below the first figure, and lowers chi squared by the second.
 CLEARLY_BELOW, EVIDENCE = 0.93, 3.0
+#: One that lies below the first figure with less evidence than the second deserves a look at more frames.
+SUSPECT, CERTAIN = 0.97, 20.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,23 +81,25 @@ def _misfits(shapes: np.ndarray, power: np.ndarray, error: np.ndarray, noise: fl
     return np.asarray(((logs - np.log1p(signal)) ** 2 @ weights).min(1), float)
 
 
-def measure_aperture(power: np.ndarray, shape: tuple[int, ...], optics: Optics) -> float:
-    """The true cutoff over the stated one, or 1 unless it clearly differs.
+def measure_aperture(power: np.ndarray, shape: tuple[int, ...], optics: Optics) -> tuple[float, bool]:
+    """The true cutoff over the stated one, or 1 unless it clearly differs. And whether that is in doubt.
 
     `power` is the mean half spectrum, under a Hann window, of some frames with this `shape`: (frames, y, x).
     """
     if (rings := _rings(shape[1:], optics.detection_cutoff, optics.illumination_cutoff)) is None:
-        return 1.0
+        return 1.0, False
     # Geometric means, because the lines of a lattice would make plain ones ragged.
     logs, used = np.log(power.ravel() / power.max() + 1e-20), rings.used
     profile = np.exp(np.bincount(rings.of_each, logs) / rings.members)[used]
     # The window's own tails set a floor under data without noise.
     noise = max(float(np.exp(logs[rings.beyond].mean())), 1e-6 * profile.max())
-    misfits = _misfits(rings.shapes, profile, np.sqrt(ROUGHNESS**2 + 4 / (shape[0] * rings.members[used])), noise)
+    roughness = ROUGHNESS * max((SAMPLE_FRAMES / shape[0]) ** 0.5, LEAST_ROUGHNESS)
+    misfits = _misfits(rings.shapes, profile, np.sqrt(roughness**2 + 4 / (shape[0] * rings.members[used])), noise)
     misfits /= max(misfits.min() / used.sum(), 1)
     best = np.average(CANDIDATES, weights=np.exp((misfits.min() - misfits) / 2))
-    clear = best < CLEARLY_BELOW and misfits[CANDIDATES > 0.97].min() - misfits.min() > EVIDENCE
-    return round(float(best), 3) if clear else 1.0
+    evidence = misfits[CANDIDATES > 0.97].min() - misfits.min()
+    clear = best < CLEARLY_BELOW and evidence > EVIDENCE
+    return round(float(best), 3) if clear else 1.0, bool(best < SUSPECT and evidence < CERTAIN)
 
 
 def with_aperture(optics: Optics, aperture: float) -> Optics:

@@ -25,6 +25,8 @@ from .widefield import canvas_fade
 LEAST_DRIFT = 0.12
 #: Frames are moved with Lanczos's kernel of this reach.
 REACH = 4
+#: Frames that settle an aperture which is in doubt.
+MORE_FRAMES = 48
 #: Averaged over so many tiles, the lines of a lattice stand clear of the specimen's own spectrum.
 TILES_TO_TELL = 8
 
@@ -76,12 +78,24 @@ def _is_a_lattice(context: Context, stack: Stack, survey: Survey) -> bool:
     return find_lattice(context, even_power(context, context.backend.fetch(power.total())[0], stack.count)) is not None
 
 
+def _aperture(context: Context, stack: Stack, survey: Survey) -> float:
+    """The first few frames settle most cases. For the others it reads more."""
+    backend, changes, place = context.backend, survey.wide_changes, survey.wide_patch
+    aperture, in_doubt = measure_aperture(wide_power(context.on_host, changes), changes.shape, context.optics)
+    if not in_doubt or stack.count < 2 * len(changes):
+        return aperture
+    batches = stack.batches(context.plan.survey_batch, 0, MORE_FRAMES)
+    parts = backend.fetch(*(backend.as_real(batch[(slice(None), *place)]) for _, batch in batches))
+    changes = np.concatenate(parts)
+    changes -= changes.mean(0)
+    return measure_aperture(wide_power(context.on_host, changes), changes.shape, context.optics)[0]
+
+
 def calibrate(context: Context, stack: Stack, survey: Survey) -> Survey:
     """The survey with the real optics. If the specimen drifts under random light, `stack` is steadied too."""
     optics, aperture = context.optics, context.shared.aperture
     if aperture is None and optics.psf is None:
-        changes = survey.wide_changes
-        aperture = measure_aperture(wide_power(context.on_host, changes), changes.shape, optics)
+        aperture = _aperture(context, stack, survey)
     survey = dataclasses.replace(survey, optics=with_aperture(optics, aperture or 1))
     context.measurements.update(aperture=aperture or 1.0, effective_na=survey.optics.na, corrected_drift_nm=0.0)
 

@@ -33,7 +33,8 @@ class Survey:
         response: the reciprocal of the flat field, or 1.
         signal: the widefield image, (mean - offset) * response.
         optics: as stated, or as calibrated.
-        wide_changes: frame - mean on a wider patch than the sample's, on the host like all that follows.
+        wide_patch, wide_changes: a wider patch than the sample's, and frame - mean there, on the host like all that
+            follows.
         bright_patch: of the signal.
         runs: the signal in each quarter of the frames, on a bright patch.
         at_peak, near_peak: how many pixels reach the highest count, and how many more come within 2% of it.
@@ -49,6 +50,7 @@ class Survey:
     optics: Optics
     sample: Sample
     noise: Noise
+    wide_patch: tuple[slice, slice]
     wide_changes: np.ndarray
     bright_patch: np.ndarray
     runs: np.ndarray
@@ -157,6 +159,7 @@ def _look_closer(
         optics=context.optics,
         sample=sample,
         noise=noise.measure_noise(host, sample),
+        wide_patch=wide,
         wide_changes=widely,
         bright_patch=bright_patch.copy(),
         runs=runs,

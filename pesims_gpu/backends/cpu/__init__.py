@@ -10,11 +10,13 @@ from ...planning.grids import Grids
 from ...planning.pieces import PieceGrids
 from ..base import Engine, FilterBank
 from ..forward import Operator, Recording
+from ..positive import PositiveStep
 from . import compiler
 from .engine import CpuEngine
 from .filter_bank import CpuFilterBank
 from .forward import CpuOperator
 from .images import CpuImages
+from .layout import address_of
 
 
 class CpuBackend(CpuImages):
@@ -35,3 +37,13 @@ class CpuBackend(CpuImages):
 
     def operator(self, grids: PieceGrids, recording: Recording) -> Operator:
         return CpuOperator(self, grids, recording, self.kernels)
+
+    def positive_step(self, step: PositiveStep) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        *images, length, momentum, least, least_ahead, floor = vars(step).values()
+        images, (height, width) = [np.ascontiguousarray(each, np.float32) for each in images], step.root.shape
+        reach, numbers = 2 * width + 2, np.array([length, momentum, least, least_ahead, floor], np.float32)
+        root, ahead, image = (np.empty((height, width), np.float32) for _ in range(3))
+        scratch = np.empty((4, root.size + 2 * reach), np.float32)
+        arrays = *images, root, ahead, image, scratch, numbers
+        self.kernels["positive_step"](*map(address_of, arrays), reach, root.size, width)
+        return root, ahead, image

@@ -36,10 +36,6 @@ class _Words:
         return self._words.item((*POINTERS, *INTEGERS).index(name), POINTER if name in POINTERS else INT)
 
 
-def _larger(a: Value, b: Value) -> Value:
-    return a.compare("ogt", b).select(a, b)
-
-
 def _write_spline(module: Module, name: str) -> None:
     """target(y, x) = sum_ij a_i b_j source(y + i, x + j), stored or added. It reads a vector past each row's end.
 
@@ -80,7 +76,7 @@ def _write_displace(module: Module) -> None:
     with f.loop(0, height) as y, f.loop(0, width, f.lanes) as x:
         at = y * row + x
         move = (first + at).load() * a + (second + at).load() * b
-        move = -_larger(-_larger(move, f.splat(-MOST_WARP)), f.splat(-MOST_WARP))
+        move = move.larger(-MOST_WARP).smaller(MOST_WARP)
         taps, value = [(source + at + step * k).load() for k in range(-2, 3)], f.splat(0.0)
         for weights in LAGRANGE[::-1].tolist():
             value = sum((tap * w for tap, w in zip(taps, weights, strict=True) if w), value * move)
@@ -180,8 +176,8 @@ def _compare(f: Function, w: _Words, pair: Value) -> None:
             background = haze * frame_gain
             net, expected = (frame + at).load() - background, signal + background
             miss = net - signal
-            variance = dark + gain * _larger(expected, zero)
-            between = dark + gain * _larger(expected + miss * (1 / 3), zero)
+            variance = dark + gain * expected.larger(zero)
+            between = dark + gain * (expected + miss * (1 / 3)).larger(zero)
             both = one / (variance * between)  # one division serves the two
             deviance = miss * miss * variance * both
             fitted.accumulate(deviance * (inside - held))

@@ -72,6 +72,13 @@ class Value:
     def at_least(self, limit: Operand) -> Value:
         return self.compare("sgt", limit).select(self, self.function.coerce(limit, INT))
 
+    def larger(self, other: Operand) -> Value:
+        """Of floats, like `smaller`. NaN gives the other."""
+        return self.compare("ogt", other).select(self, self.function.coerce(other, self.type))
+
+    def smaller(self, other: Operand) -> Value:
+        return self.compare("olt", other).select(self, self.function.coerce(other, self.type))
+
     def as_float(self) -> Value:
         return self.function.emit(FLOAT, f"sitofp {self} to {FLOAT}")
 

@@ -2,7 +2,17 @@
 
 from __future__ import annotations
 
-from . import batches, chain_kernels, filter_kernels, forward_kernels, image_kernels, plane_fft, real_fft, strip_fft
+from . import (
+    batches,
+    chain_kernels,
+    filter_kernels,
+    forward_kernels,
+    image_kernels,
+    plane_fft,
+    positive_kernels,
+    real_fft,
+    strip_fft,
+)
 from .butterflies import Complex
 from .ir import FLOAT, POINTER, Module
 from .plane_fft import Grid
@@ -103,4 +113,5 @@ def write(lanes: int) -> Module:
     batches.write(module)
     chain_kernels.write(module)
     forward_kernels.write(module)
+    positive_kernels.write(module)
     return module

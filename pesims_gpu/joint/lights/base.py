@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from ...result import DataWarning
+from .. import tuning
 from ..field import Excerpt, Field, Patch
 from ..microscope import Fitted, Microscope
 
@@ -44,6 +45,14 @@ class Light(ABC):
     @abstractmethod
     def fit(self, field: Field, excerpt: Excerpt, on_patch: Fitted) -> Fitted:
         """One piece, once calibrated."""
+
+    def explains(self, misfit: float, power: float) -> bool:
+        """The figures are those of `Fitted`."""
+        return misfit < max(tuning.MOST_RESIDUAL, 1 + tuning.MOST_UNEXPLAINED * power)
+
+    def complaint(self, misfit: float) -> str:
+        """For frames that it does not explain."""
+        return f"the joint fit leaves {misfit:.3g} times the noise unexplained, so its model does not hold"
 
     def description(self, field: Field) -> dict[str, Any]:
         """The fields of `JointFit` that only this kind has."""

@@ -45,7 +45,7 @@ class Explicit(Light):
         light = dataclasses.replace(
             self, microscope=microscope, first_contrast=lighting.contrast, **self.learnt(lighting)
         )
-        return light, descent.harvest(context.plan.canvas.upsampling, contrast)
+        return light, descent.harvest(context.plan.canvas.upsampling, microscope)
 
     def _fit_from(self, field: Field, excerpt: Excerpt, sectioned: bool) -> Fitted:
         ground, start = field.ground(excerpt), None
@@ -55,7 +55,7 @@ class Explicit(Light):
         start = start or Start(field.deconvolved(excerpt.piece, ground), False)
         descent = Descent(excerpt.frames, self.lighting(ground, excerpt), self.microscope, start)
         schedule.fit(descent, self.microscope.steps)
-        return descent.harvest(field.context.plan.canvas.upsampling, self.microscope.contrast)
+        return descent.harvest(field.context.plan.canvas.upsampling, self.microscope)
 
     def fit(self, field: Field, excerpt: Excerpt, on_patch: Fitted) -> Fitted:
         sectioned = self.microscope.hazy or self.first_contrast < tuning.LOW_CONTRAST

@@ -71,11 +71,10 @@ class _Lighting(Lighting):
         most = functools.reduce(self.ground.xp.maximum, (self._to_source(sums) * scale for sums, scale in subsets))
         most = self.ground.xp.maximum(most, 0)
         self._curvature = most + (0.01 * most.mean() + 1e-20)
-        self._boost = max(restraint * tuning.PATTERN_BOOST - 1, 0.0)
+        self._boost = self.ground.xp.full_like(most, max(restraint * tuning.PATTERN_BOOST - 1, 0.0))
 
     def _step(self, sums: Sums, length: float, momentum: float, least: float) -> None:
-        change = self._source.boosted(self._to_source(sums), self._curvature, self._boost)
-        self._source.step(change, length, momentum, least=least)
+        self._source.step(self._to_source(sums), self._curvature, length, momentum, self._boost, least=least)
         self._renew()
 
     def warm(self, sums: Sums, pace: Pace) -> None:

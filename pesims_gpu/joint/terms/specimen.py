@@ -97,8 +97,8 @@ class Specimen(Term):
         self._stiffness = (self._boost + 1) / (slack * self._curvature)
 
     def step(self, sums: Sums, pace: Pace) -> None:
-        change = self._positive.boosted(sums.specimen, self._curvature, self._boost)
-        self._positive.step(change, tuning.SPECIMEN_STEP * pace.scale, pace.momentum, self._stiffness)
+        length = tuning.SPECIMEN_STEP * pace.scale
+        self._positive.step(sums.specimen, self._curvature, length, pace.momentum, self._boost, self._stiffness)
 
     def settle(self) -> None:
         self._positive.settle()

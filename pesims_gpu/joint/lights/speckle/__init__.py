@@ -19,6 +19,7 @@ import numpy as np
 
 from ....errors import InputError
 from ....stages.camera import fade
+from ... import tuning
 from ...field import Excerpt, Field, Patch
 from ...microscope import Fitted
 from ..base import Light
@@ -57,6 +58,15 @@ class Speckle(Light):
         drifts = drift.path if drift is not None and patch.context.settings.calibrate else microscope.drifts
         microscope = dataclasses.replace(microscope, gains=_gains(patch.field), drifts=drifts)
         yield cls(microscope, Statistics(microscope.pupil))
+
+    def explains(self, misfit: float, power: float) -> bool:
+        return misfit < tuning.MOST_SCATTER
+
+    def complaint(self, misfit: float) -> str:
+        return (
+            f"the light's spectrum scatters {misfit:.3g} times as much as that of independent random patterns would, "
+            "so it has lines, or the frames repeat each other"
+        )
 
     def calibrate(self, patch: Patch) -> tuple[Self, Fitted]:
         context, start = patch.context, patch.ground.onto_fine_grid(patch.sketch.image)

@@ -30,8 +30,8 @@ from .statistics import Statistics, improved
 MOST_PROBES, FEW_PROBES = 64, 4
 #: A term of the drift counts from this many standard errors on.
 SIGNIFICANCE = 2.5
-#: The misfit is taken up to this share of the light's band.
-MISFIT_BAND = 0.8
+#: The misfit is taken between these shares of the light's band. Below them, haze flickers too.
+MISFIT_BAND = (0.12, 0.8)
 
 
 class Ascent:
@@ -139,9 +139,8 @@ class Ascent:
         smoothing = ground.local.spread(smoothing_weight(ground, specimen.root, sureness, tuning.SPECKLE_EVIDENCE))
         stiffness = smoothing * (2 * tuning.SPECKLE_STEP * curvature.size / ground.count) / curvature
         momentum = min(self._age / (self._age + 2), tuning.SPECKLE_MOMENTUM)
-        specimen.step(
-            (recorded.specimen - expected.specimen + pull) / curvature, tuning.SPECKLE_STEP, momentum, stiffness
-        )
+        descent = recorded.specimen - expected.specimen + pull
+        specimen.step(descent, curvature, tuning.SPECKLE_STEP, momentum, stiffness=stiffness)
         self._age += 1
 
     def _step(self, late: bool) -> None:
@@ -183,7 +182,7 @@ class Ascent:
                 self._calibrating_step(fit_optics, contrast)
             progress((done + 1) / tuning.CALIBRATION_ROUNDS / 2)
         self.microscope = dataclasses.replace(
-            self.microscope, pupil=self.statistics.pupil, contrast=self.statistics.contrast, steps=self._age
+            self.microscope, pupil=self.statistics.pupil, contrast=self.statistics.contrast
         )
 
     def approach(self) -> None:
@@ -206,7 +205,6 @@ class Ascent:
                 ):
                     break
         self._mean_image = (images[-2] + images[-1]) / 2
-        self.microscope = dataclasses.replace(self.microscope, steps=self._age)
 
     def _misfit(self, recorded: Scores, expected: Scores, frames: int) -> float:
         """The scatter of the estimated patterns' spectrum about its expectation, over what chance gives.
@@ -217,10 +215,11 @@ class Ascent:
         seen, model = (ground.backend.download(each.spectrum).astype(float) for each in (recorded, expected))
         seen, model = (each + np.roll(each[::-1, ::-1], (1, 1), (0, 1)) for each in (seen, model))
         frequency = fourier.radial_frequency(ground.backend.host, seen.shape, ground.grids.extent, half=False)
-        band = (frequency < MISFIT_BAND * self._engine.grids.cutoff * ground.grids.spread / ground.grids.binning) & (
-            model > 0
+        share = frequency / (self._engine.grids.cutoff * ground.grids.spread / ground.grids.binning)
+        band = (share > MISFIT_BAND[0]) & (share < MISFIT_BAND[1]) & (model > 1e-6 * model.max())
+        return float(
+            ((seen[band] / model[band] - 1) ** 2).sum() / max(band.sum(), 1) / (1 / (frames - 1) + 1 / MOST_PROBES)
         )
-        return float(((seen[band] / model[band] - 1) ** 2).mean() / (1 / (frames - 1) + 1 / MOST_PROBES))
 
     def harvest(self, upsampling: int) -> Fitted:
         ground, xp = self._ground, self._ground.xp
@@ -242,4 +241,5 @@ class Ascent:
             misfit,
             0.0,
             frozenset(name for name, is_used in used.items() if is_used),
+            self._age,
         )
