@@ -51,7 +51,10 @@ class JointFit:
         residual_map: the same for each place, on the camera's grid.
         terms: those that the data supported, among "pattern", "optics", "drift", "haze" and "warp".
         steps: the most that a piece of the field took.
-        light: the kind that was fitted: "scan" or "known".
+        light: the kind that was fitted: "scan", "waves", "speckle", "known", or "even" if none had structure.
+        waves: (count, 2), in cycles per camera pixel and of either sign. Empty for other light, like the next two.
+        modulation: of each wave: its amplitude over the mean light.
+        phases: (frames, count), in radians at the field's first pixel. NaN where a frame lacks the wave.
     """
 
     pattern: Array = field(repr=False)
@@ -68,6 +71,8 @@ class JointFit:
     steps: int
     light: str = "scan"
     waves: np.ndarray = field(default_factory=lambda: np.empty((0, 2)), repr=False)
+    modulation: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
+    phases: np.ndarray = field(default_factory=lambda: np.empty((0, 0)), repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of an earlier release lacks the later fields."""

@@ -26,7 +26,7 @@ class Shared:
     Attributes:
         least_upsampling: of the output grid, which all channels share.
         method, regularizers: as chosen on the plane that came first.
-        light, pupil, shifts, contrast: what the joint fit learnt there; the shifts in camera pixels.
+        light, pupil, shifts, contrast, waves, modulation: what the joint fit learnt there; the shifts in camera pixels.
         aperture: as the other methods measured it there.
     """
 
@@ -38,6 +38,8 @@ class Shared:
     contrast: float | None = None
     aperture: float | None = None
     light: str | None = None
+    waves: np.ndarray | None = None
+    modulation: np.ndarray | None = None
 
     def after(self, result: Result) -> Shared:
         """With what `result` has settled."""
@@ -46,6 +48,8 @@ class Shared:
             return replace(settled, aperture=result.measurements.get("aperture"))
         shifts = (fit.shifts_nm - fit.drift_nm) / result.optics.pixel_size_nm
         terms = np.array(list(fit.pupil.values()))
+        if len(fit.waves):
+            settled = replace(settled, waves=fit.waves, modulation=fit.modulation)
         return replace(settled, light=fit.light, pupil=terms, shifts=shifts, contrast=fit.contrast)
 
     def apply(self, settings: Settings) -> Settings:

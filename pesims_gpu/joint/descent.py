@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from typing import Literal
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .terms.haze import Haze
 from .terms.lighting import Lighting
 from .terms.linearised import Linearised
 from .terms.optics import Detection
+from .terms.sectioning import Sectioning
 from .terms.specimen import Specimen, starting_image
 
 #: Frames whose residual is in memory at once, and the most that the residual is taken from.
@@ -30,10 +32,13 @@ LARGE = 40_000
 
 @dataclasses.dataclass(frozen=True)
 class Start:
-    """An image of the fine grid, on any scale. If it is `sectioned`, what it lacks of the mean image is haze."""
+    """An image of the fine grid, on any scale.
+
+    Of the mean image, a "sectioned" one lacks the haze, and a "clear" one has none. With "unknown", the fit must tell.
+    """
 
     image: Array
-    sectioned: bool
+    haze: Literal["sectioned", "clear", "unknown"]
 
 
 class Descent:
@@ -52,19 +57,22 @@ class Descent:
         self.age, self._restraint, self.misfit = 0, 1.0, 1.0
         self._record(frames)
         drift = Drift(microscope.drifts, ground.grids.unit, fit_drift)
-        exposures = Exposures(microscope.shifts, microscope.gains, lighting.shifts, drift)
-        detection = Detection(ground, microscope.pupil, fit_optics, lighting.absorb)
+        exposures = Exposures(microscope.shifts, microscope.gains, lighting.shifts, lighting.move, drift)
+        detection = Detection(ground, microscope.pupil, lighting.trials * fit_optics, lighting.absorb)
         haze = Haze(ground, microscope.in_focus, lighting.restless)
 
         image = starting_image(ground, start.image, microscope)
         light = ground.xp.maximum(lighting.mean_over(microscope.shifts, microscope.gains), 0)
         seen = ground.blurred(image * light, detection.transfer)
         scale = (ground.xp.maximum(ground.mean, 0).sum() + 1e-6) / (seen * ground.inside).sum()
-        if start.sectioned:
+        if start.haze == "sectioned":
             scale = scale * haze.look_for(seen * scale)
         self.specimen = Specimen(ground, image * scale)
         #: In the order in which they are calibrated and prepared. The light's trade-offs must come last.
         self.terms: list[Term] = [self.specimen, exposures, drift, detection, *lighting.further_terms, haze, lighting]
+        lighting.begin(self)
+        if start.haze == "unknown":
+            self.terms.insert(-2, Sectioning(self, self.specimen, haze, microscope.sectioning))
 
     def _record(self, frames: Array) -> None:
         ground, grids, camera = self.ground, self.ground.grids, self.ground.camera
@@ -98,7 +106,9 @@ class Descent:
             term.measure_curvature(sums, self._restraint)
 
     def measure_smoothing(self) -> None:
-        self.specimen.measure_smoothing(self.lighting.contrast, self.misfit, self._restraint)
+        self.specimen.measure_smoothing(
+            self.lighting.contrast, self.misfit, self._restraint, self.lighting.wariness(self.misfit)
+        )
 
     def steps(self, subsets: tuple[np.ndarray, ...], count: int, held_out: bool, warming: bool = False) -> np.ndarray:
         """Returns a pixel's misfit before each step: of those that were fitted, and those that can be held out."""

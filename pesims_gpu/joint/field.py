@@ -13,6 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from ..arrays import Array
+from ..backends import fourier
 from ..dataflow.context import Context
 from ..dataflow.stack import Stack
 from ..dataflow.stopwatch import Stopwatch
@@ -24,12 +25,16 @@ from ..settings import Regularizers
 from ..stages.covariance import Statistics
 from ..stages.known_patterns import on_camera_grid
 from ..stages.moments import measure_moments
+from ..stages.noise import mean_power
 from ..stages.survey import Survey
 from ..stages.widefield import Widefield
 from . import pupil, tuning
 from .ground import Ground
 from .microscope import Camera, Microscope
 from .subsets import even_subsets
+
+#: That are looked at to tell whether the light is modulated at all.
+MODULATED_FRAMES = 16
 
 
 class Sketch(Protocol):
@@ -162,7 +167,7 @@ class Patch:
 
     def __init__(self, field: Field) -> None:
         self.field, self.context = field, field.context
-        self.piece = field.busiest(*pieces.patch_size(field.stack.shape, field.context.optics))
+        self.piece = field.busiest(*pieces.patch_size(field.stack.shape, field.stack.count, field.context.optics))
         (self.excerpt,) = field.load([self.piece])
         self.ground = field.ground(self.excerpt)
         area = self.piece[0].length * self.piece[1].length
@@ -183,6 +188,23 @@ class Patch:
         subsets = even_subsets(self.context.backend, self.excerpt.frames)
         terms = pupil.IDEAL if learnt is None else learnt
         return Microscope(np.zeros((count, 2)), np.ones(count), np.zeros((count, 2)), terms, subsets)
+
+    @functools.cached_property
+    def modulation(self) -> float:
+        """The power of the frames' changes in the microscope's band over the noise's, less 1, without flicker."""
+        backend, frames = self.context.backend, self.excerpt.frames
+        some, mean = backend.fetch(frames[:MODULATED_FRAMES], frames.mean(0))
+        some, mean = some / self.field.camera.level, mean / self.field.camera.level
+        changes = some - mean * ((some * mean).sum((1, 2), keepdims=True) / ((mean * mean).sum() + 1e-30))
+        changes /= np.sqrt(self.field.camera.dark + self.field.camera.gain * mean.clip(0))
+        power = mean_power(backend.host.rfft2(changes - changes.mean(0)))
+        frequency = (
+            fourier.radial_frequency(backend.host, mean.shape, mean.shape)
+            * self.ground.grids.unit
+            / self.ground.grids.binning
+        )
+        inside, beyond = (frequency > 0.05) & (frequency < 0.5), frequency > min(1.0, 0.85 * frequency.max())
+        return float(power[inside].mean() / (power[beyond].mean() + 1e-30) - 1) if inside.any() else 0.0
 
     @property
     def lattice(self) -> np.ndarray | None:

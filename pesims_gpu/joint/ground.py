@@ -29,6 +29,7 @@ class Ground:
         self.backend, self.xp, self.optics, self.grids, self.camera = backend, backend.xp, optics, grids, camera
         self.count, self.inside = len(frames), backend.zeros(grids.data)
         self.inside[grids.inside] = 1
+        self.binned_shape = grids.extent[0] // grids.binning, grids.extent[1] // grids.binning
         self.mean = self.on_data_grid(frames.sum(0) / self.count)
         self.local = self.nodes(grids.fine, tuning.SMOOTHING_SPACING)
         self.seen = fourier.outer(backend, *(rise((depth + MARGIN / 4) / 1.5) for depth in self.depths(grids.fine)))
@@ -76,6 +77,16 @@ class Ground:
         return fourier.filtered(
             self.backend, image, self.xp.exp(-2 * (np.pi * sigma * self.frequency(image.shape)) ** 2)
         )
+
+    def high_pass(self, edge: float) -> Array:
+        """For the data grid. The `edge` is in cutoffs."""
+        return 1 - self.xp.exp(-((self.frequency(self.grids.data) / edge) ** 2))
+
+    def moving_back(self, drifts: np.ndarray, shape: Shape) -> Array:
+        """For each drift, the filter that undoes it on a grid."""
+        along = zip(drifts.T, fourier.frequencies(shape, self.grids.extent), strict=True)
+        down, across = (np.exp(2j * np.pi * np.outer(d, f)).astype(self.backend.complex) for d, f in along)
+        return self.backend.upload(down[:, :, None]) * self.backend.upload(across[:, None])
 
     def mirrored(self, images: Array) -> Array:
         """Of the recorded part, with any whole number of samples to a binned pixel, continued into the margin."""

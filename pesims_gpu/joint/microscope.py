@@ -32,6 +32,7 @@ class Microscope:
         subsets: of the frames, for the early steps and the late ones.
         contrast: the light's variance over its squared mean.
         in_focus: the share of the light that follows the pattern.
+        sectioning: whether the light shows what is in focus at each place, once `terms.sectioning` has judged that.
         steps: that a piece needs.
     """
 
@@ -42,6 +43,7 @@ class Microscope:
     subsets: tuple[Subsets, Subsets]
     contrast: float = 1.0
     in_focus: float = 1.0
+    sectioning: bool | None = None
     steps: int = 0
 
     @property

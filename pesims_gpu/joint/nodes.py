@@ -20,6 +20,7 @@ class Nodes:
             bell = np.exp(-((distance / 0.75) ** 2).clip(0, 40) / 2) * (abs(distance) < 4)
             bells.append(backend.upload(bell / bell.sum(0)))
         self._down, self._across = bells
+        self.shape = len(self._down), len(self._across)
 
     def gather(self, images: Array) -> Array:
         """The sum under each bell."""

@@ -35,9 +35,11 @@ class Positive:
         step = PositiveStep(self.root, self._ahead, descent, curvature, boost, stiffness, *numbers)
         self.root, self._ahead, self.image = self._backend.positive_step(step)
 
-    def scale(self, factor: float) -> None:
+    def scale(self, factor: Array) -> None:
+        """By a number or an image."""
         root = factor**0.5
-        self.root, self._ahead, self._floor = self.root * root, self._ahead * root, self._floor * root
+        self.root, self._ahead = self.root * root, self._ahead * root
+        self._floor *= root if isinstance(root, float) else 1
         self.image = self._ahead * self._ahead
 
     def settle(self) -> None:

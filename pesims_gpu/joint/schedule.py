@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from . import tuning
 from .descent import Descent
-from .terms.specimen import smear
+from .terms.specimen import loosened, smear
 
 
 class _Rounds:
@@ -65,20 +65,24 @@ def calibrate(descent: Descent, progress: Callable[[float], None]) -> int:
     descent.lighting.suit(descent.lighting.measure_contrast(descent.model))
     moved, restarted, gain = 0, 0, 1.0
     while rounds.done < tuning.MOST_ROUNDS and math.isfinite(descent.misfit):
-        adjusting = rounds.done < max(moved + 3, len(descent.late_subsets))
+        adjusting = rounds.done < max(moved + 3, max(descent.lighting.trials) + 1, len(descent.late_subsets))
         if adjusting and sum(term.calibrate(descent, rounds.done) for term in descent.terms):
             moved = rounds.done
         wrong_by = smear(descent.microscope, descent.ground.grids.unit)
         if rounds.done == moved + 1 and not restarted and wrong_by > tuning.WRONG_START:
-            descent.specimen.forget_detail(wrong_by)
+            descent.specimen.restart(loosened(descent.ground, descent.specimen.image, wrong_by))
             descent.settle()
             restarted = rounds.done
         root, last = descent.specimen.root, gain
         gain = rounds.take_one(renew=rounds.done in (moved, restarted))
         progress(rounds.done / tuning.MOST_ROUNDS)
         if rounds.done >= restarted + tuning.FEWEST_ROUNDS and not adjusting:
-            settled = gain < tuning.SETTLED_MISFIT and _change(descent, root) < tuning.SETTLED_IMAGE
-            if settled or gain + last < tuning.STALLED:
+            # While the model's own errors show, more steps would only fit them.
+            patience = max(descent.lighting.patience / max(descent.misfit, 1) ** 4, 1)
+            settled = (
+                gain * patience < tuning.SETTLED_MISFIT and _change(descent, root) * patience < tuning.SETTLED_IMAGE
+            )
+            if settled or (gain + last) * patience < tuning.STALLED:
                 break
     needed = max(rounds.done - (restarted or moved // 2), tuning.FEWEST_ROUNDS)
     rounds.held_out = False

@@ -33,18 +33,18 @@ class NoFitError(InputError):
         self.cause = cause
 
 
-def _kinds(context: Context) -> list[type[Light]]:
+def _kinds(context: Context, count: int) -> list[type[Light]]:
     if context.settings.known_patterns is not None:
         return [LIGHTS["known"]]
     if forced := context.settings.light if context.settings.light != "auto" else context.shared.light:
         return [LIGHTS[forced]]
-    return [kind for name, kind in LIGHTS.items() if name != "known"]
+    return sorted((kind for name, kind in LIGHTS.items() if name != "known"), key=lambda kind: -kind.precedence(count))
 
 
 def _calibrate(patch: Patch, insist: bool) -> tuple[Light, Fitted]:
     """The first light that explains the patch. Failing that, and if told to `insist`, the one that comes nearest."""
     context, tried, causes = patch.context, [], []
-    for kind in _kinds(context):
+    for kind in _kinds(context, patch.ground.count):
         try:
             for guess in kind.guesses(patch):
                 light, fitted = guess.calibrate(patch)

@@ -68,7 +68,7 @@ def _piece_plans(workload: Workload, budget: float) -> Iterator[Plan]:
     real, output = np.dtype(settings.precision).itemsize, math.prod(base.canvas.output_shape)
     maps = (6 + (np.ndim(settings.offset) > 0) + (settings.flat_field is not None)) * math.prod(field)
     held = real * (maps + (6 if workload.gpu else 4) * output) + 3 * base.survey_batch * frame + SMALL_ARRAYS + 2e6
-    patch = pieces.lone_piece(field, pieces.patch_size(field, workload.optics), workload.optics)
+    patch = pieces.lone_piece(field, pieces.patch_size(field, workload.shape[0], workload.optics), workload.optics)
     calibrating = sum(_piece_bytes(workload, patch, base.canvas.upsampling, True))
     longest = pieces.LONGEST
     while longest >= pieces.SHORTEST:

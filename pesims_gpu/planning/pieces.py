@@ -25,6 +25,8 @@ MARGIN = 2.0
 OVERLAP, BLEND = 5.0, 3.0
 #: The piece on which the microscope is calibrated. A field that is little larger is taken whole.
 PATCH, WHOLE = 26.0, 40.0
+#: Both hold for this many frames or more.
+PATCH_FRAMES = 20
 LONGEST, SHORTEST = 90.0, 24.0
 #: Samples to that unit. Products of the specimen and the light need 4; a few more let thin lines fall anywhere.
 FINE_RATE = 4.2
@@ -118,10 +120,10 @@ def lone_piece(field: Shape, size: Shape, optics: Optics, corner: Shape = (0, 0)
     return Span(field[0], corner[0], size[0], everywhere, unit), Span(field[1], corner[1], size[1], everywhere, unit)
 
 
-def patch_size(field: Shape, optics: Optics) -> Shape:
-    """In camera pixels. A narrow field makes up for it in length."""
-    unit, size = 1 / optics.detection_cutoff, binning(optics)
-    if math.prod(field) <= (WHOLE * unit) ** 2 and max(field) <= LONGEST * unit:
+def patch_size(field: Shape, frames: int, optics: Optics) -> Shape:
+    """In camera pixels. A narrow field makes up for it in length, and a short stack in area."""
+    unit, size, more = 1 / optics.detection_cutoff, binning(optics), max(PATCH_FRAMES / frames, 1) ** 0.5
+    if math.prod(field) <= (WHOLE * more * unit) ** 2 and max(field) <= LONGEST * unit:
         return field
-    side = min(max(PATCH * unit, (PATCH * unit) ** 2 / min(field)), LONGEST * unit)
+    side = min(max(PATCH * more * unit, (PATCH * more * unit) ** 2 / min(field)), LONGEST * unit)
     return min(int(side) // size * size, field[0]), min(int(side) // size * size, field[1])

@@ -1,7 +1,7 @@
 """The words that options take."""
 
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
-LIGHTS = ("auto", "scan", "speckle")
+LIGHTS = ("auto", "scan", "waves", "speckle")
 BORDERS = ("open", "periodic")
 PATTERN_COVARIANCES = ("incoherent", "coherent", "measured")
 EQUALIZATIONS = ("none", "bleaching", "flicker")

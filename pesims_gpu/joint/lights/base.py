@@ -30,6 +30,11 @@ class Light(ABC):
     microscope: Microscope
 
     @classmethod
+    def precedence(cls, count: int) -> int:
+        """For a stack of so many frames. Kinds are tried from the highest down."""
+        return 1
+
+    @classmethod
     @abstractmethod
     def guesses(cls, patch: Patch) -> Iterator[Self]:
         """The likeliest first. The next is drawn only if the last does not explain the frames.

@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from ...errors import InputError
 from .. import schedule, tuning
 from ..descent import Descent, Start
-from ..field import Excerpt, Field, Patch
+from ..field import Excerpt, Field, Patch, Sketch
 from ..ground import Ground
 from ..microscope import Fitted
 from ..terms.lighting import Lighting
@@ -21,6 +22,9 @@ from .base import Light
 @dataclass(frozen=True)
 class Explicit(Light):
     """`first_contrast` is the light's as the first steps find it, which sets the length of all steps."""
+
+    #: Whether its fit starts from an image that shows what is in focus. If not, haze is free to grow from nothing.
+    sectioned: ClassVar[bool] = True
 
     first_contrast: float = 1.0
 
@@ -36,7 +40,7 @@ class Explicit(Light):
 
     def calibrate(self, patch: Patch) -> tuple[Self, Fitted]:
         context, lighting = patch.context, self.lighting(patch.ground, patch.excerpt)
-        start = Start(patch.ground.onto_fine_grid(patch.sketch.image), sectioned=True)
+        start = self._start(patch.field, patch.excerpt, patch.ground, lambda: patch.sketch)
         free = self.fits_optics(patch), context.settings.calibrate
         descent = Descent(patch.excerpt.frames, lighting, self.microscope, start, *free)
         steps = schedule.calibrate(descent, patch.progress)
@@ -47,12 +51,16 @@ class Explicit(Light):
         )
         return light, descent.harvest(context.plan.canvas.upsampling, microscope)
 
+    def _start(self, field: Field, excerpt: Excerpt, ground: Ground, sketch: Callable[[], Sketch] | None) -> Start:
+        if self.sectioned and sketch is not None:
+            # The quick method fails on an empty part of the field, or one that known patterns leave dark.
+            with contextlib.suppress(InputError):
+                return Start(ground.onto_fine_grid(sketch().image), "sectioned")
+        return Start(field.deconvolved(excerpt.piece, ground), "clear" if self.sectioned else "unknown")
+
     def _fit_from(self, field: Field, excerpt: Excerpt, sectioned: bool) -> Fitted:
-        ground, start = field.ground(excerpt), None
-        # The quick method fails on an empty part of the field, or one that known patterns leave dark.
-        with contextlib.suppress(InputError):
-            start = Start(ground.onto_fine_grid(field.sketch(excerpt).image), True) if sectioned else None
-        start = start or Start(field.deconvolved(excerpt.piece, ground), False)
+        ground = field.ground(excerpt)
+        start = self._start(field, excerpt, ground, (lambda: field.sketch(excerpt)) if sectioned else None)
         descent = Descent(excerpt.frames, self.lighting(ground, excerpt), self.microscope, start)
         schedule.fit(descent, self.microscope.steps)
         return descent.harvest(field.context.plan.canvas.upsampling, self.microscope)
@@ -60,7 +68,7 @@ class Explicit(Light):
     def fit(self, field: Field, excerpt: Excerpt, on_patch: Fitted) -> Fitted:
         sectioned = self.microscope.hazy or self.first_contrast < tuning.LOW_CONTRAST
         fitted = self._fit_from(field, excerpt, sectioned)
-        if sectioned or fitted.misfit < tuning.WORSE * max(on_patch.misfit, 1):
+        if sectioned or not self.sectioned or fitted.misfit < tuning.WORSE * max(on_patch.misfit, 1):
             return fitted
         # It may have haze that the patch lacks.
         return min(self._fit_from(field, excerpt, True), fitted, key=lambda each: each.misfit)

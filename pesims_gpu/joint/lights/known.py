@@ -24,8 +24,6 @@ RIM = 1.5
 class _Lighting(Lighting):
     """The patterns may have been measured a little off, and a specimen that drifts moves against them."""
 
-    shifts = "free"
-
     def __init__(self, ground: Ground, contrast: float, patterns: Array, pedestal: float) -> None:
         super().__init__(ground, contrast)
         backend, fine, self.pedestal, self._origin = ground.backend, ground.grids.fine, pedestal, np.full(2, 2.0 * ROOM)

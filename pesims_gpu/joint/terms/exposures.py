@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -13,12 +14,20 @@ from .drift import Drift
 from .linearised import RUN, Linearised
 
 #: What the shifts may do. What all frames share belongs to a pattern that is fitted, so there they are "relative".
-Freedom = Literal["fixed", "relative", "free"]
+Freedom = Literal["relative", "free"]
 
 
 class Exposures(Term):
-    def __init__(self, shifts: np.ndarray, gains: np.ndarray, freedom: Freedom, drift: Drift) -> None:
-        self.shifts, self.gains, self._freedom, self._drift = shifts, gains, freedom, drift
+    def __init__(
+        self,
+        shifts: np.ndarray,
+        gains: np.ndarray,
+        freedom: Freedom,
+        move: Callable[[np.ndarray], np.ndarray],
+        drift: Drift,
+    ) -> None:
+        """`move` is offered each change of the shifts, and returns the part that it leaves to them."""
+        self.shifts, self.gains, self._freedom, self._move, self._drift = shifts, gains, freedom, move, drift
 
     def parts(self) -> dict[str, Any]:
         return {"shifts": self.shifts, "gains": self.gains}
@@ -26,7 +35,7 @@ class Exposures(Term):
     learnt = parts
 
     def _products(self, fit: Fit, frames: np.ndarray, with_drift: bool) -> np.ndarray:
-        nudges = [{"shifts": each} for each in nudged(self.shifts, fit.ground)] * (self._freedom != "fixed")
+        nudges = [{"shifts": each} for each in nudged(self.shifts, fit.ground)]
         nudges += [{"drifts": each} for each in nudged(self._drift.drifts, fit.ground)] * with_drift
 
         def of_run(groups: np.ndarray) -> np.ndarray:
@@ -39,11 +48,11 @@ class Exposures(Term):
     def calibrate(self, fit: Fit, done: int) -> bool:
         """On one subset of the frames."""
         frames, with_drift = fit.late_subsets[done % len(fit.late_subsets)], self._drift.is_tried(done)
-        products, own = self._products(fit, frames, with_drift), 1 if self._freedom == "fixed" else 3
+        products, own = self._products(fit, frames, with_drift), 3
         normal = products[:, :own, :own]
         # A frame that shows little stays near where it is, and so does a shift along stripes.
         usual = normal.mean(0).diagonal()
-        damping = 1e-3 * np.array([2 * usual[0], *[usual[1:].sum()] * (own - 1)]) + 1e-30
+        damping = 1e-3 * np.array([2 * usual[0], *[usual[1:].sum() + 1e-6 * usual[0]] * 2]) + 1e-30
         solved = np.linalg.solve(normal + np.diag(damping), products[:, :own, own:])
         change, drifted = solved[:, :, -1], np.zeros(1)
         if with_drift:
@@ -51,8 +60,9 @@ class Exposures(Term):
             drifted = self._drift.follow(reduced, frames, support(fit))
             change = change - (solved[:, :, :2] @ drifted[frames, :, None])[:, :, 0]
         # The brightness that all frames share belongs to the specimen.
-        change -= change.mean(0) * [1, *[self._freedom == "relative"] * (own - 1)]
-        self.gains, self.shifts, most = self.gains.copy(), self.shifts.copy(), tuning.LONGEST_STEP / tuning.NUDGE
-        self.gains[frames] *= 1 + change[:, 0].clip(-0.7, 1)
-        self.shifts[frames, : own - 1] += change[:, 1:].clip(-most, most) * (tuning.NUDGE * fit.ground.grids.unit)
+        change -= change.mean(0) * [1, *[self._freedom == "relative"] * 2]
+        gains, moves, most = self.gains.copy(), np.zeros_like(self.shifts), tuning.LONGEST_STEP / tuning.NUDGE
+        gains[frames] *= 1 + change[:, 0].clip(-0.7, 1)
+        moves[frames] = change[:, 1:].clip(-most, most) * (tuning.NUDGE * fit.ground.grids.unit)
+        self.gains, self.shifts = gains, self.shifts + self._move(moves)
         return bool(abs(drifted).max() * tuning.NUDGE > tuning.MOVING_DRIFT)

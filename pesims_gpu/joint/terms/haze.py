@@ -36,11 +36,19 @@ class Haze(Term):
         return {"in_focus": self.in_focus}
 
     def trade_offs(self, model: Model) -> list[dict[str, Array]]:
-        return [{"background": 1.1 * self.image}] if self.in_use else []
+        return [] if self.image is None else [{"background": 1.1 * self.image}]
 
     def _set(self, values: Array) -> None:
-        self._values, self.in_use = self._ground.xp.maximum(values, 0), True
+        self._values, self.in_use = self._ground.xp.maximum(values, 0), self.in_focus < tuning.IN_FOCUS
         self.image = self._nodes.spread(self._values)
+
+    def begin(self, in_focus: float) -> None:
+        """From nothing."""
+        self.in_focus = in_focus
+        self._set(0 * self._area)
+
+    def add(self, image: Array) -> None:
+        self._set(self._values + self._nodes.gather(image * self._ground.inside) / self._area)
 
     def look_for(self, seen: Array) -> float:
         """`seen` is what is in focus as the camera would show it, with all of the mean's light. Returns its share."""
@@ -53,12 +61,12 @@ class Haze(Term):
         share = before + trust * (min(max(both / (own + 1e-30), 0.05), 1) - before)
         if min(before, share) >= tuning.IN_FOCUS:
             return 1.0
-        self.in_focus = share
+        self.in_focus = min(share, np.nextafter(tuning.IN_FOCUS, 0))
         self._set(self._nodes.gather((ground.mean - share * seen) * inside) / self._area)
         return share
 
     def step(self, sums: Sums, pace: Pace) -> None:
-        if not self.in_use:
+        if self.image is None:
             return
         ground, nodes = self._ground, self._nodes
         curvature = nodes.gather(ground.count * ground.inside / ground.variance())
@@ -71,7 +79,7 @@ class Haze(Term):
         """Haze is not quite steady, and a slow change of it would pass for a grid in the specimen, at one of the
         light's frequencies. So each frame's own smooth residual is taken out of it.
         """
-        if not (self.in_use and done in tuning.HAZE_ROUNDS):
+        if self.image is None or done not in tuning.HAZE_ROUNDS:
             return
         ground, operator, model = self._ground, fit.operator, fit.model
         nodes, weight = ground.nodes(ground.grids.data, self._restless), ground.inside / ground.variance()

@@ -10,7 +10,7 @@ from ...arrays import Array
 from ...backends.forward import Model, Sums
 from .. import tuning
 from ..ground import Ground
-from .base import Pace, Term
+from .base import Fit, Pace, Term
 from .exposures import Freedom
 
 #: Samples of the fine grid by which the shifts may still move, the pattern's interpolation included.
@@ -23,12 +23,16 @@ class Lighting(Term, ABC):
     Attributes:
         contrast: the light's variance over its squared mean, as the first steps find it.
         shifts: what `Exposures` may do with them.
+        patience: the fit goes on until its changes are this many times smaller than usual.
+        trials: the rounds after which the optics are tried.
         warm_up: steps that it takes alone, before the specimen moves.
         restless: the spacing of nodes that cannot follow it, for each frame's own haze.
         further_terms: that belong to this kind of light.
     """
 
-    shifts: Freedom = "fixed"
+    shifts: Freedom = "free"
+    patience = 1.0
+    trials: tuple[int, ...] = (1, 2)
     warm_up = 0
     restless = tuning.RESTLESS_SPACING[0]
     further_terms: tuple[Term, ...] = ()
@@ -57,9 +61,20 @@ class Lighting(Term, ABC):
         """The factor that turns the model's specimen into counts. `contrast` is that of the whole field."""
         return 1.0
 
+    def wariness(self, misfit: float) -> float:
+        """The factor on the specimen's smoothing."""
+        return 1.0
+
     def doubt(self) -> Array:
         """The variance that its own errors add to a pixel."""
         return 0.0
+
+    def begin(self, fit: Fit) -> None:
+        """The first look at the frames, once the rest of the model stands."""
+
+    def move(self, shifts: np.ndarray) -> np.ndarray:
+        """The frames call for these further shifts. Returns the part that it does not take into the pattern itself."""
+        return shifts
 
     def warm(self, sums: Sums, pace: Pace) -> None:
         """One step of the warm-up."""

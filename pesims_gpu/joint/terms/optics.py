@@ -26,12 +26,14 @@ def sharpenings(ground: Ground, image: Array, extent: Any) -> list[Array]:
 
 
 class Detection(Term):
-    """`absorb` is told how much of the fit's last trade-off each step calls for."""
+    """It is tried after the rounds in `trials`, if any. `absorb` is told how much of the fit's last trade-off each step calls for."""
 
     name = "optics"
 
-    def __init__(self, ground: Ground, terms: np.ndarray, free: bool, absorb: Callable[[float], None]) -> None:
-        self._ground, self._free, self._absorb = ground, free, absorb
+    def __init__(
+        self, ground: Ground, terms: np.ndarray, trials: tuple[int, ...], absorb: Callable[[float], None]
+    ) -> None:
+        self._ground, self._trials, self._absorb = ground, trials, absorb
         self._adopt(terms)
 
     def _adopt(self, terms: np.ndarray) -> None:
@@ -45,9 +47,9 @@ class Detection(Term):
         return {"pupil": self.terms}
 
     def calibrate(self, fit: Fit, done: int) -> bool:
-        """The stated optics stay if they serve as well in the first rounds. Each step looks at other frames."""
+        """The stated optics stay if they serve as well in the trials. Each step looks at other frames."""
         before = self.terms
-        if self._free and (done in (1, 2) or self.in_use) and (better := self._better(fit, done)) is not before:
+        if self._trials and (done in self._trials or self.in_use) and (better := self._better(fit, done)) is not before:
             self._adopt(better)
         return bool(abs((self.terms - before) / pupil.STRIDE).max() > tuning.MOVING_PUPIL)
 

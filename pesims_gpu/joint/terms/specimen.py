@@ -75,15 +75,19 @@ class Specimen(Term):
         sharper = sharpenings(self._ground, self.image, self._ground.grids.extent)
         return [{"specimen": each} for each in (1.1 * self.image, *sharper)]
 
-    def forget_detail(self, sigma: float) -> None:
-        self._positive = Positive(self._ground.backend, loosened(self._ground, self.image, sigma))
+    def restart(self, image: Array) -> None:
+        self._positive = Positive(self._ground.backend, image)
+
+    def replace(self, image: Array) -> None:
+        """It keeps its momentum."""
+        self._positive.scale(image / self.image)
 
     def measure_curvature(self, subsets: list[tuple[Sums, float]], restraint: float) -> None:
         most = functools.reduce(self._ground.xp.maximum, (sums.specimen * scale for sums, scale in subsets))
         most = self._ground.xp.maximum(most, 0)
         self._curvature = most + (0.02 * most.mean() + 1e-20)
 
-    def measure_smoothing(self, contrast: float, misfit: float, restraint: float) -> None:
+    def measure_smoothing(self, contrast: float, misfit: float, restraint: float, wariness: float) -> None:
         ground, nodes = self._ground, self._ground.local
         # Light of low contrast needs more boost. But while the model's own errors show, it would only amplify them.
         more = min(tuning.BOOST / (contrast + 1e-6), tuning.MOST_BOOST - tuning.BOOST)
@@ -92,7 +96,7 @@ class Specimen(Term):
 
         samples = math.prod(ground.grids.data) / math.prod(ground.grids.fine)
         pull = nodes.means(self._curvature, ground.seen) * (2 * samples * contrast / (1 + contrast))
-        weight = smoothing_weight(ground, self.root, pull, tuning.EVIDENCE)
+        weight = smoothing_weight(ground, self.root, pull, tuning.EVIDENCE * wariness)
         slack = nodes.spread(samples / (2 * tuning.SPECIMEN_STEP * weight))
         self._stiffness = (self._boost + 1) / (slack * self._curvature)
 

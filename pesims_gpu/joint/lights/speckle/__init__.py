@@ -53,6 +53,11 @@ class Speckle(Light):
     statistics: Statistics
 
     @classmethod
+    def precedence(cls, count: int) -> int:
+        """It assumes the least of the light, and gets the least from it."""
+        return -2
+
+    @classmethod
     def guesses(cls, patch: Patch) -> Iterator[Self]:
         microscope, drift = patch.microscope, patch.field.survey.drift
         drifts = drift.path if drift is not None and patch.context.settings.calibrate else microscope.drifts

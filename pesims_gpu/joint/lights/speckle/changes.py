@@ -35,10 +35,8 @@ def _moved_back(ground: Ground, frames: Array, drifts: np.ndarray) -> Array:
     """Onto the data grid. The light's statistics are the same everywhere, so it may move with the specimen."""
     grids, backend = ground.grids, ground.backend
     if drifts.any():
-        shape = grids.extent[0] // grids.binning, grids.extent[1] // grids.binning
-        along = zip(drifts.T, fourier.frequencies(shape, grids.extent), strict=True)
-        down, across = (backend.upload(np.exp(2j * np.pi * np.outer(d, f)).astype(backend.complex)) for d, f in along)
-        spectra = backend.rfft2(ground.mirrored(frames)) * down[:, :, None] * across[:, None]
+        shape = ground.binned_shape
+        spectra = backend.rfft2(ground.mirrored(frames)) * ground.moving_back(drifts, shape)
         frames = backend.irfft2(spectra, shape)[(..., *(slice(grids.before, grids.before + n) for n in grids.recorded))]
     return ground.on_data_grid(frames)
 

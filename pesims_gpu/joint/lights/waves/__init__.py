@@ -1,0 +1,105 @@
+"""Light that is a few plane waves: the fringes and lattices of ordinary SIM, and scanned lines.
+
+`stages.wave_search` finds them, `lighting` fits them, and `soundness` judges them.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ....result import DataWarning
+from ....stages.wave_search import are_sums, find_waves
+from ... import tuning
+from ...field import Excerpt, Field, Patch
+from ...ground import Ground
+from ...terms.lighting import Lighting
+from ..base import NotThisLightError
+from ..explicit import Explicit
+from . import soundness
+from .amplitudes import directions
+from .lighting import WaveLighting
+
+#: Waves are sought in at most this many frames. With more, a scan is the likelier light.
+SEARCHED_FRAMES = 32
+#: The search needs less memory than the fit, so it may take in this many times the side of the longest piece.
+WIDER = 1.2
+#: The light reaches this far beyond its stated cutoff if the excitation's wavelength was left out.
+ECHO = 1.15
+
+
+def _search(patch: Patch, excerpt: Excerpt) -> np.ndarray:
+    backend, size, optics = patch.context.backend, patch.ground.grids.binning, patch.context.optics
+    some = np.unique(np.linspace(0, patch.ground.count - 1, SEARCHED_FRAMES).round().astype(int))
+    frames, mean = backend.fetch(excerpt.frames.take(backend.upload(some), 0), excerpt.frames.mean(0))
+    waves = find_waves(backend.host, frames, mean, optics.detection_cutoff * size) / size
+    # A wave that is left in the mean image echoes the others, also where no light can be.
+    return waves[~(are_sums(waves) & (np.hypot(*waves.T) > ECHO * optics.illumination_cutoff))]
+
+
+def _are_spots(waves: np.ndarray, count: int) -> bool:
+    """Beams make a few waves, and lines a few directions. Spots on a lattice make many of both."""
+    lines = len(np.unique(directions(waves), axis=0))
+    return count >= tuning.FEWEST_SPOTS and len(waves) > 6 and lines > max(3, len(waves) / 3)
+
+
+@dataclass(frozen=True)
+class Waves(Explicit):
+    """`waves` are (count, 2), in cycles per camera pixel. `amplitudes` are (frames, count), once calibrated."""
+
+    name, words = "waves", "plane waves explain"
+    modelled = ("few-frames", "pattern-covariance", "low-modulation", "non-uniform-illumination")
+    sectioned = False
+
+    waves: np.ndarray = dataclasses.field(kw_only=True)
+    amplitudes: np.ndarray | None = None
+    strengths: np.ndarray | None = None
+
+    @classmethod
+    def precedence(cls, count: int) -> int:
+        return 2 if count <= SEARCHED_FRAMES else 0
+
+    @classmethod
+    def guesses(cls, patch: Patch) -> Iterator[Self]:
+        context, shared, field = patch.context, patch.context.shared, patch.field
+        if shared.waves is not None:
+            yield cls(patch.microscope, waves=shared.waves, strengths=shared.modulation)
+            return
+        waves = _search(patch, patch.excerpt)
+        if len(waves) and context.settings.light == "auto" and _are_spots(waves, patch.ground.count):
+            raise NotThisLightError("the light has too many waves for fringes")
+        if not patch.is_whole and (len(waves) or patch.ground.count < tuning.FEWEST_SPOTS):
+            # A wider view shows fainter waves.
+            side = int(WIDER * context.plan.longest_piece / context.optics.detection_cutoff)
+            waves = _search(patch, field.load([field.busiest(*(min(side, n) for n in field.stack.shape))])[0])
+        if not len(waves):
+            raise NotThisLightError("no plane wave stands out")
+        yield cls(patch.microscope, waves=waves)
+
+    def lighting(self, ground: Ground, excerpt: Excerpt) -> Lighting:
+        return WaveLighting(ground, self.first_contrast, excerpt.piece, self.waves, self.amplitudes, self.strengths)
+
+    def learnt(self, lighting: WaveLighting) -> dict[str, Any]:
+        amplitudes = lighting.mean_phases()
+        strengths = abs(amplitudes).max(0)
+        kept = (
+            (strengths >= tuning.FAINTEST_WAVE * strengths.max()) | are_sums(self.waves) | (self.strengths is not None)
+        )
+        return {"waves": self.waves[kept], "amplitudes": amplitudes[:, kept]}
+
+    def explains(self, misfit: float, power: float) -> bool:
+        """Real fringes are bright, and no other model of them does better."""
+        return misfit < max(tuning.MOST_RESIDUAL, 1 + tuning.WAVES_UNEXPLAINED * (power - 1))
+
+    def description(self, field: Field) -> dict[str, Any]:
+        assert self.amplitudes is not None
+        phases = np.where(self.amplitudes != 0, np.angle(self.amplitudes), np.nan)
+        return {"waves": self.waves, "modulation": abs(self.amplitudes).max(0), "phases": phases}
+
+    def warnings(self, field: Field) -> Iterator[DataWarning]:
+        assert self.amplitudes is not None
+        return soundness.warnings(self.waves, self.amplitudes)
