@@ -52,7 +52,8 @@ class Model:
     Attributes:
         specimen: on the fine grid.
         pattern: with the fine grid's pitch, and divided by `reading_response`. One for all frames, or (frames, y, x).
-        origin: the sample of the pattern at which the fine grid starts, in a frame with no shift.
+        origin: the sample of the pattern at which the fine grid starts, in a frame with no shift. If None, the
+            pattern is each frame's light itself on the fine grid, and is neither interpolated, shifted nor warped.
         shifts, drifts: on the host, (frames, 2), in camera pixels. A shift stops short of the pattern's edge.
         gains: on the host, (frames,).
         transfer: complex, on the fine grid in FFT order.
@@ -63,7 +64,7 @@ class Model:
 
     specimen: Array
     pattern: Array
-    origin: np.ndarray
+    origin: np.ndarray | None
     shifts: np.ndarray
     gains: np.ndarray
     drifts: np.ndarray

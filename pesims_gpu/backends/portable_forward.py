@@ -38,8 +38,9 @@ class _Batch:
         self.backend, self.xp, self.grids, self.model = backend, backend.xp, grids, model
         self.frames = by_pairs(np.arange(len(model.gains)))[pairs].ravel()
         self.gains = backend.upload(by_pairs(model.gains, 0)[pairs].reshape(-1, 1, 1))
-        places = reading_places(model.origin, model.shifts[self.frames], model.pattern.shape[-2:], grids)
-        self.rows, self.columns = (self._banded(axis, places[:, axis]) for axis in (0, 1))
+        if model.origin is not None:
+            places = reading_places(model.origin, model.shifts[self.frames], model.pattern.shape[-2:], grids)
+            self.rows, self.columns = (self._banded(axis, places[:, axis]) for axis in (0, 1))
         y, x = fourier.frequencies(grids.fine, grids.extent, half=False)
         drifts = by_pairs(model.drifts)[pairs].mean(1)
         down, across = (np.exp(-2j * np.pi * np.outer(d, f)) for d, f in zip(drifts.T, (y, x), strict=True))
@@ -85,7 +86,10 @@ class _Batch:
     def signal(self) -> Array:
         pattern = self.model.pattern
         pattern = pattern if pattern.ndim == 2 else pattern.take(self.backend.upload(self.frames), 0)
-        self.light = self._warped(self.rows @ pattern @ self.columns * self.gains, 1)
+        is_light = self.model.origin is None
+        self.light = (
+            pattern * self.gains if is_light else self._warped(self.rows @ pattern @ self.columns * self.gains, 1)
+        )
         return self._filtered(self.light * self.model.specimen, self.transfer, forward=True)
 
     def background(self) -> Array:

@@ -57,9 +57,9 @@ class Descent:
         self.age, self._restraint, self.misfit = 0, 1.0, 1.0
         self._record(frames)
         drift = Drift(microscope.drifts, ground.grids.unit, fit_drift)
-        exposures = Exposures(microscope.shifts, microscope.gains, lighting.shifts, lighting.move, drift)
-        detection = Detection(ground, microscope.pupil, lighting.trials * fit_optics, lighting.absorb)
-        haze = Haze(ground, microscope.in_focus, lighting.restless)
+        exposures = Exposures(microscope.shifts, microscope.gains, lighting, drift)
+        detection = Detection(ground, microscope.pupil, fit_optics, lighting)
+        haze = Haze(ground, microscope.in_focus, microscope.restless, lighting.restless)
 
         image = starting_image(ground, start.image, microscope)
         light = ground.xp.maximum(lighting.mean_over(microscope.shifts, microscope.gains), 0)

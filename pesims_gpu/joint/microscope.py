@@ -33,6 +33,7 @@ class Microscope:
         contrast: the light's variance over its squared mean.
         in_focus: the share of the light that follows the pattern.
         sectioning: whether the light shows what is in focus at each place, once `terms.sectioning` has judged that.
+        restless: whether the frames differ by a smooth background.
         steps: that a piece needs.
     """
 
@@ -44,6 +45,7 @@ class Microscope:
     contrast: float = 1.0
     in_focus: float = 1.0
     sectioning: bool | None = None
+    restless: bool = False
     steps: int = 0
 
     @property

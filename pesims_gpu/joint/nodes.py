@@ -8,6 +8,9 @@ from ..arrays import Array, Shape
 from ..backends.base import Backend
 from ..planning.pieces import PieceGrids
 
+#: A weighted mean under a bell has this share of the variance that the sum of its weights would suggest.
+UNDER_A_BELL = 0.14
+
 
 class Nodes:
     """Gaussian bells `spacing` PSF widths apart, which sum to 1 on a grid of `shape` samples over the piece."""

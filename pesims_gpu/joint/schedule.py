@@ -77,12 +77,8 @@ def calibrate(descent: Descent, progress: Callable[[float], None]) -> int:
         gain = rounds.take_one(renew=rounds.done in (moved, restarted))
         progress(rounds.done / tuning.MOST_ROUNDS)
         if rounds.done >= restarted + tuning.FEWEST_ROUNDS and not adjusting:
-            # While the model's own errors show, more steps would only fit them.
-            patience = max(descent.lighting.patience / max(descent.misfit, 1) ** 4, 1)
-            settled = (
-                gain * patience < tuning.SETTLED_MISFIT and _change(descent, root) * patience < tuning.SETTLED_IMAGE
-            )
-            if settled or (gain + last) * patience < tuning.STALLED:
+            settled = gain < tuning.SETTLED_MISFIT and _change(descent, root) < tuning.SETTLED_IMAGE
+            if settled or gain + last < tuning.STALLED:
                 break
     needed = max(rounds.done - (restarted or moved // 2), tuning.FEWEST_ROUNDS)
     rounds.held_out = False

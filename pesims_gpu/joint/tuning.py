@@ -61,6 +61,8 @@ SECTIONING_DOUBT, FLICKER = 30.0, 0.15
 LEAST_EXPECTED, LEAST_PER_NODE = 0.45, 5.0
 #: The rounds before which light is then moved between the two.
 EXCHANGE_ROUNDS = (0, 1, 2, 3, 5, 8)
+#: Where the patch shows no haze, the pieces allow for it only if frames differ smoothly by this many times their noise.
+RESTLESS = 5.0
 #: The least and the most spacing of the nodes of each frame's own haze. Set on the actin stack.
 RESTLESS_SPACING = (1.3, 8.0)
 #: Under light of more contrast than this, and without haze, the deconvolved widefield image is as good a start for a
@@ -107,7 +109,7 @@ SWING = 1.15
 #: The rounds before which these are renewed. Each changes ever more slowly, so the gaps grow.
 CURVATURE_ROUNDS = (0, 2, 6, 12, 20)
 WARP_ROUNDS = (2, 3, 4, 6)
-HAZE_ROUNDS = (0, 1, 2, 3, 5, 7, 10, 14, 20)
+HAZE_ROUNDS = (1, 2, 3, 5, 7, 10, 14, 20)
 
 # Speckle. "By trial" is here over 24 simulated stacks of it.
 
@@ -142,31 +144,31 @@ MOST_SCATTER = 3.0
 FEWEST_SPOTS = 16
 #: Fringes put about 0.9 of a frame's modulation into one direction, and lattices at most 0.5.
 ONE_DIRECTION = 0.62
-#: Under a lattice, a frame holds a wave if it shows this share of what the three clearest do. The others show under a tenth.
+#: Under a lattice, a frame holds a wave if it shows this share of what the three clearest do.
 HELD = 0.4
-#: A wave with less than this share of the strongest's modulation is a chance peak, unless it is the sum of two others.
+#: A wave with under this share of the strongest's modulation is a chance peak, unless it is the sum of two.
 FAINTEST_WAVE = 0.25
 #: Frequencies below this many cutoffs have no say in the waves. Set on the real stacks.
 OVERLAP = 0.3
 #: The weight of even phases against a wave's amplitudes lying on one circle. It hardly moves a clear case.
 EVEN_PHASES = 0.1
 #: In dim light a smoothed specimen calls for waves half as strong again as the true ones. So they may exceed what the
-#: mean image shows only by a share that grows with the light: 0.15 at 60 photons, and at most this. Lines need 0.4.
-MOST_LEEWAY = 0.75
+#: mean image shows only by a share that grows with the light: 0.15 at 60 photons, and at most this.
+MOST_LEEWAY = 2.0
 #: The rounds before which the waves take a step, on the patch and on the pieces, and before which sets are evened out.
 #: That waits for the drift, which shows in the same differences.
 WAVE_ROUNDS, SET_ROUNDS = ((1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 18), (1, 2, 4, 7)), (3, 5, 8, 12)
+#: They are if this share of the difference between them exceeds the noise. Simulated stacks have under 0.02.
+SETS_DIFFER = 0.05
 #: The spacing of the envelopes' nodes, the factor on their noise, and the least and the most of their size. By trial.
 ENVELOPE_SPACING, ENVELOPE_DOUBT, ENVELOPE_RANGE = 3.5, 2.0, (0.5, 1.3)
-#: Detail that few frames carry converges slowly, and steps on few frames are cheap. By trial.
-WAVE_PATIENCE = 3.0
+#: In radians rms. A piece whose waves are straighter than this keeps its first envelopes. It costs 0.5% of contrast.
+STRAIGHT = 0.1
 #: Waves explain the frames while they leave less than this share of what the light changes. Real stacks leave a tenth.
 WAVES_UNEXPLAINED = 0.25
 #: A misfit that exceeds 1 by more than the first figure raises the smoothing by this power of it, up to the third.
 #: Set on the real stacks, where it keeps lines whole.
 SLIGHT_MISFIT, WARINESS, MOST_WARINESS = 0.1, 3, 10.0
-#: The rounds after which the optics are tried. The last comes once the sets have been evened out.
-WAVE_TRIALS = (1, 2, 4)
 
 # Even light.
 

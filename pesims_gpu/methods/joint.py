@@ -48,7 +48,7 @@ def _calibrate(patch: Patch, insist: bool) -> tuple[Light, Fitted]:
         try:
             for guess in kind.guesses(patch):
                 light, fitted = guess.calibrate(patch)
-                if light.explains(fitted.misfit, fitted.power):
+                if light.explains(fitted.misfit, fitted.power) or light.is_conclusive:
                     return light, fitted
                 tried += [(light, fitted)] * math.isfinite(fitted.misfit)
         except NotThisLightError as error:

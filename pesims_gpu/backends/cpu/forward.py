@@ -108,10 +108,13 @@ class CpuOperator(Operator):
         return np.concatenate([down.reshape(len(drifts), -1), across.view(np.float32)], 1)
 
     def _records(
-        self, origin: np.ndarray, shifts: np.ndarray, gains: np.ndarray, scan: np.ndarray | None, *shape: int
+        self, origin: np.ndarray | None, shifts: np.ndarray, gains: np.ndarray, scan: np.ndarray | None, *shape: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each frame's first coefficient (y, x, frame), and its record."""
-        first, taps = spline_taps(reading_places(origin, shifts, (shape[0], shape[1]), self.grids))
+        places = (
+            np.ones_like(shifts) if origin is None else reading_places(origin, shifts, (shape[0], shape[1]), self.grids)
+        )
+        first, taps = spline_taps(places)
         scan = np.zeros_like(shifts) if scan is None else scan
         taps[:, 1] *= gains[:, None]
         index = np.arange(len(gains))
@@ -152,6 +155,7 @@ class CpuOperator(Operator):
             "frame_size": background.array.size,
             "warped": model.warp is not None,
             "one_pattern": shared,
+            "read": model.origin is not None,
         }
 
         def one(index: int) -> None:

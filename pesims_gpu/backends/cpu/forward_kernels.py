@@ -6,7 +6,7 @@ are [x / V][y][V]. One call takes a pair through all of it, so that it stays in 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from ..forward import LAGRANGE, MOST_WARP, OUTSIDE
@@ -21,7 +21,7 @@ POINTERS = (
     "background", "frames", "labels", "dark", "scalars", "offsets", "records", "light", "spare",
     "specimen_sum", "pattern_sum", "background_sum", "misfits",
 )  # fmt: skip
-INTEGERS = ("row", "plane", "pattern_row", "ramp_size", "frame_size", "warped", "one_pattern")
+INTEGERS = ("row", "plane", "pattern_row", "ramp_size", "frame_size", "warped", "one_pattern", "read")
 #: The floats of `scalars`.
 GAIN, DATA, SIGNAL, FLAT, HELD_OUT = range(5)
 #: The floats of a frame's record: its taps (y, then x, with the gain), those reversed, and what follows.
@@ -121,6 +121,18 @@ def _pixels(f: Function, grid: Grid, read: bool, write: bool) -> Iterator[tuple[
             f.call("return_columns", grid.words, x, SCRAMBLED)
 
 
+def _light(f: Function, w: _Words, pair: Value) -> Callable[[Value, Value], Complex]:
+    """Gives the pair's light at (y, x): from `light`, or from the pattern if that needs no reading."""
+    read, one = w.read.compare("ne", 0), f.coerce(1.0, FLOAT)
+    row, planes, gains = read.select(w.row, w.pattern_row), [], []
+    for i in (0, 1):
+        planes.append(read.select(w.light + w.plane * i, w.pattern + w.offsets.item(pair * 2 + i)))
+        gains.append(f.splat(read.select(one, w.records.item((pair * 2 + i) * RECORD + FRAME_GAIN, FLOAT))))
+    return lambda y, x: Complex(
+        *((plane + y * row + x).load() * gain for plane, gain in zip(planes, gains, strict=True))
+    )
+
+
 def _write_forward(module: Module) -> None:
     """Leaves the pair's light in `light`, and its signal in the data grid's `mixed`."""
     f = module.function("model_forward", "pi")
@@ -129,11 +141,12 @@ def _write_forward(module: Module) -> None:
     fine, light, row, plane, specimen = Grid(f, w.fine), w.light, w.row, w.plane, w.specimen
     for i in (0, 1):
         record, source = w.records + (pair * 2 + i) * RECORD, w.pattern + w.offsets.item(pair * 2 + i)
-        f.call("spline", source, w.pattern_row, light + plane * i, row, fine.height, fine.width, record + TAPS)
-        _warp(f, w, light + plane * i, record, 1)
+        with f.when(w.read.compare("ne", 0)):
+            f.call("spline", source, w.pattern_row, light + plane * i, row, fine.height, fine.width, record + TAPS)
+            _warp(f, w, light + plane * i, record, 1)
+    light_at = _light(f, w, pair)
     with _pixels(f, fine, read=False, write=True) as (y, x, place):
-        here = light + y * row + x
-        (Complex(here.load(), (here + plane).load()) * (specimen + x * fine.height + y * f.lanes).load()).store(place)
+        (light_at(y, x) * (specimen + x * fine.height + y * f.lanes).load()).store(place)
     f.call("mixed_to_band", w.fine, w.band, w.to_band)
     f.call("detect", w.fine, w.band, w.transfer, w.ramps + pair * w.ramp_size)
     f.call("band_to_mixed", w.data, w.band, w.ones)
@@ -202,14 +215,15 @@ def _write_project(module: Module) -> None:
         f.call("mixed_to_band", w.data, w.band, w.from_data)
         f.call("detect_back", w.fine, w.band, w.transfer, w.ramps + pair * w.ramp_size)
         f.call("band_to_mixed", w.fine, w.band, w.ones)
+        light_at, one_pattern = _light(f, w, pair), w.one_pattern.compare("ne", 0)
         with _pixels(f, fine, read=True, write=False) as (y, x, place):
-            seen, at, here = Complex.load(place), x * fine.height + y * f.lanes, y * row + x
-            (specimen_sum + at).accumulate(seen.re * (light + here).load() + seen.im * (light + plane + here).load())
-            # What goes back to the pattern takes the light's place.
-            seen = seen * (specimen + at).load()
-            (light + here).store(seen.re)
-            (light + plane + here).store(seen.im)
-        with f.when(w.one_pattern.compare("ne", 0)):
+            seen, lit, at = Complex.load(place), light_at(y, x), x * fine.height + y * f.lanes
+            (specimen_sum + at).accumulate(seen.re * lit.re + seen.im * lit.im)
+            with f.when(one_pattern):  # what goes back to the pattern takes the light's place
+                seen = seen * (specimen + at).load()
+                (light + y * row + x).store(seen.re)
+                (light + plane + y * row + x).store(seen.im)
+        with f.when(one_pattern):
             for i in (0, 1):
                 record, target = w.records + (pair * 2 + i) * RECORD, w.pattern_sum + w.offsets.item(pair * 2 + i)
                 _warp(f, w, light + plane * i, record, -1)

@@ -51,6 +51,11 @@ class Light(ABC):
     def fit(self, field: Field, excerpt: Excerpt, on_patch: Fitted) -> Fitted:
         """One piece, once calibrated."""
 
+    @property
+    def is_conclusive(self) -> bool:
+        """Whether finding it rules out the other kinds, however well it then fits."""
+        return False
+
     def explains(self, misfit: float, power: float) -> bool:
         """The figures are those of `Fitted`."""
         return misfit < max(tuning.MOST_RESIDUAL, 1 + tuning.MOST_UNEXPLAINED * power)

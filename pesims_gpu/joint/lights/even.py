@@ -19,6 +19,8 @@ from .explicit import Explicit
 
 
 class _Lighting(Lighting):
+    shifts = "fixed"
+
     def __init__(self, ground: Ground) -> None:
         super().__init__(ground, 1.0)
         self._pattern, self._origin = ground.backend.zeros(tuple(n + 6 for n in ground.grids.fine)) + 1, np.full(2, 3.0)
@@ -28,9 +30,6 @@ class _Lighting(Lighting):
 
     def mean_over(self, shifts: np.ndarray, gains: np.ndarray, power: int = 1) -> Array:
         return self._pattern[3:-3, 3:-3] * float(gains.mean())
-
-    def move(self, shifts: np.ndarray) -> np.ndarray:
-        return np.zeros_like(shifts)
 
     def suit(self, contrast: float) -> None:
         """The steps stay those of ordinary light."""

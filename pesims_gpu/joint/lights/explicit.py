@@ -14,7 +14,7 @@ from .. import schedule, tuning
 from ..descent import Descent, Start
 from ..field import Excerpt, Field, Patch, Sketch
 from ..ground import Ground
-from ..microscope import Fitted
+from ..microscope import Fitted, Microscope
 from ..terms.lighting import Lighting
 from .base import Light
 
@@ -58,17 +58,18 @@ class Explicit(Light):
                 return Start(ground.onto_fine_grid(sketch().image), "sectioned")
         return Start(field.deconvolved(excerpt.piece, ground), "clear" if self.sectioned else "unknown")
 
-    def _fit_from(self, field: Field, excerpt: Excerpt, sectioned: bool) -> Fitted:
+    def _fit_from(self, field: Field, excerpt: Excerpt, microscope: Microscope, wary: bool) -> Fitted:
         ground = field.ground(excerpt)
-        start = self._start(field, excerpt, ground, (lambda: field.sketch(excerpt)) if sectioned else None)
-        descent = Descent(excerpt.frames, self.lighting(ground, excerpt), self.microscope, start)
-        schedule.fit(descent, self.microscope.steps)
-        return descent.harvest(field.context.plan.canvas.upsampling, self.microscope)
+        start = self._start(field, excerpt, ground, (lambda: field.sketch(excerpt)) if wary else None)
+        descent = Descent(excerpt.frames, self.lighting(ground, excerpt), microscope, start)
+        schedule.fit(descent, microscope.steps)
+        return descent.harvest(field.context.plan.canvas.upsampling, microscope)
 
     def fit(self, field: Field, excerpt: Excerpt, on_patch: Fitted) -> Fitted:
-        sectioned = self.microscope.hazy or self.first_contrast < tuning.LOW_CONTRAST
-        fitted = self._fit_from(field, excerpt, sectioned)
-        if sectioned or not self.sectioned or fitted.misfit < tuning.WORSE * max(on_patch.misfit, 1):
+        wary = self.microscope.hazy or (self.sectioned and self.first_contrast < tuning.LOW_CONTRAST)
+        fitted = self._fit_from(field, excerpt, self.microscope, wary)
+        if wary or fitted.misfit < tuning.WORSE * max(on_patch.misfit, 1):
             return fitted
         # It may have haze that the patch lacks.
-        return min(self._fit_from(field, excerpt, True), fitted, key=lambda each: each.misfit)
+        again = self._fit_from(field, excerpt, dataclasses.replace(self.microscope, sectioning=None), True)
+        return min(again, fitted, key=lambda each: each.misfit)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -11,23 +10,13 @@ from ...backends.forward import GROUP, in_groups
 from .. import tuning
 from .base import Fit, Term, nudged, support
 from .drift import Drift
+from .lighting import Lighting
 from .linearised import RUN, Linearised
-
-#: What the shifts may do. What all frames share belongs to a pattern that is fitted, so there they are "relative".
-Freedom = Literal["relative", "free"]
 
 
 class Exposures(Term):
-    def __init__(
-        self,
-        shifts: np.ndarray,
-        gains: np.ndarray,
-        freedom: Freedom,
-        move: Callable[[np.ndarray], np.ndarray],
-        drift: Drift,
-    ) -> None:
-        """`move` is offered each change of the shifts, and returns the part that it leaves to them."""
-        self.shifts, self.gains, self._freedom, self._move, self._drift = shifts, gains, freedom, move, drift
+    def __init__(self, shifts: np.ndarray, gains: np.ndarray, lighting: Lighting, drift: Drift) -> None:
+        self.shifts, self.gains, self._lighting, self._drift = shifts, gains, lighting, drift
 
     def parts(self) -> dict[str, Any]:
         return {"shifts": self.shifts, "gains": self.gains}
@@ -35,7 +24,7 @@ class Exposures(Term):
     learnt = parts
 
     def _products(self, fit: Fit, frames: np.ndarray, with_drift: bool) -> np.ndarray:
-        nudges = [{"shifts": each} for each in nudged(self.shifts, fit.ground)]
+        nudges = self._lighting.nudged(self.shifts)
         nudges += [{"drifts": each} for each in nudged(self._drift.drifts, fit.ground)] * with_drift
 
         def of_run(groups: np.ndarray) -> np.ndarray:
@@ -60,9 +49,9 @@ class Exposures(Term):
             drifted = self._drift.follow(reduced, frames, support(fit))
             change = change - (solved[:, :, :2] @ drifted[frames, :, None])[:, :, 0]
         # The brightness that all frames share belongs to the specimen.
-        change -= change.mean(0) * [1, *[self._freedom == "relative"] * 2]
+        change -= change.mean(0) * [1, *[self._lighting.shifts == "relative"] * 2]
         gains, moves, most = self.gains.copy(), np.zeros_like(self.shifts), tuning.LONGEST_STEP / tuning.NUDGE
         gains[frames] *= 1 + change[:, 0].clip(-0.7, 1)
         moves[frames] = change[:, 1:].clip(-most, most) * (tuning.NUDGE * fit.ground.grids.unit)
-        self.gains, self.shifts = gains, self.shifts + self._move(moves)
+        self.gains, self.shifts = gains, self.shifts + moves * (self._lighting.shifts != "fixed")
         return bool(abs(drifted).max() * tuning.NUDGE > tuning.MOVING_DRIFT)

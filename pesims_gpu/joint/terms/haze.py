@@ -12,6 +12,7 @@ from ...backends.forward import Model, Sums
 from ...planning.tiles import rise
 from .. import tuning
 from ..ground import Ground
+from ..nodes import UNDER_A_BELL
 from .base import Fit, Pace, Term
 
 #: Frames whose residual is in memory at once.
@@ -19,12 +20,12 @@ RUN = 4
 
 
 class Haze(Term):
-    """`restless` is the spacing of the nodes of each frame's own part."""
+    """`spacing` is that of the nodes of each frame's own part."""
 
     name = "haze"
 
-    def __init__(self, ground: Ground, in_focus: float, restless: float) -> None:
-        self._ground, self.in_focus, self._restless = ground, in_focus, restless
+    def __init__(self, ground: Ground, in_focus: float, restless: bool, spacing: float) -> None:
+        self._ground, self.in_focus, self.restless, self._spacing = ground, in_focus, restless, spacing
         self._nodes = ground.nodes(ground.grids.data, tuning.HAZE_SPACING)
         self._area = self._nodes.gather(ground.inside) + 1e-3
         self.image: Array = None
@@ -33,7 +34,7 @@ class Haze(Term):
         return {"background": self.image}
 
     def learnt(self) -> dict[str, Any]:
-        return {"in_focus": self.in_focus}
+        return {"in_focus": self.in_focus, "restless": self.restless}
 
     def trade_offs(self, model: Model) -> list[dict[str, Array]]:
         return [] if self.image is None else [{"background": 1.1 * self.image}]
@@ -82,7 +83,7 @@ class Haze(Term):
         if self.image is None or done not in tuning.HAZE_ROUNDS:
             return
         ground, operator, model = self._ground, fit.operator, fit.model
-        nodes, weight = ground.nodes(ground.grids.data, self._restless), ground.inside / ground.variance()
+        nodes, weight = ground.nodes(ground.grids.data, self._spacing), ground.inside / ground.variance()
         total, firsts = nodes.gather(weight), range(0, ground.count, RUN)
 
         def residual(first: int) -> Array:
@@ -92,4 +93,6 @@ class Haze(Term):
 
         values = ground.xp.concatenate(list(ground.backend.map(residual, firsts)))
         values -= values.mean(0)
+        if done and not (self.restless or self.in_use):
+            self.restless = float((values * values * total).mean()) > tuning.RESTLESS * UNDER_A_BELL
         list(ground.backend.map(lambda at: operator.subtract(at, nodes.spread(values[at : at + RUN])), firsts))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import Literal
 
 import numpy as np
 
@@ -10,8 +11,7 @@ from ...arrays import Array
 from ...backends.forward import Model, Sums
 from .. import tuning
 from ..ground import Ground
-from .base import Fit, Pace, Term
-from .exposures import Freedom
+from .base import Fit, Pace, Term, nudged
 
 #: Samples of the fine grid by which the shifts may still move, the pattern's interpolation included.
 ROOM = 5
@@ -22,16 +22,15 @@ class Lighting(Term, ABC):
 
     Attributes:
         contrast: the light's variance over its squared mean, as the first steps find it.
-        shifts: what `Exposures` may do with them.
-        patience: the fit goes on until its changes are this many times smaller than usual.
+        shifts: what `Exposures` may do with them. What all frames share belongs to a pattern that is fitted, so there
+            they are "relative".
         trials: the rounds after which the optics are tried.
         warm_up: steps that it takes alone, before the specimen moves.
         restless: the spacing of nodes that cannot follow it, for each frame's own haze.
         further_terms: that belong to this kind of light.
     """
 
-    shifts: Freedom = "free"
-    patience = 1.0
+    shifts: Literal["free", "relative", "fixed"] = "free"
     trials: tuple[int, ...] = (1, 2)
     warm_up = 0
     restless = tuning.RESTLESS_SPACING[0]
@@ -72,9 +71,9 @@ class Lighting(Term, ABC):
     def begin(self, fit: Fit) -> None:
         """The first look at the frames, once the rest of the model stands."""
 
-    def move(self, shifts: np.ndarray) -> np.ndarray:
-        """The frames call for these further shifts. Returns the part that it does not take into the pattern itself."""
-        return shifts
+    def nudged(self, shifts: np.ndarray) -> list[dict[str, Array]]:
+        """The model with the light moved by `NUDGE` along y, and along x."""
+        return [{"shifts": each} for each in nudged(shifts, self.ground)]
 
     def warm(self, sums: Sums, pace: Pace) -> None:
         """One step of the warm-up."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from .. import pupil, tuning
 from ..ground import Ground
 from ..subsets import some_frames
 from .base import Fit, Term, support
+from .lighting import Lighting
 from .linearised import Linearised
 
 #: That one step looks at.
@@ -26,14 +26,10 @@ def sharpenings(ground: Ground, image: Array, extent: Any) -> list[Array]:
 
 
 class Detection(Term):
-    """It is tried after the rounds in `trials`, if any. `absorb` is told how much of the fit's last trade-off each step calls for."""
-
     name = "optics"
 
-    def __init__(
-        self, ground: Ground, terms: np.ndarray, trials: tuple[int, ...], absorb: Callable[[float], None]
-    ) -> None:
-        self._ground, self._trials, self._absorb = ground, trials, absorb
+    def __init__(self, ground: Ground, terms: np.ndarray, free: bool, lighting: Lighting) -> None:
+        self._ground, self._free, self._lighting = ground, free, lighting
         self._adopt(terms)
 
     def _adopt(self, terms: np.ndarray) -> None:
@@ -49,7 +45,11 @@ class Detection(Term):
     def calibrate(self, fit: Fit, done: int) -> bool:
         """The stated optics stay if they serve as well in the trials. Each step looks at other frames."""
         before = self.terms
-        if self._trials and (done in self._trials or self.in_use) and (better := self._better(fit, done)) is not before:
+        if (
+            self._free
+            and (done in self._lighting.trials or self.in_use)
+            and (better := self._better(fit, done)) is not before
+        ):
             self._adopt(better)
         return bool(abs((self.terms - before) / pupil.STRIDE).max() > tuning.MOVING_PUPIL)
 
@@ -71,7 +71,7 @@ class Detection(Term):
         scale, misfit = pupil.STRIDE / nudges, products[size + 1, size + 1]
         normal, right = products[:size, :size] * np.outer(scale, scale), products[:size, size] * scale
         change = pupil.bounded_step(normal + np.eye(size) * (2e-3 * misfit + 1e-30), right, *pupil.room(terms))
-        self._absorb(float(free[-1, size] - free[-1, :size] @ (change * scale)))
+        self._lighting.absorb(float(free[-1, size] - free[-1, :size] @ (change * scale)))
         left_over = products[size, size] - 2 * change @ right + change @ normal @ change
         if not self.in_use and left_over > (1 - support(fit)) * misfit:
             return self.terms

@@ -33,8 +33,10 @@ class Sectioning(Term):
         self._ground = ground = fit.ground
         self._specimen, self._haze, self._frames = specimen, haze, some_frames(ground.count, FRAMES)
         self._weight = ground.inside / ground.xp.sqrt(ground.variance())
+        is_needed = is_clear is None or haze.restless or haze.in_focus < tuning.IN_FOCUS
         share, expected, is_clear = self._share_in_focus(fit) if is_clear is None else (haze.in_focus, 1.0, is_clear)
-        haze.begin(share)
+        if is_needed:
+            haze.begin(share)
         self._is_clear = haze.in_use and is_clear
         if self._is_clear:
             self._exchange(fit, expected)

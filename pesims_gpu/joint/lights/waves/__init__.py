@@ -58,6 +58,7 @@ class Waves(Explicit):
     waves: np.ndarray = dataclasses.field(kw_only=True)
     amplitudes: np.ndarray | None = None
     strengths: np.ndarray | None = None
+    uneven: float = 0.0
 
     @classmethod
     def precedence(cls, count: int) -> int:
@@ -69,11 +70,11 @@ class Waves(Explicit):
         if shared.waves is not None:
             yield cls(patch.microscope, waves=shared.waves, strengths=shared.modulation)
             return
-        waves = _search(patch, patch.excerpt)
+        is_short = patch.ground.count < tuning.FEWEST_SPOTS
+        waves = _search(patch, patch.excerpt) if patch.is_whole or not is_short else np.empty((0, 2))
         if len(waves) and context.settings.light == "auto" and _are_spots(waves, patch.ground.count):
             raise NotThisLightError("the light has too many waves for fringes")
-        if not patch.is_whole and (len(waves) or patch.ground.count < tuning.FEWEST_SPOTS):
-            # A wider view shows fainter waves.
+        if not patch.is_whole and (len(waves) or is_short):  # a wider view shows fainter waves, and fixes all better
             side = int(WIDER * context.plan.longest_piece / context.optics.detection_cutoff)
             waves = _search(patch, field.load([field.busiest(*(min(side, n) for n in field.stack.shape))])[0])
         if not len(waves):
@@ -81,7 +82,9 @@ class Waves(Explicit):
         yield cls(patch.microscope, waves=waves)
 
     def lighting(self, ground: Ground, excerpt: Excerpt) -> Lighting:
-        return WaveLighting(ground, self.first_contrast, excerpt.piece, self.waves, self.amplitudes, self.strengths)
+        return WaveLighting(
+            ground, self.first_contrast, excerpt.piece, self.waves, self.amplitudes, self.strengths, self.uneven
+        )
 
     def learnt(self, lighting: WaveLighting) -> dict[str, Any]:
         amplitudes = lighting.mean_phases()
@@ -89,7 +92,12 @@ class Waves(Explicit):
         kept = (
             (strengths >= tuning.FAINTEST_WAVE * strengths.max()) | are_sums(self.waves) | (self.strengths is not None)
         )
-        return {"waves": self.waves[kept], "amplitudes": amplitudes[:, kept]}
+        return {"waves": self.waves[kept], "amplitudes": amplitudes[:, kept], "uneven": lighting.uneven}
+
+    @property
+    def is_conclusive(self) -> bool:
+        """The other kinds have the freedom to fit a few frames of anything."""
+        return len(self.microscope.gains) < tuning.FEWEST_SPOTS
 
     def explains(self, misfit: float, power: float) -> bool:
         """Real fringes are bright, and no other model of them does better."""
@@ -102,4 +110,4 @@ class Waves(Explicit):
 
     def warnings(self, field: Field) -> Iterator[DataWarning]:
         assert self.amplitudes is not None
-        return soundness.warnings(self.waves, self.amplitudes)
+        return soundness.warnings(self.waves, self.amplitudes, self.uneven)

@@ -82,15 +82,18 @@ def weighed(fit: Fit, carriers: Model, images: Array, weight: Array) -> tuple[Ar
     return columns * weight, fourier.filtered(ground.backend, images, passed) * weight
 
 
-def even_out_the_sets(fit: Fit, set_means: np.ndarray) -> None:
+def even_out_the_sets(fit: Fit, set_means: np.ndarray) -> bool:
     """The sets' means differ by more than the model allows, which says nothing of the detail. That is taken out of the
-    frames, at the frequencies where it exceeds the noise.
+    frames, at the frequencies where it exceeds the noise. Says whether it does so by more than chance.
     """
     ground, gains = fit.ground, fit.model.gains
     apart = mixed(ground, set_means - np.outer(gains, np.ones(len(gains))) / gains.sum(), residuals(fit))
     spectra = ground.backend.rfft2(apart)
     frequency, power = _in_rings(ground, (abs(spectra) ** 2).mean(0), ground.grids.data)
     excess = (1 - 2 * np.median(power[frequency > BELIEVED]) / (power + 1e-30)).clip(0)
+    if (excess * power).sum() < tuning.SETS_DIFFER * power.sum():
+        return False
     fit.operator.subtract(
         0, ground.backend.irfft2(spectra * ground.backend.upload(excess), ground.grids.data) * ground.inside
     )
+    return True

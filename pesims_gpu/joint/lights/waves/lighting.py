@@ -17,19 +17,20 @@ from ....backends.forward import Model
 from ....planning.pieces import Piece
 from ... import tuning
 from ...ground import Ground
-from ...terms.base import Fit
+from ...nodes import UNDER_A_BELL
+from ...terms.base import Fit, nudged
 from ...terms.lighting import Lighting
 from . import amplitudes as tables
 from . import evidence
 
-#: Samples around the fine grid, for the pattern's interpolation and for the nudges of its place.
-BORDER = 3
-#: A weighted mean under a node's bell has this share of the variance that the sum of its weights would suggest.
-UNDER_A_BELL = 0.14
-
 
 class WaveLighting(Lighting):
-    """Without `amplitudes` it fits them too. `strengths` are those of an earlier plane, and are kept."""
+    """Without `amplitudes` it fits them too. `strengths` are those of an earlier plane, and are kept.
+
+    `uneven` is the misfit that there was before the sets were evened out, or 0 if they have no need of that.
+    """
+
+    shifts = "fixed"
 
     def __init__(
         self,
@@ -39,10 +40,10 @@ class WaveLighting(Lighting):
         waves: np.ndarray,
         amplitudes: np.ndarray | None,
         strengths: np.ndarray | None,
+        uneven: float,
     ) -> None:
         super().__init__(ground, contrast)
-        grids, backend, self.patience = ground.grids, ground.backend, tuning.WAVE_PATIENCE
-        self.trials = tuning.WAVE_TRIALS
+        grids, backend = ground.grids, ground.backend
         self.waves, self._strengths, self._is_patch = waves, strengths, amplitudes is None
         self.amplitudes = np.zeros((ground.count, len(waves)), complex) if amplitudes is None else amplitudes
         self._held, self.restless = self.amplitudes != 0, tuning.RESTLESS_SPACING[1]
@@ -50,11 +51,10 @@ class WaveLighting(Lighting):
             ground.nodes(each, tuning.ENVELOPE_SPACING) for each in (grids.data, grids.fine)
         )
         self._envelopes = np.ones((len(waves), *self._on_data.shape), complex)
-        self._weight, self._origin = ground.inside / ground.xp.sqrt(ground.variance()), np.full(2, float(BORDER))
-        # At whole samples, this is what the pattern's interpolation does to a wave.
-        self._response = ((4 + 2 * np.cos(2 * np.pi * waves * grids.pitch)) / 6).prod(1)
+        self._weight = ground.inside / ground.xp.sqrt(ground.variance())
+        self._is_bent, self.uneven = True, uneven
         self._corner = np.array([span.start for span in piece]) - grids.before * grids.binning
-        places = (self._corner[i] + np.arange(-BORDER, grids.fine[i] + BORDER) * grids.pitch[i] for i in (0, 1))
+        places = (self._corner[i] + np.arange(grids.fine[i]) * grids.pitch[i] for i in (0, 1))
         down, across = (
             np.exp(2j * np.pi * np.outer(k, r)).astype(backend.complex) for k, r in zip(waves.T, places, strict=True)
         )
@@ -62,7 +62,7 @@ class WaveLighting(Lighting):
         self._renew_carriers()
 
     def parts(self) -> dict[str, Any]:
-        return {"pattern": self._pattern, "origin": self._origin}
+        return {"pattern": self._pattern, "origin": None}
 
     def _light(self, amplitudes: np.ndarray) -> Array:
         light = evidence.mixed(self.ground, np.c_[amplitudes.real, -amplitudes.imag], self._carriers)
@@ -70,21 +70,17 @@ class WaveLighting(Lighting):
         return light
 
     def _set(self, amplitudes: np.ndarray) -> None:
-        self.amplitudes, self._pattern = amplitudes, self._light(amplitudes / self._response)
+        self.amplitudes, self._pattern = amplitudes, self._light(amplitudes)
 
     def _renew_carriers(self) -> None:
         """The real parts of all waves under their envelopes, and then the imaginary parts."""
         backend, envelopes, waves = self.ground.backend, self._envelopes, self._down * self._across
-        rows, columns = (np.arange(-BORDER, n + BORDER).clip(0, n - 1) for n in self.ground.grids.fine)
-        a, b = (
-            backend.gather(self._on_fine.spread(backend.upload(each)), rows, columns)
-            for each in (envelopes.real, envelopes.imag)
-        )
+        a, b = (self._on_fine.spread(backend.upload(each)) for each in (envelopes.real, envelopes.imag))
         self._carriers = backend.xp.concatenate([a * waves.real - b * waves.imag, a * waves.imag + b * waves.real])
         self._set(self.amplitudes)
 
     def mean_over(self, shifts: np.ndarray, gains: np.ndarray, power: int = 1) -> Array:
-        light = self._light(self.amplitudes[: len(gains)])[:, BORDER:-BORDER, BORDER:-BORDER] ** power
+        light = self._light(self.amplitudes[: len(gains)]) ** power
         return evidence.mixed(self.ground, gains[None] / len(gains), light)[0]
 
     def measure_contrast(self, model: Model) -> float:
@@ -92,18 +88,18 @@ class WaveLighting(Lighting):
 
     def wariness(self, misfit: float) -> float:
         """A few frames cannot average the model's errors out, as a scan's do. They would break lines into dots."""
-        return min(max(misfit - tuning.SLIGHT_MISFIT, 1) ** tuning.WARINESS, tuning.MOST_WARINESS)
+        return min(max(max(misfit, self.uneven) - tuning.SLIGHT_MISFIT, 1) ** tuning.WARINESS, tuning.MOST_WARINESS)
 
-    def move(self, shifts: np.ndarray) -> np.ndarray:
-        """Its own steps set the phases, from better evidence."""
-        return np.zeros_like(shifts)
+    def nudged(self, shifts: np.ndarray) -> list[dict[str, Array]]:
+        turns = (np.exp(-2j * np.pi * each @ self.waves.T) for each in nudged(0 * shifts, self.ground))
+        return [{"pattern": self._light(self.amplitudes * each)} for each in turns]
 
     def _within_sets(self, images: Array, gains: np.ndarray) -> Array:
         return evidence.mixed(self.ground, np.eye(len(gains)) - tables.set_means(self._held, gains), images)
 
     def _weighed(self, fit: Fit, specimen: Array, images: Array, weight: Array) -> tuple[Array, Array]:
-        still, gains = np.zeros((len(self._carriers), 2)), np.tile(1 / self._response, 2)
-        carriers = Model(specimen, self._carriers, self._origin, still, gains, still, fit.model.transfer)
+        still, gains = np.zeros((len(self._carriers), 2)), np.ones(len(self._carriers))
+        carriers = Model(specimen, self._carriers, None, still, gains, still, fit.model.transfer)
         return evidence.weighed(fit, carriers, self._within_sets(images, fit.model.gains), weight)
 
     def _regressed(self, columns: Array, images: Array, gains: np.ndarray) -> np.ndarray:
@@ -144,6 +140,7 @@ class WaveLighting(Lighting):
         spread = (mean(abs(free - mean(free)) ** 2) - mean(noise)).clip(1e-4)
         envelopes = mean(free) + (free - mean(free)) * spread / (spread + noise)
         size = abs(envelopes) + 1e-30
+        self._is_bent = bool(mean(np.angle(envelopes / (mean(envelopes) + 1e-30)) ** 2).max() > tuning.STRAIGHT**2)
         kept = 1 if phase_only else (size / mean(size)).clip(*tuning.ENVELOPE_RANGE)
         self._envelopes, self._sureness = envelopes / size * kept, sureness
         self._renew_carriers()
@@ -171,9 +168,11 @@ class WaveLighting(Lighting):
 
     def prepare(self, fit: Fit, done: int) -> None:
         gains = fit.model.gains
-        if done in tuning.SET_ROUNDS:
-            evidence.even_out_the_sets(fit, tables.set_means(self._held, gains))
-        if done not in tuning.WAVE_ROUNDS[not self._is_patch]:
+        if done in tuning.SET_ROUNDS and (self.uneven or (self._is_patch and done == tuning.SET_ROUNDS[0])):
+            differed = evidence.even_out_the_sets(fit, tables.set_means(self._held, gains))
+            if differed and not self.uneven:
+                self.uneven, self.trials = fit.misfit, (*self.trials, done + 1)
+        if done not in tuning.WAVE_ROUNDS[not self._is_patch] or not (self._is_patch or self._is_bent):
             return
         columns, left = self._weighed(fit, evidence.believed_part(fit), evidence.residuals(fit), self._weight)
         if self._is_patch:

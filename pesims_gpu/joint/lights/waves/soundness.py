@@ -15,6 +15,8 @@ WIDEST_GAP = 105
 #: Phases span a period if the weakest of the three unknowns that they part keeps this share of the precision that
 #: equal steps give. Three phases within half a period keep 0.54, and within a third 0.27.
 LEAST_SPAN = 0.4
+#: Of the real stacks, those that reconstruct cleanly reach 2.3, and the one that does not has 5.
+MOST_UNEVEN = 3.5
 
 
 def _span(amplitudes: np.ndarray) -> float:
@@ -23,12 +25,13 @@ def _span(amplitudes: np.ndarray) -> float:
     return float(np.sqrt(max(np.linalg.eigvalsh(terms @ terms.T / max(len(phases), 1))[0], 0)))
 
 
-def warnings(waves: np.ndarray, amplitudes: np.ndarray) -> Iterator[DataWarning]:
+def warnings(waves: np.ndarray, amplitudes: np.ndarray, uneven: float) -> Iterator[DataWarning]:
+    """`uneven` is the misfit that the differences between the angles cause."""
     angles, strengths = np.degrees(np.arctan2(*waves.T)) % 180, abs(amplitudes).max(0)
     # Of the waves that share frames, the strongest speaks for all.
     held = amplitudes != 0
     leading = [k for k in range(len(waves)) if strengths[k] >= strengths[held[held[:, k]].any(0)].max(initial=0)]
-    if (weakest := min(leading, key=strengths.__getitem__)) is not None and strengths[weakest] < WEAK:
+    if strengths[weakest := min(leading, key=strengths.__getitem__)] < WEAK:
         yield DataWarning(
             "low-modulation",
             f"the fringes at {angles[weakest]:.0f} degrees have a modulation of only {strengths[weakest]:.2f}",
@@ -50,4 +53,11 @@ def warnings(waves: np.ndarray, amplitudes: np.ndarray) -> Iterator[DataWarning]
             f"the phases of the fringes at {angles[narrowest]:.0f} degrees do not span a period, so stripes and noise "
             "may pass for detail",
             "step the fringes by a third of a period, or a fifth with three beams",
+        )
+    if uneven > MOST_UNEVEN:
+        yield DataWarning(
+            "uneven-angles",
+            f"the angles show different images, by {uneven:.2g} times the noise, so the fringes are distorted or the "
+            "specimen moved, and some lines may be doubled",
+            "match the immersion to the sample, clean the light path, or record faster",
         )
