@@ -11,25 +11,45 @@ from ..arrays import on_host
 from ..result import JointFit, Result
 from .figures import busiest, grid, show
 from .psf import psf_width
+from .waves import described_waves, in_a_line
 
 #: The pattern is shown over at most this many PSF widths.
 PATTERN_WIDTHS = 30
 
 
+def _moves(fit: JointFit) -> bool:
+    return not np.allclose(fit.shifts_nm, fit.drift_nm)
+
+
 def _scan(result: Result, fit: JointFit) -> Figure:
-    figure, ((light, scan, drift),) = grid(1, 3)
+    figure, ((light, *scans, drift),) = grid(1, 2 + _moves(fit))
     pattern, optics = on_host(fit.pattern), result.optics
     step = len(result.image) // len(pattern)
     place = busiest(on_host(result.image)[::step, ::step], round(PATTERN_WIDTHS / optics.detection_cutoff))
     show(light, "Pattern", pattern[place], optics.pixel_size_nm)
-    scan.plot(*fit.shifts_nm.T[::-1], color="0.8", linewidth=0.6, zorder=0)
-    scan.scatter(*fit.shifts_nm.T[::-1], c=np.arange(len(fit.shifts_nm)), s=12)
-    scan.set(title="Shifts, from dark to light", xlabel="x (nm)", ylabel="y (nm)", aspect="equal", adjustable="datalim")
-    scan.invert_yaxis()
+    for scan in scans:
+        scan.plot(*fit.shifts_nm.T[::-1], color="0.8", linewidth=0.6, zorder=0)
+        scan.scatter(*fit.shifts_nm.T[::-1], c=np.arange(len(fit.shifts_nm)), s=12)
+        scan.set(title="Shifts, from dark to light", xlabel="x (nm)", ylabel="y (nm)")
+        scan.set(aspect="equal", adjustable="datalim")
+        scan.invert_yaxis()
     drift.plot(fit.drift_nm, label=["y", "x"])
     reach = max(1.1 * abs(fit.drift_nm).max(), 0.1 * optics.resolution_nm)
     drift.set(title="Drift", xlabel="frame", ylabel="nm", ylim=(-reach, reach))
     drift.legend()
+    return figure
+
+
+def _waves(result: Result, fit: JointFit) -> Figure:
+    figure, ((axes,),) = grid(1, 1, 4.6)
+    image = on_host(result.image)
+    part = image[busiest(image, 512)]
+    spectrum = np.log(abs(np.fft.fftshift(np.fft.fft2(part * np.outer(*map(np.hanning, part.shape))))) + 1e-20)
+    edge, (low, high) = 500 / result.pixel_size_nm, np.percentile(spectrum, (20, 99.9))
+    axes.imshow(spectrum, cmap="gray", vmin=low, vmax=high, extent=(-edge, edge, edge, -edge))
+    y, x = np.concatenate([fit.waves, -fit.waves]).T * (1000 / result.optics.pixel_size_nm)
+    axes.scatter(x, y, s=90, facecolors="none", edgecolors="tab:orange")
+    axes.set(xlabel="cycles per µm")
     return figure
 
 
@@ -62,7 +82,15 @@ def figures(result: Result) -> Iterator[tuple[str, str, Figure]]:
     if (fit := result.fit) is None:
         return
     terms = ", ".join(fit.terms) or "none"
-    yield "Pattern, shifts and drift", f"The terms that the data support: {terms}.", _scan(result, fit)
+    caption = f"The light: {fit.light}. The terms that the data support: {terms}."
+    yield "Pattern, shifts and drift" if _moves(fit) else "Pattern and drift", caption, _scan(result, fit)
+    if len(fit.waves):
+        lines = "; ".join(map(in_a_line, described_waves(result)))
+        yield (
+            "Waves",
+            f"Circled on the result's spectrum, where a bright dot would be a ghost of them: {lines}.",
+            _waves(result, fit),
+        )
     yield "Point-spread function", "The pictures show its square root, to bring out the rings.", _psfs(result, fit)
-    caption = f"{fit.residual:.2f} times the noise's variance. Where it is well above 1, the model does not hold."
+    caption = f"{fit.residual:.2f} times what chance would leave. Where it is well above 1, the model does not hold."
     yield "Residual", caption, _residual(fit)

@@ -32,7 +32,7 @@ class Evidence:
         gain, dark, dark_error, noise_level: see `stages.noise.Noise`.
         pattern_power: the patterns' spectrum on the work grid, if they were estimated.
         lattice: see `stages.scan_grid.find_lattice`.
-        followable, drift: see `stages.survey.Survey`.
+        followable, drift, wide_changes, wide_mean: see `stages.survey.Survey`.
     """
 
     runs: np.ndarray
@@ -41,6 +41,8 @@ class Evidence:
     sample: np.ndarray
     sample_power: np.ndarray
     sample_frequency: np.ndarray
+    wide_changes: np.ndarray
+    wide_mean: np.ndarray
     products: np.ndarray
     glimpses: np.ndarray
     glimpsed: np.ndarray
@@ -73,6 +75,8 @@ def gather(survey: Survey) -> Evidence:
         sample=sample.signal,
         sample_power=mean_power(sample.spectra),
         sample_frequency=sample.frequency,
+        wide_changes=survey.wide_changes,
+        wide_mean=survey.wide_mean,
         products=sketch @ sketch.T,
         glimpses=moments.glimpses - survey.mean_offset,
         glimpsed=moments.glimpsed,

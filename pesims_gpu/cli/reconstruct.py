@@ -108,8 +108,10 @@ def info(source: Source, as_json: AsJson = False, **options: Any) -> None:
     from ..io import open_dataset, read_provenance
     from ..io.opening import one_source
     from ..io.pattern_axis import find_pattern_axes
+    from ..io.sim_layouts import unfolded
 
-    with open_dataset(one_source(source), **options) as dataset:
+    with open_dataset(one_source(source), **options) as opened:
+        dataset = unfolded(opened, look=not options.get("axes"))
         facts: dict[str, Any] = {"path": dataset.name, "format": dataset.format, "axes": dataset.axes}
         facts |= {"shape": list(dataset.shape), "dtype": dataset.dtype.name}
         facts |= {

@@ -70,7 +70,7 @@ def simulate(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.ome.tif", help="The truth goes beside it.")],
     specimen: Annotated[str, typer.Option(help=f"{', '.join(SPECIMENS)}, or a picture file.")] = "filaments",
     illumination: Annotated[str, typer.Option(help=f"{', '.join(ILLUMINATIONS)}.")] = "spots",
-    frames: Annotated[int, typer.Option(help="A square number, unless the light is coherent.")] = 36,
+    frames: Annotated[int, typer.Option(help="A square number for a scan; 9 or 15 for ordinary SIM.")] = 36,
     size: Annotated[str, typer.Option(metavar="N|HxW", help="In camera pixels.")] = "200",
     na: float = 0.8,
     wavelength: Annotated[float, typer.Option(metavar="NM")] = 605,
@@ -80,6 +80,7 @@ def simulate(
     read_noise: Annotated[float, typer.Option(help="In counts.")] = 1.5,
     offset: Annotated[float, typer.Option(help="In counts.")] = 100,
     fill: Annotated[float, typer.Option(help="The share of DMD mirrors that are on.")] = 0.1,
+    modulation: Annotated[float, typer.Option(help="Of fringes, lines and lattices, from 0 to 1.")] = 0.8,
     distortion: Annotated[float, typer.Option(metavar="NM", help="Displacement of the patterns, rms.")] = 0,
     defocus: Annotated[float, typer.Option(metavar="WAVES", help="Of the illumination.")] = 0,
     astigmatism: Annotated[float, typer.Option(metavar="WAVES", help="Of the illumination.")] = 0,
@@ -135,7 +136,7 @@ def simulate(
     scene = simulation.simulate(
         optics, specimen=drawn, illumination=illumination, frames=frames, shape=shape,
         photons=photons or None, read_noise=read_noise, offset=offset, fill=fill, distortion_nm=distortion,
-        defocus_waves=defocus, astigmatism_waves=astigmatism, seed=seed, flaws=flaws,
+        defocus_waves=defocus, astigmatism_waves=astigmatism, seed=seed, flaws=flaws, modulation=modulation,
     )  # fmt: skip
     simulated.save(truth, scene.truth, scene.truth_pixel_size_nm, optics, overwrite)
     if save_patterns:

@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import InputError
 from ..result import DataWarning
 from .dataset import AXIS_NAMES, Dataset
-from .lazy import Cropped, Joined, Stacked
+from .lazy import Joined, Part, Stacked
 
 Index = tuple[int, ...]
 
@@ -148,4 +148,6 @@ def without_unwritten(dataset: Dataset) -> Dataset:
     whole = bisect.bisect_left(range(length), True, key=lambda index: not is_whole(index))
     what = f"only {whole} of its {length} entries along {dataset.axes[0]} are whole, and the rest are left out"
     warnings = (*dataset.warnings, stopped_early(dataset.name, what))
-    return dataset._with(_array=Cropped(dataset, (whole, *dataset.shape[1:])), warnings=warnings)
+    return dataset._with(
+        _array=Part(dataset, tuple(slice(0, n) for n in (whole, *dataset.shape[1:]))), warnings=warnings
+    )

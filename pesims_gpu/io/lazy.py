@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import on_host
+
 Key = tuple[Any, ...]
 #: `Stored` reads at most this much at once, unless one row is longer.
 MOST_READ = 16 << 20
@@ -90,16 +92,18 @@ class Reversed:
         return np.asarray(self._array[key[::-1]]).T
 
 
-class Cropped:
-    """The first `shape` entries along each axis."""
+class Part:
+    """A view: one entry, or a slice with its start and stop, along each axis."""
 
-    def __init__(self, array: Any, shape: Sequence[int]) -> None:
-        self._array, self.shape, self.dtype = array, tuple(shape), array.dtype
+    def __init__(self, array: Any, key: Key) -> None:
+        self._array, self._key, self.dtype = array, key, array.dtype
+        self.shape = tuple(each.stop - each.start for each in key if isinstance(each, slice))
 
     def __getitem__(self, key: Key) -> Any:
-        picks = (range(n)[part] for n, part in zip(self.shape, key, strict=True))
+        wanted = iter(key)
+        picks = (range(each.start, each.stop)[next(wanted)] if isinstance(each, slice) else each for each in self._key)
         parts = (p if isinstance(p, int) else slice(p.start, p.stop if p.stop >= 0 else None, p.step) for p in picks)
-        return self._array[tuple(parts)]
+        return on_host(self._array[tuple(parts)])
 
 
 class Stacked:

@@ -101,7 +101,7 @@ def find_pattern_axes(dataset: Dataset, wanted: str | None = None, flat: bool = 
     if found == ["Z"] and not flat and dataset.format in ("ND2", "DV", "CZI", "LIF") and dataset.metadata.z_step_nm:
         raise InputError(
             f"{dataset.name} is a focal series ({describe(sizes)}), not a stack of patterns; if its sections do "
-            "hold the patterns, give --pattern-axis Z or --patterns-per-image"
+            "hold the patterns, give --pattern-axis Z or --patterns-per-image, or for an OMX series --layout A3,Z,H5"
         )
     if found:
         return found[0]
@@ -111,7 +111,9 @@ def find_pattern_axes(dataset: Dataset, wanted: str | None = None, flat: bool = 
             f"patterns; if they do hold the patterns, give --pattern-axis {long[0]}"
         )
     what = f"has too few frames along any axis ({describe(sizes)})" if sizes else "is a single picture"
-    cure = " (--pattern-axis takes several axes together)" if sizes else " (for one file per frame, give their folder)"
+    cure = " (for one file per frame, give their folder; for SIM frames side by side, --layout 3x3 or 3x5)"
+    if len(sizes) > 1:
+        cure = f" (--pattern-axis takes several axes together: give {''.join(sizes)[-2:]} if those are angle and phase)"
     raise InputError(
         f"{dataset.name} {what}, so it is not a stack of patterns; "
         f"the method needs at least {FEWEST_FRAMES} frames{cure}"

@@ -78,7 +78,7 @@ def _describe(field: Field, light: Light, mosaic: Mosaic) -> JointFit:
         residual_map=mosaic.residual,
         terms=tuple(name for name in TERMS if name in mosaic.terms),
         steps=mosaic.steps,
-        **light.description(field),
+        **light.description(),
     )
 
 
@@ -95,7 +95,7 @@ def fit(context: Context, stack: Stack, insist: bool) -> Outcome:
         learnt = _describe(field, light, mosaic)
     if not math.isfinite(learnt.residual):
         raise NoFitError("the fit does not settle")
-    warnings = list(light.warnings(field))
+    warnings = list(light.warnings(learnt.residual))
     if not light.explains(learnt.residual, on_patch.power):
         remedy = "see where in the report's residual map, or use --method refined"
         warnings.append(DataWarning("residual", light.complaint(learnt.residual), remedy))

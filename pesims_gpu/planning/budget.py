@@ -22,6 +22,8 @@ BASELINE = 200e6
 FREE_SHARE = 0.85
 #: Pieces that wait to be fitted take at most this much, however much there is.
 MOST_LOADED = 2e9
+#: Waves take two images of the fine grid for each frame. Longer stacks than this are seldom of waves.
+MOST_WAVE_FRAMES = 48
 #: The portable form of the joint fit works on at most this many samples at once, on the CPU and on a GPU.
 SCAN_SAMPLES = {False: 1 << 18, True: 1 << 22}
 
@@ -51,6 +53,7 @@ def _piece_bytes(workload: Workload, piece: Piece, upsampling: int, calibrating:
     start = next(start_workload((frames, *grids.recorded), workload.optics, own, workload.gpu).plans()).bytes
     fitting = frames * (2 * data + 3 * known * fine) + 70 * fine + 5 * math.prod(grids.extent) * upsampling**2
     fitting += (10 + 20 * calibrating) * min(frames, 16) * data
+    fitting += 2 * min(frames, MOST_WAVE_FRAMES) * fine * (not known)
     if settings.backend != "cpu":
         fitting += (50 if workload.gpu else 24) * min(frames * fine, max(SCAN_SAMPLES[workload.gpu], 2 * fine))
     waiting = real * frames * math.prod(grids.recorded) * (1 + known + calibrating)

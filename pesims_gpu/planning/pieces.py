@@ -125,5 +125,5 @@ def patch_size(field: Shape, frames: int, optics: Optics) -> Shape:
     unit, size, more = 1 / optics.detection_cutoff, binning(optics), max(PATCH_FRAMES / frames, 1) ** 0.5
     if math.prod(field) <= (WHOLE * more * unit) ** 2 and max(field) <= LONGEST * unit:
         return field
-    side = min(max(PATCH * more * unit, (PATCH * more * unit) ** 2 / min(field)), LONGEST * unit)
+    side = min(max(PATCH * more**0.5 * unit, (PATCH * unit) ** 2 * more / min(field)), LONGEST * unit)
     return min(int(side) // size * size, field[0]), min(int(side) // size * size, field[1])

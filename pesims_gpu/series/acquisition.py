@@ -19,6 +19,7 @@ from ..dataflow.context import Progress, Shared
 from ..errors import ChangedError, NoSignalError, OutputError
 from ..io import open_dataset, provenance
 from ..io.planes import OUTPUT_AXES, Plane, Planes
+from ..io.sim_layouts import unfolded
 from ..io.writers import Annotation, Layer, Output
 from ..pipeline.executor import Executor
 from ..planning.grids import upsampling
@@ -76,7 +77,8 @@ class Acquisition:
         self.fingerprint = None if self.path is None else fingerprint.of_input(self.path)
         with ExitStack() as resources:
             opened = open_dataset(source, options.get("dataset"), options.get("axes"), join=options.get("join"))
-            self.dataset = resources.enter_context(opened)
+            told = any(options.get(name) for name in ("pattern_axis", "patterns_per_image", "axes"))
+            self.dataset = unfolded(resources.enter_context(opened), options.get("layout"), look=not told)
             self.planes = Planes.of(self.dataset, *(options.get(name) for name in _SELECTION))
             self.optics, self.origins = request.resolve_optics(
                 options, self.dataset.metadata, self.planes.shape[CHANNEL]

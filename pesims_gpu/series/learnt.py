@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis.psf import psf_width
+from ..analysis.waves import described_waves, in_a_line
 from ..arrays import on_host
 from ..result import Result
 
@@ -53,6 +54,8 @@ def describe(result: Result) -> dict[str, Any]:
             "psf_width_nm": {name: round(psf_width(psf) * result.pixel_size_nm, 1) for name, psf in psfs.items()},
             "psf_centre": {name: _listed(_centre(psf) / fit.ideal_psf.max(), 3) for name, psf in psfs.items()},
         }
+        if len(fit.waves):
+            entries["fit"]["waves"] = described_waves(result)
     return entries
 
 
@@ -73,5 +76,7 @@ def in_words(channel: dict[str, Any]) -> Iterator[tuple[str, str]]:
             f"wide ({width['stated']:.0f} as stated), drift {travel:.0f} nm, "
             f"residual {fit['residual']:.2f} times the noise",
         )
+        for wave in fit.get("waves", ()):
+            yield "Wave", in_a_line(wave)
     chosen = channel["regularizers"].items()
     yield "Regularizers", " ".join(f"--{name} {value}" for name, value in chosen if value is not None)

@@ -62,14 +62,17 @@ def simulate(
     periodic: bool = False,
     seed: int = 0,
     flaws: Flaws | None = None,
+    modulation: float = 0.8,
 ) -> Simulation:
     """Simulate a stack. The same arguments give the same stack.
 
     Args:
         specimen: "star", "beads", "filaments", "uniform", or a picture, which is stretched over the field.
-        illumination: "dmd" (a shifted random pattern), "speckle" (coherent), "spots" (a multi-spot scan) or
-            "diffuser" (one coherent speckle, moved at random).
-        frames: a square number, unless the light is coherent.
+        illumination: "dmd" (a shifted random pattern), "speckle" (coherent), "spots" (a multi-spot scan),
+            "diffuser" (one coherent speckle, moved at random), "fringes" (two beams), "three-beam", "lines"
+            (scanned), or a lattice of beams: "hexagonal" or "square".
+        frames: a square number for "dmd" and "spots". From 9 for fringes and 15 for three beams or lines, in threes.
+            From 7 for a hexagonal lattice, and 13 for a square one.
         photons: expected in the brightest pixel, at one count each; None for no noise at all.
         read_noise: in counts.
         fill: the share of the DMD's mirrors that are on.
@@ -77,12 +80,15 @@ def simulate(
         defocus_waves, astigmatism_waves: aberrations of the illumination, at the edge of its pupil.
         periodic: wrap the light round the field, instead of letting it enter from outside.
         flaws: what the microscope does that `optics` do not state.
+        modulation: of fringes, lines and lattices: the share of their light that is not even.
     """
     one_of("illumination", illumination, ILLUMINATIONS)
     frames, seed = whole_number("frames", frames, 1), whole_number("seed", seed, 0)
     height, width = (whole_number("the size", n, 8, 20_000) for n in shape)
     if (photons is not None and positive("photons", photons) > 1e12) or not 0 < fill < 1:
         raise SettingsError(f"photons is {photons} and fill is {fill}; give at most 1e12, and a share between 0 and 1")
+    if not 0 <= modulation <= 1:
+        raise SettingsError(f"the modulation is {modulation}; give a share from 0 to 1")
     if min(read_noise, offset, distortion_nm) < 0 or not math.isfinite(
         read_noise + offset + distortion_nm + defocus_waves + astigmatism_waves
     ):
@@ -99,6 +105,8 @@ def simulate(
         lattice = Lattice(max(side * light.STEP / optics.detection_cutoff, 2), (side, side))
     elif illumination == "dmd":
         source = light.dmd(slide, frames, otf, fill, for_light)
+    elif illumination in light.FEWEST_STEPS:
+        source = light.waves(slide, illumination, frames, modulation, otf, for_light)
     else:
         source = (light.speckle if illumination == "speckle" else light.diffuser)(slide, frames, for_light)
 

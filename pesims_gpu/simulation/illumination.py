@@ -19,6 +19,10 @@ Otf = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 #: The scan's step, in units of wavelength / 2NA, which the paper takes as the PSF's full width at half maximum.
 STEP = 0.6
+#: The finest wave of interfering beams, over the light's cutoff.
+REACH = 0.85
+#: The phases that part each kind's waves.
+FEWEST_STEPS = {"fringes": 3, "three-beam": 5, "hexagonal": 7, "square": 13, "lines": 5}
 
 
 def illumination_otf(slide: Slide, defocus_waves: float, astigmatism_waves: float) -> Otf:
@@ -86,6 +90,42 @@ def diffuser(slide: Slide, frames: int, rng: np.random.Generator) -> Iterator[np
     pattern, (fy, fx) = next(speckle(slide, 1, rng)), slide.frequencies()
     for y, x in rng.random((frames, 2)) * STEP * math.sqrt(frames) * slide.unit:
         yield slide.filtered(pattern, np.exp(-2j * np.pi * fy * y) * np.exp(-2j * np.pi * fx * x))
+
+
+def _phase(slide: Slide, reach: float, angle: float, rng: np.random.Generator) -> np.ndarray:
+    """Of a wave at `reach` times the light's cutoff. Where the slide wraps round, it has whole periods."""
+    wave = reach * slide.optics.illumination_cutoff / slide.samples * np.array([math.sin(angle), math.cos(angle)])
+    y, x = np.rint(wave * slide.shape) / slide.shape if slide.margin == 0 else wave
+    return np.asarray(2 * np.pi * (y * slide.positions()[0][:, None] + x * slide.positions()[1] + rng.random()))
+
+
+def waves(
+    slide: Slide, kind: str, frames: int, modulation: float, otf: Otf, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Fringes and lines at three angles, with the phase changing fastest, or a lattice that steps along one line."""
+    angles, fewest = (1 if kind in ("hexagonal", "square") else 3), FEWEST_STEPS[kind]
+    if frames % angles or frames < angles * fewest:
+        raise SettingsError(
+            f"{kind} light needs {angles * fewest} frames or more{', in threes' * (angles > 1)}, not {frames}"
+        )
+    steps, first = frames // angles, rng.uniform(0, np.pi)
+    reach = {"three-beam": REACH / 2, "square": REACH / 2, "lines": 1 / (steps * STEP)}.get(kind, REACH)
+    for angle in first + np.arange(angles) * np.pi / 3:
+        one, other = (
+            _phase(slide, reach, each, rng) for each in (angle, angle + np.pi * (2 / 3 if kind == "hexagonal" else 0.5))
+        )
+        for step in 2 * np.pi * np.arange(steps) / steps:
+            if kind == "hexagonal":
+                light = abs(1 + np.exp(1j * (one + step)) + np.exp(-1j * (other + 2 * step))) ** 2 / 3
+            elif kind == "square":
+                light = (1 + 2 * np.cos(one + 2 * step) + 2 * np.cos(other + 3 * step)) ** 2 / 5
+            elif kind == "lines":
+                orders = np.arange(1, 1 / reach)
+                strengths = otf(np.zeros(1), orders * reach * slide.optics.illumination_cutoff / slide.samples)
+                light = 1 + sum(2 * each * np.cos(n * (one + step)) for n, each in zip(orders, strengths, strict=True))
+            else:
+                light = 1 + np.cos(one + step) if kind == "fringes" else (1 + 2 * np.cos(one + step)) ** 2 / 3
+            yield 1 + modulation * (light - 1)
 
 
 def distortion(slide: Slide, rms_nm: float, rng: np.random.Generator) -> Callable[[np.ndarray], np.ndarray]:

@@ -33,8 +33,8 @@ class Survey:
         response: the reciprocal of the flat field, or 1.
         signal: the widefield image, (mean - offset) * response.
         optics: as stated, or as calibrated.
-        wide_patch, wide_changes: a wider patch than the sample's, and frame - mean there, on the host like all that
-            follows.
+        wide_patch, wide_changes, wide_mean: a wider patch than the sample's, and there frame - mean and the mean
+            above the offset, on the host like all that follows.
         bright_patch: of the signal.
         runs: the signal in each quarter of the frames, on a bright patch.
         at_peak, near_peak: how many pixels reach the highest count, and how many more come within 2% of it.
@@ -52,6 +52,7 @@ class Survey:
     noise: Noise
     wide_patch: tuple[slice, slice]
     wide_changes: np.ndarray
+    wide_mean: np.ndarray
     bright_patch: np.ndarray
     runs: np.ndarray
     at_peak: float
@@ -161,6 +162,7 @@ def _look_closer(
         noise=noise.measure_noise(host, sample),
         wide_patch=wide,
         wide_changes=widely,
+        wide_mean=wide_mean - mean_offset,
         bright_patch=bright_patch.copy(),
         runs=runs,
         at_peak=float(at_peak.sum()),

@@ -33,7 +33,7 @@ class Form(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.fields: dict[str, Any] = {
-            name: self._field(option) for name, option in OPTIONS.items() if name != "report"
+            name: self._field(option) for name, option in OPTIONS.items() if name not in ("report", "layout")
         }
         self.origins, self.sliders = {name: QLabel() for name in STATED}, {name: self._slider(name) for name in RANGES}
         self._from_file: dict[str, str] = {}

@@ -83,7 +83,7 @@ class Session:
 
     def preview(self, raw: Raw, options: Options, where: dict[str, int], progress: Progress) -> Shown:
         """Of the plane that holds the frame at `where`. If only `TUNABLE` options differ, the patterns are kept."""
-        options = request.checked(options)
+        options = _checked(options)
         with Acquisition(raw.source, options) as acquisition:
             plane = acquisition.planes.at({"C": raw.channel} | where)
             fixed = {name: value for name, value in options.items() if name not in TUNABLE}
@@ -109,7 +109,7 @@ class Session:
         """The whole stack, into a scratch file, so that a long series needs no memory."""
         self._preview, path = None, self._new_folder() / "result.ome.tif"
         saved = request.saved_layers(options)
-        options = request.checked(options | {"save": ",".join(dict.fromkeys(["widefield", *saved]))})
+        options = _checked(options | {"save": ",".join(dict.fromkeys(["widefield", *saved]))})
         with Acquisition(raw.source, options) as acquisition:
             record = reconstruction.run(self._executor, acquisition, path, False, progress)
         self.last_run = _Run(raw, options, path)
@@ -165,7 +165,7 @@ class Session:
 
     def export(self, raw: Raw, options: Options, path: Path) -> Path:
         """A job file for `pesims batch --job`. Frames that are only in memory are saved beside it."""
-        options, source = request.checked(options), raw.source
+        options, source = _checked(options), raw.source
         with Acquisition(source, options) as acquisition:
             acquisition.require_not_an_input(path)
             if not isinstance(source, Path):
@@ -175,6 +175,11 @@ class Session:
                 options["axes"] = acquisition.dataset._stated
         atomic.write_bytes(path, jobfile.dumps(_as_one_input(source), options, "results").encode())
         return path
+
+
+def _checked(options: request.Options) -> dict[str, Any]:
+    """A result lies over the layer's own frames, so they are taken as the layer shows them."""
+    return request.checked({**options, "layout": "none"})
 
 
 def _as_one_input(source: Path) -> Path:

@@ -87,6 +87,7 @@ OPTIONS = {
         Option("join", bool, SELECTION, "Take several files, or appended arrays, as one recording."),
         Option("axes", str, SELECTION, "A letter per axis, such as TIYX, in place of the file's own.", "LETTERS"),
         Option("pattern_axis", str, SELECTION, "The axis along which the pattern changes.", "LETTER"),
+        Option("layout", str, SELECTION, "Of SIM frames: tiles as 3x5, one long axis as A3,Z,H5, or none.", "SPEC"),
         Option("patterns_per_image", int, SELECTION, "Split a flat stack into images of this many frames."),
         Option("window_step", int, SELECTION, "Slide that window by this many frames."),
         Option("roi", str, SELECTION, "Only this part of the field, in pixels.", "Y0:Y1,X0:X1"),

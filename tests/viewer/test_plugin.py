@@ -50,7 +50,10 @@ def answer(monkeypatch):
 def test_a_newcomer_sees_a_result_in_two_clicks(app):
     app.viewer.open_sample("pesims-gpu", "filaments")
     assert any("Reconstruct" in name for name in app.viewer.window.dock_widgets)
-    assert (app.panel.form.options(), set(app.panel.form.fields)) == ({"method": "auto"}, set(TABLE) - {"report"})
+    assert (app.panel.form.options(), set(app.panel.form.fields)) == (
+        {"method": "auto"},
+        set(TABLE) - {"report", "layout"},
+    )
     app.press("Preview")
     assert app.said.startswith("Method: joint")
     assert "warning" not in app.said

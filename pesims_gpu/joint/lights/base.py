@@ -64,9 +64,10 @@ class Light(ABC):
         """For frames that it does not explain."""
         return f"the joint fit leaves {misfit:.3g} times the noise unexplained, so its model does not hold"
 
-    def description(self, field: Field) -> dict[str, Any]:
+    def description(self) -> dict[str, Any]:
         """The fields of `JointFit` that only this kind has."""
         return {}
 
-    def warnings(self, field: Field) -> Iterator[DataWarning]:
+    def warnings(self, misfit: float) -> Iterator[DataWarning]:
+        """Its own, for a field that was left with that misfit."""
         yield from ()

@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Array
 from ...result import DataWarning
 from .. import tuning
-from ..field import Excerpt, Field, Patch
+from ..field import Excerpt, Patch
 from ..ground import Ground
 from ..terms.lighting import Lighting
 from .base import NotThisLightError
@@ -58,7 +58,7 @@ class Even(Explicit):
         """In even light, the specimen could stand in for any blur."""
         return False
 
-    def warnings(self, field: Field) -> Iterator[DataWarning]:
+    def warnings(self, misfit: float) -> Iterator[DataWarning]:
         yield DataWarning(
             "no-structure",
             "no structure was found in the light, so this is a deconvolved widefield image with no super-resolution",

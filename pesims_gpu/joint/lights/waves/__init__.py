@@ -15,7 +15,7 @@ import numpy as np
 from ....result import DataWarning
 from ....stages.wave_search import are_sums, find_waves
 from ... import tuning
-from ...field import Excerpt, Field, Patch
+from ...field import Excerpt, Patch
 from ...ground import Ground
 from ...terms.lighting import Lighting
 from ..base import NotThisLightError
@@ -26,8 +26,9 @@ from .lighting import WaveLighting
 
 #: Waves are sought in at most this many frames. With more, a scan is the likelier light.
 SEARCHED_FRAMES = 32
-#: The search needs less memory than the fit, so it may take in this many times the side of the longest piece.
-WIDER = 1.2
+#: The search needs less memory than the fit, so it takes a field whole up to this many times the longest piece.
+#: Of a larger one it takes the second figure, which fixes a wave to a twentieth of a period across a piece.
+WIDER = 1.2, 0.75
 #: The light reaches this far beyond its stated cutoff if the excitation's wavelength was left out.
 ECHO = 1.15
 
@@ -42,9 +43,10 @@ def _search(patch: Patch, excerpt: Excerpt) -> np.ndarray:
 
 
 def _are_spots(waves: np.ndarray, count: int) -> bool:
-    """Beams make a few waves, and lines a few directions. Spots on a lattice make many of both."""
-    lines = len(np.unique(directions(waves), axis=0))
-    return count >= tuning.FEWEST_SPOTS and len(waves) > 6 and lines > max(3, len(waves) / 3)
+    """Fringes and lines have waves of one period and their multiples. Spots have sums in directions of their own."""
+    lengths, parallel = np.hypot(*waves.T), directions(waves)
+    is_first = lengths <= np.where(parallel, lengths, np.inf).min(1)
+    return count >= tuning.FEWEST_SPOTS and bool((is_first & are_sums(waves) & (lengths > 1.2 * lengths.min())).any())
 
 
 @dataclass(frozen=True)
@@ -73,9 +75,10 @@ class Waves(Explicit):
         is_short = patch.ground.count < tuning.FEWEST_SPOTS
         waves = _search(patch, patch.excerpt) if patch.is_whole or not is_short else np.empty((0, 2))
         if len(waves) and context.settings.light == "auto" and _are_spots(waves, patch.ground.count):
-            raise NotThisLightError("the light has too many waves for fringes")
+            raise NotThisLightError("the light is a lattice of spots")
         if not patch.is_whole and (len(waves) or is_short):  # a wider view shows fainter waves, and fixes all better
-            side = int(WIDER * context.plan.longest_piece / context.optics.detection_cutoff)
+            longest = context.plan.longest_piece / context.optics.detection_cutoff
+            side = int(longest * WIDER[max(field.stack.shape) > WIDER[0] * longest])
             waves = _search(patch, field.load([field.busiest(*(min(side, n) for n in field.stack.shape))])[0])
         if not len(waves):
             raise NotThisLightError("no plane wave stands out")
@@ -103,11 +106,11 @@ class Waves(Explicit):
         """Real fringes are bright, and no other model of them does better."""
         return misfit < max(tuning.MOST_RESIDUAL, 1 + tuning.WAVES_UNEXPLAINED * (power - 1))
 
-    def description(self, field: Field) -> dict[str, Any]:
+    def description(self) -> dict[str, Any]:
         assert self.amplitudes is not None
         phases = np.where(self.amplitudes != 0, np.angle(self.amplitudes), np.nan)
         return {"waves": self.waves, "modulation": abs(self.amplitudes).max(0), "phases": phases}
 
-    def warnings(self, field: Field) -> Iterator[DataWarning]:
+    def warnings(self, misfit: float) -> Iterator[DataWarning]:
         assert self.amplitudes is not None
-        return soundness.warnings(self.waves, self.amplitudes, self.uneven)
+        return soundness.warnings(self.waves, self.amplitudes, self.uneven * (self.uneven > 2 * misfit))
