@@ -1,13 +1,18 @@
 # Each target makes the environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test test-gpu lint benchmark
+.PHONY: demo test validate test-gpu lint benchmark figures
 
 demo: .venv/installed
 	.venv/bin/pesims demo --overwrite
 
+PYTEST = .venv-test/bin/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+
 test: .venv-test/installed
-	.venv-test/bin/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) -m 'not long'
+
+validate: .venv-test/installed
+	$(PYTEST) -m long
 
 # CUDA=12 for a driver that predates CUDA 13.
 CUDA ?= 13
@@ -24,6 +29,9 @@ lint: .venv-test/installed
 
 benchmark: .venv-test/installed
 	.venv-test/bin/pytest benchmarks --capture=no --benchmark-columns=min,median,max --benchmark-sort=name
+
+figures: .venv-test/installed
+	.venv-test/bin/python -m benchmarks.frames_plot
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.fft
 
 from pesims_gpu import Optics, Regularizers, cli
 from pesims_gpu.simulation import fidelity, simulate
@@ -43,6 +44,17 @@ def difference(image, expected):
 
 def score(image, scene):
     return fidelity(image, scene.truth, scene.truth_pixel_size_nm, scene.optics.resolution_nm)
+
+
+def band_score(image, scene):
+    """Fidelity with the image band-limited like the truth, so that it need not ring to score well."""
+    y, x = (np.arange(n) / (2 * n * scene.truth_pixel_size_nm) for n in image.shape)
+    limited = scipy.fft.idctn(scipy.fft.dctn(image) * (np.hypot(y[:, None], x) < 2 / scene.optics.resolution_nm))
+    return score(limited, scene)
+
+
+def codes(result):
+    return [each.code for each in result.warnings]
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """The joint fit's constants that no formula gives, each with how it was chosen. Lengths are in PSF widths.
 
 "By trial" means by the mean fidelity over simulated microscopes, with the actin stack judged by eye. A figure in
-brackets is what the worst of 53 simulated scans loses in fidelity without that constant's heuristic.
+brackets is what the worst of 27 simulated scans loses in fidelity without that constant's heuristic.
 """
 
 # The camera.
@@ -19,17 +19,18 @@ SPECIMEN_STEP, PATTERN_STEP = 0.75, 0.45
 #: Just short of Newton's, since the specimen answers the same misfit.
 HAZE_STEP = 0.9
 #: Fine detail of the specimen is boosted by this over the modulated share of the light, up to the second figure.
-#: By trial, just short of where the steps swing.
+#: By trial, just short of where the steps swing. [0.023 without the cap; 0.007 without the pattern's]
 BOOST, MOST_BOOST, PATTERN_BOOST = 5.0, 30.0, 3.0
 #: The curvature is taken as at least this share of what it would be without background, because it is seldom renewed.
+#: [0.008]
 CAUTION = 0.2
 #: With all frames in each step, and with subsets, whose differences momentum amplifies. By trial.
 MOST_MOMENTUM = (0.97, 0.93)
 #: The most by which one step, and then the momentum, may lower a root: half of the image. Even light has far to go,
-#: so a pattern's first steps may use the second figure.
+#: so a pattern's first steps may use the second figure. [0.004]
 LEAST_FACTOR, BOLD = 0.7, 0.45
 #: The fewest frames in a subset, and the share by which its mean may depart from the stack's: for the early steps,
-#: which have little momentum, and for the late ones. By trial, for time; no score depends on them.
+#: which have little momentum, and for the late ones. By trial, for time. [0.003]
 EARLY, LATE = (28, 0.25), (44, 0.1)
 
 # The specimen.
@@ -40,11 +41,12 @@ EVIDENCE = 0.09
 #: Of the smoothing's nodes: enough samples under a bell to measure a roughness.
 SMOOTHING_SPACING = 3.0
 #: A positive image cannot grow from nothing, so the start is raised by this share of its local mean. By trial.
+#: [0.065]
 FLOOR = 0.05
 #: A start that ignored the drift, or a blur of the optics, is itself blurred by these shares of them. A steady
 #: drift's own deviation is 0.29 of its travel.
 DRIFT_SMEAR, OPTICS_SMEAR = 0.35, 0.8
-#: A start that was wrong at this scale is smoothed once the microscope is known. By trial.
+#: A start that was wrong at this scale is smoothed once the microscope is known. By trial. [0.057]
 WRONG_START = 0.1
 
 # The haze.
@@ -77,6 +79,7 @@ SUPPORT = 0.01
 #: which the finest detail is still linear.
 NUDGE, LONGEST_STEP = 0.01, 0.15
 #: The drift is a polynomial of this degree in time. The specimen takes up part of it, so its steps are lengthened.
+#: [0.006]
 DRIFT_DEGREE, DRIFT_RELAXATION = 3, 1.7
 #: The microscope is still moving while its drift changes by this length, or its pupil by this many strides.
 MOVING_DRIFT, MOVING_PUPIL = 0.01, 0.25
@@ -87,7 +90,7 @@ WARP_SPACING, EXPECTED_WARP = 2.5, 0.1
 
 #: The pattern is a positive image, blurred by the illumination's OTF to a power. A power of 1 would be incoherent
 #: light, and could not make the zeros of coherent speckle. A low one rings, which unsettles the dark between spots.
-#: So the power rises from the first pair's to the second's, with the light's contrast. By trial.
+#: So the power rises from the first pair's to the second's, with the light's contrast. By trial. [0.013]
 CONTRASTS, SOFTNESS = (1.3, 3.5), (0.3, 0.65)
 #: On a sparse specimen, unrelated patterns can be aligned to agree by up to 0.28. Below the first figure, the frames
 #: must show a scan's kinship too. Simulated speckle has up to 0.11 of that, and scans from 0.4 on.
@@ -103,10 +106,12 @@ ROUND = 4
 FEWEST_ROUNDS, MOST_ROUNDS = 5, 30
 #: The fit stops when a round changes the image by less than the first of these and lowers the misfit of the held-out
 #: pixels by less than the second, or when two rounds together lower it by less than the third. By trial, for time.
+#: [0.011 without the third]
 SETTLED_IMAGE, SETTLED_MISFIT, STALLED = 0.035, 0.02, 0.002
-#: A rise of the misfit by this factor, on the same frames and model, means that the steps are too long.
+#: A rise of the misfit by this factor, on the same frames and model, means that the steps are too long. No simulated
+#: scan needs it; it guards against data that are not as modelled.
 SWING = 1.15
-#: The rounds before which these are renewed. Each changes ever more slowly, so the gaps grow.
+#: The rounds before which these are renewed. Each changes ever more slowly, so the gaps grow. [0.061 for the haze]
 CURVATURE_ROUNDS = (0, 2, 6, 12, 20)
 WARP_ROUNDS = (2, 3, 4, 6)
 HAZE_ROUNDS = (1, 2, 3, 5, 7, 10, 14, 20)

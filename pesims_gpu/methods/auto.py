@@ -1,4 +1,4 @@
-"""The joint fit where the frames bear it out on a patch of the field, and otherwise the refined method."""
+"""The joint fit where one of its lights explains a patch of the field, and otherwise the refined method."""
 
 from __future__ import annotations
 

@@ -6,27 +6,20 @@ import tracemalloc
 
 import numpy as np
 import pytest
-import scipy.fft
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 
 from pesims_gpu import BackendError, InputError, Optics, open_dataset, reconstruct, reconstruct_file
-from pesims_gpu.joint import pupil, schedule
+from pesims_gpu.joint import pupil
 from pesims_gpu.planning import pieces
-from pesims_gpu.simulation import Flaws, fidelity, simulate
+from pesims_gpu.simulation import Flaws, simulate
 from pesims_gpu.simulation import flaws as simulated_flaws
 from pesims_gpu.simulation.slide import Slide
 from tests.support import OPTICS, OPTIONS, difference, pesims, sample, small_scene
+from tests.support import band_score as score
 
 WIDTH = OPTICS.resolution_nm
-
-
-def score(image, scene):
-    """Fidelity with the image band-limited like the truth, so that it need not ring to score well."""
-    y, x = (np.arange(n) / (2 * n * scene.truth_pixel_size_nm) for n in image.shape)
-    limited = scipy.fft.idctn(scipy.fft.dctn(image) * (np.hypot(y[:, None], x) < 2 / scene.optics.resolution_nm))
-    return fidelity(limited, scene.truth, scene.truth_pixel_size_nm, scene.optics.resolution_nm)
 
 
 @functools.cache
@@ -152,15 +145,10 @@ def test_known_sinusoids_are_used_whatever_their_offset():
         assert result.warnings == ()
 
 
-def test_independent_speckle_is_refused_by_joint_and_refined_by_auto_without_a_fit(monkeypatch):
+def test_speckle_is_refused_as_a_scan():
     frames = small_scene(illumination="speckle", frames=40, shape=(90, 90)).frames
-    monkeypatch.setattr(schedule, "calibrate", None)
     with pytest.raises(InputError, match=r"not show one shifted pattern.*--method refined"):
-        reconstruct(frames, OPTICS, offset=100, method="joint")
-    auto, refined = (reconstruct(frames, OPTICS, offset=100, method=method) for method in ("auto", "refined"))
-    assert (auto.settings.method, auto.fit) == ("refined", None)
-    assert "do not show one shifted pattern" in auto.method_reason
-    assert np.array_equal(auto.image, refined.image)
+        reconstruct(frames, OPTICS, offset=100, method="joint", light="scan")
 
 
 def test_frames_that_the_model_cannot_explain_draw_a_warning_and_auto_steps_back():
