@@ -129,6 +129,9 @@ SOLVE_STEPS = (10, 14)
 PROBES = 32
 #: Of the specimen, whose gradient is noisy. By trial; any boost of fine detail swings.
 SPECKLE_STEP, SPECKLE_MOMENTUM = 0.6, 0.75
+#: The curvature along the finest detail, over its mean across the band. Random masks swing below 1.7, and speckle is
+#: flat up to 2.5.
+BARE = 2.1
 #: The smoothing's weight times the roughness. By trial.
 SPECKLE_EVIDENCE = 0.1
 #: The first rounds look at no more frames than this.

@@ -65,7 +65,7 @@ def test_without_boost_and_smoothing_a_small_positive_step_is_richardson_and_luc
     assert EXACT.positive_step(step)[2] / step.ahead**2 == pytest.approx(1 + step.descent / step.curvature, abs=1e-4)
 
 
-@given(st.integers(0, 99), st.integers(6, 150), st.integers(6, 150))
+@given(st.integers(0, 99), st.integers(4, 150), st.integers(4, 150))
 def test_the_kernel_matches_the_portable_positive_step(seed, height, width):
     step = random_step(np.random.default_rng(seed), (height, width))
     with CpuBackend(2) as backend:

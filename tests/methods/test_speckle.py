@@ -62,11 +62,12 @@ def test_any_number_of_threads_gives_the_same_bits_and_the_back_ends_agree():
     assert difference(run(frames, backend="numpy").image, one) < 0.01
 
 
-def test_random_masks_are_such_light_too():
+@pytest.mark.parametrize("fill", [0.02, 0.3])
+def test_random_spots_and_masks_are_such_light_too(fill):
     scene, rng = small_scene(seed=42, shape=(90, 90), periodic=True), np.random.default_rng(0)
     slide = Slide.around((90, 90), OPTICS, periodic=True)
     blur = detection(slide, 1, ())
-    masks = (np.kron(rng.random((45, 45)) < 0.1, np.ones((2, 2))) for _ in range(48))
+    masks = (np.kron(rng.random((45, 45)) < fill, np.ones((2, 2))) for _ in range(48))
     light = np.array([slide.filtered(scene.truth * slide.filtered(mask, blur), blur) for mask in masks])
     frames = rng.poisson(light.clip(0) * (3000 / light.max())) + 100
     result = run(frames)

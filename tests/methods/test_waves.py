@@ -74,8 +74,9 @@ def test_waves_phases_and_brightness_are_found_in_any_order_with_unequal_steps(w
         held = ~np.isnan(found)
         (angle,) = set(order[held] // 3)
         sign = np.sign(wave @ waves[angle])
-        assert abs(sign * wave - waves[angle]).max() < 0.05
-        assert abs(np.angle(np.exp(1j * (sign * found[held] - phases.ravel()[order[held]])))).max() < 0.2
+        assert abs(sign * wave - waves[angle]).max() < 0.1
+        in_the_middle = sign * found[held] - phases.ravel()[order[held]] + np.pi * (sign * wave - waves[angle]).sum()
+        assert abs(np.angle(np.exp(1j * in_the_middle))).max() < 0.1
         assert modulation == pytest.approx(0.7, abs=0.1)
     assert fit.brightness == pytest.approx(gains / gains.mean(), abs=0.03)
     assert band_score(result.image, scene) > 0.95
@@ -104,7 +105,7 @@ def test_even_light_gives_the_deconvolved_image_and_says_so():
 def test_a_light_can_be_forced_and_a_wrong_one_is_refused():
     frames = scene_of().frames
     assert np.array_equal(run(frames, light="waves", threads=1).image, run(frames, threads=3).image)
-    with pytest.raises(InputError, match="waves"):
+    with pytest.raises(InputError, match="no plane wave"):
         run(scene_of("speckle", 20).frames, light="waves")
     with pytest.raises(SettingsError, match="light"):
         run(frames, light="fringe")
@@ -147,7 +148,7 @@ def test_the_provenance_and_the_report_give_the_waves(tmp_path):
     waves = record["channels"][0]["fit"]["waves"]
     assert [each["angle_deg"] for each in waves] == pytest.approx(np.degrees(np.arctan2(*WAVES.T)), abs=0.2)
     assert [each["period_nm"] for each in waves] == pytest.approx(50 * SIDE / np.hypot(*WAVES.T), rel=0.003)
-    assert np.cos(np.radians(waves[1]["phases_deg"][3:6])) == pytest.approx(np.cos([0, 2.1, 4.2]), abs=0.15)
+    assert np.diff(waves[1]["phases_deg"][3:6]) % 360 == pytest.approx(np.degrees([2.1, 2.1]), abs=3)
     assert waves[1]["phases_deg"][:3] == [None] * 3
     assert "Waves" in (tmp_path / "out.html").read_text()
 

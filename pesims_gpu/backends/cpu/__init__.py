@@ -41,7 +41,9 @@ class CpuBackend(CpuImages):
     def positive_step(self, step: PositiveStep) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         *images, length, momentum, least, least_ahead, floor = vars(step).values()
         images, (height, width) = [np.ascontiguousarray(each, np.float32) for each in images], step.root.shape
-        reach, numbers = 2 * width + 2, np.array([length, momentum, least, least_ahead, floor], np.float32)
+        if (reach := 2 * width + 16) > step.root.size:  # two rows, and no less than a vector
+            return super().positive_step(step)
+        numbers = np.array([length, momentum, least, least_ahead, floor], np.float32)
         root, ahead, image = (np.empty((height, width), np.float32) for _ in range(3))
         scratch = np.empty((4, root.size + 2 * reach), np.float32)
         arrays = *images, root, ahead, image, scratch, numbers

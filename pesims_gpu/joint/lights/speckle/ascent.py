@@ -135,12 +135,16 @@ class Ascent:
         around = ground.smoothed((xp.maximum(expected.specimen, 0) + abs(of_mean)) / 2, 0.35)
         curvature = abs(recorded.specimen) + abs(expected.specimen) + xp.maximum(around, 0)
         curvature += 0.01 * curvature.mean() + 1e-20
+        # Where the light's spectrum is weak, the frames show the specimen's own detail bare, and that is far stiffer.
+        modes = math.pi * math.prod(ground.grids.extent) / ground.grids.unit**2
+        bare = ground.smoothed(specimen.image * expected.energy, 0.35) * ((1 + self.statistics.contrast) / modes)
+        steady = xp.maximum(curvature, tuning.BARE * bare)
         sureness = ground.local.means(curvature, ground.seen) * (ground.count / curvature.size)
         smoothing = ground.local.spread(smoothing_weight(ground, specimen.root, sureness, tuning.SPECKLE_EVIDENCE))
-        stiffness = smoothing * (2 * tuning.SPECKLE_STEP * curvature.size / ground.count) / curvature
+        stiffness = smoothing * (2 * tuning.SPECKLE_STEP * curvature.size / ground.count) / steady
         momentum = min(self._age / (self._age + 2), tuning.SPECKLE_MOMENTUM)
         descent = recorded.specimen - expected.specimen + pull
-        specimen.step(descent, curvature, tuning.SPECKLE_STEP, momentum, stiffness=stiffness)
+        specimen.step(descent, steady, tuning.SPECKLE_STEP, momentum, stiffness=stiffness)
         self._age += 1
 
     def _step(self, late: bool) -> None:
