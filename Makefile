@@ -6,7 +6,8 @@ PYTHON ?= python3
 demo: .venv/installed
 	.venv/bin/pesims demo --overwrite
 
-PYTEST = .venv-test/bin/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+# The workers fill the cores, and idle BLAS threads would only spin on them.
+PYTEST = OPENBLAS_NUM_THREADS=1 .venv-test/bin/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
 test: .venv-test/installed
 	$(PYTEST) -m 'not long'

@@ -18,6 +18,7 @@ def results(tmp_path):
     return reproduce
 
 
+@pytest.mark.long
 def test_table_1(results):
     found = results("table1")
     enhancement = found["enhancement"]
@@ -28,6 +29,7 @@ def test_table_1(results):
         assert enhancement[method] > 0.93 * published, method
 
 
+@pytest.mark.long
 def test_36_spots_do_as_well_as_400_random_patterns(results):
     fidelity = results("patterns")["fidelity"]
     assert fidelity["random-400"] > fidelity["random-100"] > fidelity["random-36"]

@@ -45,6 +45,7 @@ def test_settings_are_chosen_once_so_brightness_follows_the_light(method):
     assert [4 * dim.image.sum(), again.image.sum()] == pytest.approx([first.image.sum()] * 2, rel=0.02)
 
 
+@pytest.mark.long
 def test_a_sliding_window_over_an_endless_camera_needs_no_more_memory():
     with Reconstructor(OPTICS, offset=100, iterations=2, threads=1) as reconstructor:
         results, used = reconstructor.stream(camera(10**9), patterns_per_image=25, window_step=10), []
@@ -93,6 +94,7 @@ def test_a_live_stream_never_waits_and_counts_what_it_skips(monkeypatch):
     assert (seen, live.skipped, live.blank) == ([100], 3, 1)
 
 
+@pytest.mark.long
 def test_the_pymmcore_example_runs():
     pytest.importorskip("pymmcore_plus", reason="needs the test-viewer extra")
     example = Path(__file__).parents[1] / "examples/live_camera.py"

@@ -119,7 +119,9 @@ def _judge(image: np.ndarray, pixels: np.ndarray, limits: _Limits) -> tuple[np.n
     top = np.maximum(outwards[..., :2].max((0, 1, 3)), own)
     below = own - limits.step * top - limits.margin(nearest.min((0, 1)), brightest)
     low = outwards < below[:, None]
-    cliff = low[..., 0] & (low.any(-1) | ~there[..., -1])[::-1]
+    # The flank of a point beyond the border is steep too, but it goes on falling.
+    sheer = nearest + np.maximum(nearest - outwards[..., 1], 0) < below
+    cliff = (low[..., 0] & low.any(-1)[::-1]) | (sheer & ~there[..., -1][::-1])
     lit = (DEAD * outwards > own[:, None]) & (outwards > (own + limits.margin(own, brightest))[:, None])
     steep = nearest - own > limits.step * outwards.max(-1)
     # Between two hot pixels a sound one looks dead, so the surroundings must be lit further out as well.

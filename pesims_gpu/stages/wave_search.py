@@ -72,7 +72,7 @@ class _Peaks:
     """The products' power over the frequencies, against its surroundings. Frequencies are in cycles over the extent."""
 
     def __init__(self, host: Backend, products: np.ndarray, per_cutoff: np.ndarray) -> None:
-        self._products, self._per_cutoff = products, per_cutoff
+        self._products, self._per_cutoff = products.astype(np.float32, copy=False), per_cutoff
         self._spectra, (height, width) = host.rfft2(products), products.shape[1:]
         self._y, self._x = np.fft.fftfreq(height, 1 / height)[:, None], np.arange(width // 2 + 1)
         self.radius = np.hypot(self._y / per_cutoff[0], self._x / per_cutoff[1])

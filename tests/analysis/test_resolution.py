@@ -35,6 +35,7 @@ def test_the_halves_sum_to_the_frames_and_their_noise_is_independent(photons, ga
     assert abs(np.corrcoef(a.ravel(), b.ravel())[0, 1]) < 0.01
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("photons", [15, 200, 5000])
 @pytest.mark.parametrize("method", ["pe-sims-pr", "auto"])
 def test_the_figure_follows_the_agreement_with_the_true_specimen(photons, method):

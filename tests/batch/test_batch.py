@@ -143,6 +143,7 @@ def night(tmp_path_factory):
     return home / "in", images(home / "out")
 
 
+@pytest.mark.long
 def test_a_batch_killed_at_random_moments_ends_like_an_undisturbed_one(night, tmp_path):
     (inputs, expected), rng, kills = night, random.Random(0), 0
     while len(done := images(tmp_path)) < len(expected) - 1:
@@ -167,6 +168,7 @@ def test_sigterm_stops_cleanly(night, tmp_path):
     assert not list(tmp_path.rglob("*partial*"))
 
 
+@pytest.mark.long
 def test_two_runs_share_a_folder(night, tmp_path):
     with batch_process(night[0], "-o", tmp_path) as one, batch_process(night[0], "-o", tmp_path) as other:
         assert (one.wait(PATIENCE_S), other.wait(PATIENCE_S)) == (0, 0)
@@ -174,6 +176,7 @@ def test_two_runs_share_a_folder(night, tmp_path):
     assert statuses(tmp_path) == ["skipped"] * len(night[1])
 
 
+@pytest.mark.long
 def test_watching_waits_until_an_acquisition_is_still(night, tmp_path):
     incoming, out, content = tmp_path / "incoming", tmp_path / "out", (night[0] / "1.tif").read_bytes()
     incoming.mkdir()

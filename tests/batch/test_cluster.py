@@ -15,6 +15,8 @@ from pesims_gpu.batch import cluster
 from tests.batch.night import PATIENCE_S, acquire, batch_process, images, process, rows, statuses, wait_for
 from tests.support import COMMAND, FLAGS, pesims
 
+pytestmark = pytest.mark.long
+
 DASK = [sys.executable, "-m", "dask"]
 PRIVATE = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 

@@ -166,6 +166,7 @@ except SystemExit:  # all is imported now, from wherever this user may not look
 """
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not hasattr(os, "getuid") or os.getuid() != 0, reason="only root can be two users")
 @pytest.mark.parametrize("left_by_the_first_release", [False, True])
 def test_two_users_share_a_folder(left_by_the_first_release):

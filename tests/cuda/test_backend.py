@@ -28,7 +28,6 @@ from tests.support import FIXED, OPTICS, difference, pesims, small_scene
             "flat_field": np.linspace(1, 2, 2150).reshape(43, 50),
         },
         {"method": "s-sofi"},
-        {"method": "auto"},
         {"method": "widefield"},
         {"method": "widefield-deconvolved"},
         {"method": "blind-sim", "iterations": 5},
@@ -56,6 +55,16 @@ def test_cuda_matches_numpy_on_a_scan_with_a_hot_pixel_and_measured_optics(cupy,
     assert difference(ours.image, expected.image) < 1e-3
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(("illumination", "frames", "light"), [("speckle", 20, "speckle"), ("fringes", 9, "waves")])
+def test_auto_fits_each_light_on_the_device_and_matches_numpy(cupy, illumination, frames, light):
+    stack = small_scene(seed=5, shape=(43, 50), frames=frames, illumination=illumination, photons=5000).frames
+    ours, expected = on("cuda", cupy.asarray(stack), method="auto"), on("numpy", stack, method="auto")
+    assert ours.fit.light == expected.fit.light == light
+    assert difference(ours.image.get(), expected.image) < 0.01
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("known", [False, True], ids=["blind", "known patterns"])
 def test_the_joint_fit_runs_on_the_device_and_matches_numpy(cupy, known):
     flaws = Flaws(aperture=0.85, drift_nm=(80, 0), haze=2)
@@ -67,6 +76,7 @@ def test_the_joint_fit_runs_on_the_device_and_matches_numpy(cupy, known):
     assert difference(ours.image.get(), expected.image) < 0.01
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("where", ["host", "device", "streamed"])
 def test_defects_drift_and_the_aperture_are_each_corrected_once(cupy, where):
     flaws = Flaws(aperture=0.75, drift_nm=(150, 60))

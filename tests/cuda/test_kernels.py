@@ -47,6 +47,7 @@ def test_kernels_are_clean_under_the_sanitizers():
     assert run.returncode == 0, run.stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("old", "new", "verdict"),
     [
@@ -63,6 +64,7 @@ def test_the_harness_catches_a_planted_fault(old, new, verdict):
     assert verdict in run.stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("architecture", [75, 80, 86, 87, 89, 90, 100, 103, 110, 120])
 def test_kernels_compile_with_nvrtc_and_spill_nothing(architecture):
     nvrtc = pytest.importorskip("cuda.bindings.nvrtc", reason="needs the test-cuda extra")

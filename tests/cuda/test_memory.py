@@ -35,6 +35,7 @@ def peak_in_use(action):
     return watcher.peak
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("shape", "pixel", "settings"),
     [
@@ -56,6 +57,7 @@ def test_the_estimate_is_at_least_the_peak_and_within_a_quarter_of_it(card, unre
     assert peak <= planned(frames, optics, 8 << 30, **settings).bytes <= 1.25 * peak
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("share", [1, 0.7, 0.4])
 def test_a_limit_holds_for_all_that_the_driver_gives_stack_after_stack(card, share):
     frames = np.tile(TINY, (6, 2, 1))
@@ -66,6 +68,7 @@ def test_a_limit_holds_for_all_that_the_driver_gives_stack_after_stack(card, sha
     assert difference(images[2], on("numpy", frames, iterations=2).image) < 1e-3
 
 
+@pytest.mark.long
 def test_the_joint_fit_keeps_to_a_limit(card):
     scene = small_scene(seed=5, shape=(44, 200), frames=16)
     limit = planned(scene.frames, OPTICS, 10**10, method="joint").bytes
@@ -103,6 +106,7 @@ def test_too_little_memory_for_any_batch_is_an_error(card):
         on("cuda")
 
 
+@pytest.mark.long
 def test_a_failed_allocation_anywhere_is_survived(card, unreserved):
     expected = on("cuda", TINY[:12], iterations=3).image
     for allocation in np.linspace(12, card.counts["allocations"] - 1, 8).astype(int):

@@ -40,6 +40,7 @@ def test_a_warm_stack_takes_few_launches_and_waits_and_nothing_new(card, light):
     assert frames.nbytes < counts["bytes up"] < 1.25 * frames.nbytes  # once, and in their own type
 
 
+@pytest.mark.long
 def test_few_kernels_are_compiled_up_to_the_first_image(card, tmp_path, monkeypatch):
     monkeypatch.setenv("PESIMS_CACHE_DIR", str(tmp_path))  # so the self-check counts too
     run = subprocess.run([sys.executable, "-c", FIRST_IMAGE], cwd=Path(__file__).parents[2], capture_output=True)

@@ -6,6 +6,7 @@ from pathlib import Path
 import h5py
 import mrcfile
 import numpy as np
+import pytest
 import scipy.io
 import tifffile
 import zarr
@@ -71,6 +72,7 @@ def frame_by_frame(draw, folder, frames):
     return makers.named(folder, {name(t): frame for t, frame in enumerate(frames)})
 
 
+@pytest.mark.long
 @settings(max_examples=250)
 @given(
     st.data(),

@@ -47,6 +47,7 @@ def written(folder, name):
         return result[...]
 
 
+@pytest.mark.long
 def test_bioformats_reads_every_axis_and_name(tmp_path):
     images = written(tmp_path, "out.ome.tif")
     assert "&#" not in tifffile.tiffcomment(tmp_path / "out.ome.tif")

@@ -32,6 +32,7 @@ def test_spots_are_found_where_the_lattice_puts_them():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["msim", "pe-sims-pr", "s-sofi", "refined"])
 def test_methods_agree_with_the_published_image_of_real_actin(method):
     frames, published = (tifffile.imread(sample(f"data/actin-multispot/{name}.tif")) for name in ("raw", "published"))

@@ -168,6 +168,7 @@ def test_pieces_cover_the_field_with_shares_that_sum_to_one(length, pixel, longe
     assert len({each.length for each in stretches}) == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("flaws", [Flaws(), Flaws(haze=2)], ids=["clear", "hazy"])
 def test_a_memory_limit_gives_smaller_pieces_without_seams_and_threads_change_nothing(flaws):
     scene = small_scene(seed=36, shape=(300, 350), frames=16, photons=2000, flaws=flaws)
@@ -231,6 +232,7 @@ def test_the_commands_say_which_method_and_why(tmp_path):
     assert "calibration" in pesims("bench", "--method", "joint", "--frames", 12, "--size", 90, "--repeats", 1).out
 
 
+@pytest.mark.long
 def test_the_real_actin_stack_needs_only_its_nominal_aperture():
     folder, part = sample("data/actin-multispot"), np.s_[..., 200:420, 150:370]
     frames, published = (tifffile.imread(folder / name)[part] for name in ("raw.tif", "published.tif"))

@@ -152,6 +152,7 @@ def peak_memory(frames, **settings):
         tracemalloc.stop()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("backend", ["cpu", "numpy"])
 def test_working_memory_does_not_grow_with_the_frames(backend):
     frames = small_scene(shape=(128, 128)).frames
@@ -168,6 +169,7 @@ def test_a_memory_limit_is_kept_by_tiling_or_refused_with_the_need(settings):
     assert peak_memory(frames, memory_limit=limit, threads=2, **settings) < 0.75 * limit
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("backend", ["cpu", "numpy"])
 def test_tiles_refined_side_by_side_give_the_same_bits_within_the_planned_memory(backend, monkeypatch):
     monkeypatch.setattr(memory, "LONGEST_TILE", 40.0)

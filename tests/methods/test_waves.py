@@ -160,7 +160,9 @@ def test_the_commands_simulate_fringes_and_name_them(tmp_path):
 
 def test_the_back_ends_agree():
     frames = scene_of(shape=(64, 72)).frames
-    assert difference(run(frames, backend="cpu").image, run(frames, backend="numpy").image) < 0.01
+    exact = run(frames, backend="numpy", precision="float64")
+    assert exact.fit.light == "waves"
+    assert difference(run(frames, backend="cpu").image, exact.image) < 0.01
 
 
 def test_real_fringes_give_the_image_of_their_measured_patterns():

@@ -1,8 +1,10 @@
 """The fast methods on a microscope that is not as stated."""
 
+import functools
+
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from pesims_gpu import Optics, SettingsError, open_dataset, reconstruct, reconstruct_file
@@ -104,16 +106,22 @@ DEFECTS = {
 }
 
 
+@functools.cache
+def without_defects(pixel, specimen):
+    optics = Optics(1.2, 520, pixel)
+    frames = simulate(optics, specimen=specimen, shape=(90, 96), photons=2000).frames
+    return optics, frames, run(frames, optics, regularizers=FIXED, iterations=20)
+
+
 @pytest.mark.parametrize("pixel", [32, 62])
 @pytest.mark.parametrize("kind", ["stuck", "hot", "dead"])
 @pytest.mark.parametrize("where", DEFECTS)
 def test_defects_are_repaired(where, kind, pixel):
-    optics = Optics(1.2, 520, pixel)
-    clean = simulate(optics, specimen="uniform" if kind == "dead" else "filaments", shape=(90, 96), photons=2000).frames
+    optics, clean, before = without_defects(pixel, "uniform" if kind == "dead" else "filaments")
     frames, place = clean.copy(), (slice(None), *DEFECTS[where])
     added = np.random.default_rng(0).integers(8000, 30_000, frames[place].shape[1:])
     frames[place] = {"stuck": 65535, "hot": frames[place] + added, "dead": 100}[kind]
-    before, after = (run(each, optics, regularizers=FIXED, iterations=20) for each in (clean, frames))
+    after = run(frames, optics, regularizers=FIXED, iterations=20)
     assert after.measurements["hot_pixels"] == added.size
     assert difference(after.image, before.image) < (0.15 if added.size > 9 else 0.05)
 
@@ -124,6 +132,7 @@ def test_defects_are_repaired(where, kind, pixel):
     st.sampled_from([None, 50, 50_000]),
     st.sampled_from(["beads", "filaments", "star"]),
 )
+@example(0, 0.15625, None, "beads")  # one lies just beyond the border
 def test_no_light_is_taken_for_a_defect(seed, cutoff, photons, specimen):
     optics = Optics(1.2, 520, WIDTH * cutoff)
     frames = simulate(

@@ -73,6 +73,7 @@ def grid_strength(image, frequencies):
     return max(each[10:15, 10:15].mean() / np.median(each) for each in around)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["pe-sims-pr", "refined"])
 def test_the_grid_of_a_real_scan_is_removed(method, monkeypatch):
     frames, optics = tifffile.imread(sample("data/actin-multispot/raw.tif")), Optics(1.25, 685, 65)

@@ -96,6 +96,7 @@ def test_a_preview_lies_on_its_rectangle_and_retunes_without_new_patterns(app, s
     assert np.array_equal(preview.data, retuned)
 
 
+@pytest.mark.long
 def test_a_whole_run_is_saved_reported_and_exported(app, series, answer, tmp_path, monkeypatch):
     from qtpy.QtGui import QDesktopServices
 
