@@ -80,7 +80,7 @@ def calibrate(descent: Descent, progress: Callable[[float], None]) -> int:
             settled = gain < tuning.SETTLED_MISFIT and _change(descent, root) < tuning.SETTLED_IMAGE
             if settled or gain + last < tuning.STALLED:
                 break
-    needed = max(rounds.done - (restarted or moved // 2), tuning.FEWEST_ROUNDS)
+    needed = max(rounds.done - (restarted or moved // 2) - descent.lighting.learning, tuning.FEWEST_ROUNDS)
     rounds.held_out = False
     rounds.take_one()
     descent.settle()

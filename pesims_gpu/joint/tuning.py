@@ -168,6 +168,8 @@ MOST_LEEWAY = 2.0
 WAVE_ROUNDS, SET_ROUNDS = ((1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 18), (1, 2, 4, 7)), (3, 5, 8, 12)
 #: They are if this share of the difference between them exceeds the noise. Simulated stacks have under 0.02.
 SETS_DIFFER = 0.05
+#: The rounds that a piece saves because the waves are known. By trial, for time; more rounds gain nothing.
+WAVE_LEARNING = 2
 #: The spacing of the envelopes' nodes, the factor on their noise, and the least and the most of their size. By trial.
 ENVELOPE_SPACING, ENVELOPE_DOUBT, ENVELOPE_RANGE = 3.5, 2.0, (0.5, 1.3)
 #: In radians rms. A piece whose waves are straighter than this keeps its first envelopes. It costs 0.5% of contrast.

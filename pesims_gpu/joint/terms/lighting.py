@@ -26,13 +26,14 @@ class Lighting(Term, ABC):
             they are "relative".
         trials: the rounds after which the optics are tried.
         warm_up: steps that it takes alone, before the specimen moves.
+        learning: rounds that the patch spends on it, and that a piece can save.
         restless: the spacing of nodes that cannot follow it, for each frame's own haze.
         further_terms: that belong to this kind of light.
     """
 
     shifts: Literal["free", "relative", "fixed"] = "free"
     trials: tuple[int, ...] = (1, 2)
-    warm_up = 0
+    warm_up = learning = 0
     restless = tuning.RESTLESS_SPACING[0]
     further_terms: tuple[Term, ...] = ()
 

@@ -30,7 +30,7 @@ class WaveLighting(Lighting):
     `uneven` is the misfit that there was before the sets were evened out, or 0 if they have no need of that.
     """
 
-    shifts = "fixed"
+    shifts, learning = "fixed", tuning.WAVE_LEARNING
 
     def __init__(
         self,
