@@ -12,6 +12,7 @@ import re
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 
 from ..backends.portable import NumpyBackend
 from ..errors import SettingsError
@@ -20,11 +21,14 @@ from .dataset import Dataset
 from .lazy import Part, Stacked
 
 ANGLES, PHASES = 3, (3, 5)
-#: Fringes are sought on a square of at most this side, as if the optics filled most of the camera's band.
-SIDE, CUTOFF = 256, 0.4
+#: Fringes are sought on a square of at most this side, under two usual cutoffs in cycles per pixel.
+SIDE, CUTOFFS = 256, (0.4, 0.28)
 #: The sine of the angle beyond which fringes run in another direction.
 APART = 0.5
-#: Tiles are compared in so many blocks a side, each of at least the second figure, and must correlate by the third.
+#: A set has a wave to itself if it holds this share of its power.
+OWN = 0.8
+#: Tiles are compared in so many blocks a side, each of at least the second figure, and must correlate with
+#: their mean by the third. Tiles that are cut at the wrong columns reach 0.6.
 BLOCKS, SMALLEST_BLOCK, ALIKE = 16, 3, 0.8
 
 
@@ -98,18 +102,26 @@ def _frames(dataset: Dataset, side: int | None = SIDE, **where: Any) -> np.ndarr
     return np.nan_to_num(np.moveaxis(block, (kept.index("Y"), kept.index("X")), (-2, -1)), posinf=0, neginf=0)
 
 
-def _direction(frames: np.ndarray) -> float:
-    """Of the fringes that some phases show, in radians, or NaN."""
-    frames = frames - frames.min()
-    if not np.ptp(frames, 0).any():
-        return math.nan
-    waves = find_waves(NumpyBackend(), frames, frames.mean(0), CUTOFF, most=1)
-    return math.atan2(*waves[0]) if len(waves) else math.nan
+def _directions_under(cutoff: float, sets: list[np.ndarray]) -> np.ndarray:
+    frames, none = np.array(sets) - np.min(sets), np.full(len(sets), np.nan)
+    mean, changes = frames.mean((0, 1)), frames - frames.mean(1, keepdims=True)
+    if not changes.any() or not len(waves := find_waves(NumpyBackend(), np.concatenate(frames), mean, cutoff, most=6)):
+        return none
+    down, across = (np.exp(-2j * np.pi * np.outer(np.arange(n), f)) for n, f in zip(mean.shape, waves.T, strict=True))
+    # Each set's changes, times the mean's fine detail, at each wave.
+    products = changes * (mean - scipy.ndimage.gaussian_filter(mean, 2))
+    power = (abs((products @ across * down).sum(-2)) ** 2).sum(1)
+    shares = power / (power.sum(0) + 1e-30)
+    return np.where(shares.max(1) > OWN, np.arctan2(*waves[shares.argmax(1)].T), none)
+
+
+def _directions(sets: list[np.ndarray]) -> np.ndarray:
+    """Of the fringes that each set of phases has to itself, in radians, or NaN."""
+    return min((_directions_under(cutoff, sets) for cutoff in CUTOFFS), key=lambda found: np.isnan(found).sum())
 
 
 def _are_angles(sets: list[np.ndarray]) -> bool:
-    directions = itertools.combinations(map(_direction, sets), 2)
-    return all(abs(math.sin(a - b)) > APART for a, b in directions)
+    return all(abs(math.sin(a - b)) > APART for a, b in itertools.combinations(_directions(sets), 2))
 
 
 def _tiled(dataset: Dataset) -> Dataset | None:
@@ -123,7 +135,8 @@ def _tiled(dataset: Dataset) -> Dataset | None:
         blocks = tiles[..., : BLOCKS * size, : BLOCKS * size].reshape(-1, BLOCKS, size, BLOCKS, size).mean((2, 4))
         detail = np.diff(np.diff(blocks, axis=1), axis=2).reshape(len(blocks), -1).astype(float)
         detail /= np.linalg.norm(detail, axis=1, keepdims=True) + 1e-30
-        if np.median(detail @ detail.T) > ALIKE and _are_angles(list(tiles[..., :SIDE, :SIDE])):
+        common = detail.mean(0)
+        if np.median(detail @ common) > ALIKE * np.linalg.norm(common) and _are_angles(list(tiles[..., :SIDE, :SIDE])):
             return _untiled(dataset, ANGLES, columns)
     return None
 
@@ -165,7 +178,7 @@ def _flat(dataset: Dataset) -> Dataset | None:
             [_frames(split, SIDE, A=a, Z=z, H=slice(None)) for a in range(ANGLES)]
             for z in sorted({sizes["Z"] // 2, max(sizes["Z"] // 2 - 1, 0)})
         ]
-        if all(map(_are_angles, sets)) and abs(math.sin(_direction(sets[0][0]) - _direction(sets[-1][0]))) < APART:
+        if all(map(_are_angles, sets)) and (abs(np.sin(_directions(sets[0]) - _directions(sets[-1]))) < APART).all():
             fitting.append(split)
     return fitting[0] if len(fitting) == 1 else None
 

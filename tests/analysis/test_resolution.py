@@ -55,6 +55,7 @@ def test_a_smaller_xi_does_not_improve_it_and_more_light_does():
     assert measured(small_scene(shape=(150, 150), frames=36, photons=5000))[1].result.resolution_nm < 0.95 * figures[0]
 
 
+@pytest.mark.long
 def test_the_report_says_when_nothing_was_gained_or_could_be_measured(tmp_path):
     even = small_scene(shape=(120, 120), illumination="dmd", fill=0.999).frames
     for frames, words in ((even, "gave no gain"), (small_scene(photons=None).frames, "Not measurable")):

@@ -53,6 +53,7 @@ def test_compiled_kernels_match_the_portable_definition(shape, pixel, excitation
         assert difference(abs(ours - expected) + abs(expected), abs(expected)) < tolerance
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("lanes", [4, 8, 16])
 def test_every_vector_width_gives_the_same_answer(lanes):
     optics, frames = Optics(0.8, 605, 70), np.random.default_rng(1).integers(0, 999, (3, 60, 98), np.uint16)

@@ -11,6 +11,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pytest
 import tifffile
 from hypothesis import settings
 from hypothesis import strategies as st
@@ -164,7 +165,7 @@ class Folders(RuleBasedStateMachine):
                     assert recorded in (["failed"], None)
 
 
-TestFolders = Folders.TestCase
+TestFolders = pytest.mark.long(Folders.TestCase)
 TestFolders.settings = settings(max_examples=40, stateful_step_count=14)
 
 

@@ -133,6 +133,7 @@ def test_a_simulated_stack_needs_no_flags_and_flags_win(raw):
     assert "made from" in pesims("info", "a.ome.tif").out
 
 
+@pytest.mark.long
 def test_demo_tune_and_compare_draw_their_pictures(raw):
     pesims("demo")
     assert (

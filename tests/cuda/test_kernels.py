@@ -42,6 +42,7 @@ def sanitized(*replacement):
     )
 
 
+@pytest.mark.long
 def test_kernels_are_clean_under_the_sanitizers():
     run = sanitized()
     assert run.returncode == 0, run.stderr

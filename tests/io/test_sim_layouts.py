@@ -10,10 +10,10 @@ from pesims_gpu.io.sim_layouts import unfolded
 from tests.support import OPTICS, OPTIONS, pesims, small_scene
 
 
-def sets(phases=3, seed=61):
+def sets(phases=3, shape=(96, 100)):
     """(angle, phase, y, x)."""
     light = "fringes" if phases == 3 else "three-beam"
-    return small_scene(seed, (96, 100), 3 * phases, illumination=light, photons=3000).frames.reshape(3, phases, 96, 100)
+    return small_scene(61, shape, 3 * phases, illumination=light, photons=3000).frames.reshape(3, phases, *shape)
 
 
 def planes(phases):
@@ -34,8 +34,9 @@ def read(source, order, layout=None):
 
 @pytest.mark.parametrize("phases", [3, 5])
 def test_tiles_are_seen(tmp_path, phases):
-    tifffile.imwrite(path := tmp_path / "a.tif", tiled(sets(phases)))
-    assert np.array_equal(read(path, "AHYX"), sets(phases))
+    frames = sets(phases, (180, 180))  # so the picture divides into three columns, and into five
+    tifffile.imwrite(path := tmp_path / "a.tif", tiled(frames))
+    assert np.array_equal(read(path, "AHYX"), frames)
 
 
 @pytest.mark.parametrize("phases", [3, 5])

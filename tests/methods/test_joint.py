@@ -151,6 +151,7 @@ def test_speckle_is_refused_as_a_scan():
         reconstruct(frames, OPTICS, offset=100, method="joint", light="scan")
 
 
+@pytest.mark.long
 def test_frames_that_the_model_cannot_explain_draw_a_warning_and_auto_steps_back():
     frames = fitted()[0].frames.copy()
     frames[1::3] = small_scene(seed=35, shape=(100, 110), frames=36, photons=2000).frames[1::3]

@@ -55,11 +55,15 @@ def test_brightness_is_linear_and_in_counts():
     assert difference(run((scene.frames - 100.0) * 1024, offset=0).image / 1024, result.image) < 0.01
 
 
-def test_any_number_of_threads_gives_the_same_bits_and_the_back_ends_agree():
+def test_any_number_of_threads_gives_the_same_bits():
     frames = small_scene(**SPECKLE | {"shape": (50, 56), "frames": 37}).frames
-    one = run(frames, threads=1).image
-    assert np.array_equal(run(frames, threads=3).image, one)
-    assert difference(run(frames, backend="numpy").image, one) < 0.01
+    assert np.array_equal(run(frames, threads=3).image, run(frames, threads=1).image)
+
+
+@pytest.mark.long
+def test_the_back_ends_agree():
+    frames = small_scene(**SPECKLE | {"shape": (50, 56), "frames": 37}).frames
+    assert difference(run(frames, backend="cpu").image, run(frames, backend="numpy").image) < 0.01
 
 
 @pytest.mark.parametrize("fill", [0.02, 0.3])
@@ -80,6 +84,7 @@ def test_a_lattice_taken_for_speckle_draws_a_warning():
     assert "residual" in codes(run(frames, light="speckle"))
 
 
+@pytest.mark.long
 def test_a_series_and_a_stream_keep_the_light_and_the_scale(tmp_path):
     bright, dim = (small_scene(**SPECKLE | {"shape": (56, 60), "frames": 32, "photons": n}) for n in (3000, 600))
     series, output = np.array([bright.frames, dim.frames]), tmp_path / "out.ome.tif"
@@ -106,6 +111,7 @@ def test_a_memory_limit_gives_pieces_without_seams():
     assert band_score(parts, scene) > band_score(whole, scene) - 0.01
 
 
+@pytest.mark.long
 def test_refined_calibrates_a_low_aperture_under_drift_and_uneven_brightness():
     keywords = {"illumination": "speckle", "frames": 144, "seed": 44}
     moving, still = (

@@ -58,6 +58,7 @@ def test_a_specimen_that_repeats_is_not_taken_to_jump_by_its_period():
     assert run(simulate(OPTICS, specimen=picture, photons=5000).frames).measurements["corrected_drift_nm"] == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("travel", [(0.3, -0.15), (-0.5, 0.8), (2, 1)])
 @pytest.mark.parametrize("light", [SPECKLE, {"illumination": "dmd", "frames": 100}], ids=["speckle", "dmd"])
 def test_drift_under_random_light_is_measured_and_undone(light, travel):
