@@ -35,10 +35,14 @@ def parse_range(name: str, text: str, length: int) -> range:
 
 
 def parse_roi(text: str | None, height: int, width: int) -> tuple[slice, slice]:
-    parts = (text or ":,:").split(",")
+    y_half, x_half = height // 2, width // 2  # the halves of a split view are alike in size
+    halves = {"left": f":,:{x_half}", "right": f":,{width - x_half}:", "top": f":{y_half},:"}
+    halves["bottom"] = f"{height - y_half}:,:"
+    parts = halves.get(str(text).strip().lower(), str(text or ":,:")).split(",")
     if len(parts) != 2 or any(part.count(":") != 1 for part in parts):
         raise SettingsError(
-            f"the region {text!r} is not understood; write Y0:Y1,X0:X1 in pixels, such as 0:256,100:356"
+            f"the region {text!r} is not understood; write Y0:Y1,X0:X1 in pixels, such as 0:256,100:356, "
+            "or left, right, top or bottom"
         )
     y, x = (
         parse_range(f"the region's {what}", part, n)

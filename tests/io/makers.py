@@ -136,6 +136,18 @@ def czi(path, scenes):
     return path
 
 
+def czi_of(path, blocks):
+    """`blocks` are pairs of a place, such as {"S": 2, "C": 1, "H": 0}, and a frame."""
+    from pylibCZIrw import czi
+
+    with czi.create_czi(str(path)) as file:
+        file._create_plane = lambda plane, scene: {"T": 0, "Z": 0, "C": 0, "S": 0} | plane  # its own knows no phases
+        for place, frame in blocks:
+            file.write(np.array(frame), location=(500 * place.get("S", 0), 0), plane=place)
+        file.write_metadata(scale_x=50e-9, scale_y=50e-9)
+    return path
+
+
 def lif(path, stacks):
     """`stacks` maps names to frames, which have 50 nm pixels."""
 

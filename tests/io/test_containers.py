@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 
 from pesims_gpu import InputError, open_dataset, reconstruct
 from pesims_gpu.io import lazy
+from pesims_gpu.io.readers import nikon
 from tests.io import forms, makers
 from tests.io.stacks import A, B, gives
 from tests.support import COMMAND, OPTICS
@@ -224,6 +225,50 @@ def test_czi_scenes_and_lif_images(tmp_path):
     for path in (tmp_path / "a.czi", tmp_path / "a.lif"):
         path.write_bytes(path.read_bytes()[: -A.nbytes // 2])
         refused(path, "truncated", dataset="1")
+
+
+def test_czi_channels_may_differ_in_type_and_in_phases_and_scenes_may_be_skipped(tmp_path):
+    def blocks(frames, axis="H", **place):
+        return [(place | {axis: index}, frame) for index, frame in enumerate(frames)]
+
+    small = (A // 8).astype(np.uint8)
+    gives(makers.czi_of(tmp_path / "a.czi", blocks(small, C=0) + blocks(B, C=1)), small, B)
+    gives(makers.czi_of(tmp_path / "b.czi", blocks(A, "T", S=0) + blocks(B, "T", S=2)), A, B)
+    gives(makers.czi_of(tmp_path / "c.czi", blocks(A[:5], C=0) + blocks(B, C=1)), B, warnings=["left-out"])
+    gives(tmp_path / "c.czi", A[:5], dataset="c0")
+
+
+def test_a_zarr_array_may_hold_a_frame_of_zeros(tmp_path):
+    frames = A * (np.arange(16) != 5)[:, None, None]
+    zarr.create_array(tmp_path / "a.zarr", data=frames, chunks=(1, 20, 52))
+    gives(tmp_path / "a.zarr", frames)
+
+
+def test_an_lsm_files_pixel_size_is_read(tmp_path):
+    info = np.zeros((), tifffile.TIFF.CZ_LSMINFO)
+    sizes = {"DimensionX": 52, "DimensionY": 40, "DimensionZ": 1, "DimensionChannels": 1, "DimensionTime": 16}
+    header = {"MagicNumber": 0x0400494C, "StructureSize": info.nbytes, "ScanType": 3, "DataType": 2}
+    for name, value in (header | sizes | {"VoxelSizeX": 5e-8, "VoxelSizeY": 5e-8}).items():
+        info[name] = value
+    with tifffile.TiffWriter(tmp_path / "a.lsm") as file:
+        for frame in A:
+            file.write(frame, metadata=None, extratags=[(34412, 1, info.nbytes, info.tobytes(), True)])
+            file.write(frame[::4, ::4], metadata=None, subfiletype=1)
+    with open_dataset(tmp_path / "a.lsm") as dataset:
+        assert dataset.metadata.pixel_size_nm == 50
+
+
+@pytest.mark.parametrize(
+    ("stated", "text", "expected"),
+    [
+        ([405], " Name: GFP\n Line:1; ExW:405; Power: 9; Off\n Line:2; ExW:488; Power: 95.7; On\n", (488,)),
+        ([405, 405], " Name: a\n ExW:488; Power: 5; On\n Name: b\n ExW:561; Power: 5; On\n", (488, 561)),
+        ([405], " Name: a\n ExW:488; Power: 5; On\n ExW:561; Power: 5; On\n", (None,)),
+        ([470], " Name: a\n Lamp: On\n", (470,)),
+    ],
+)
+def test_an_nd2_files_excitation_is_the_laser_that_was_on_or_none(stated, text, expected):
+    assert nikon.excitations(stated, text) == expected
 
 
 @pytest.mark.parametrize("name", forms.FORMS)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -14,6 +15,25 @@ from ..dataset import Dataset
 from ..lazy import Pages
 from ..metadata import Metadata, nanometres, number, seconds
 from . import Wanted, library
+
+#: A filter's centre lies this near to the laser that it passes.
+SAME_LINE_NM = 15
+
+
+def excitations(stated: list[float | None], description: str) -> tuple[float | None, ...]:
+    """Behind a filter of several bands, the stated one is just its first. The text says which laser was on."""
+    sections, found = re.split(r"^\s*Name:", description, flags=re.MULTILINE)[1:], []
+    for index, value in enumerate(map(number, stated)):
+        text = sections[index] if len(sections) == len(stated) else description
+        lasers = {float(each) for each in re.findall(r"ExW:\s*(\d+(?:\.\d+)?);[^\n]*?\b(?:On|Active)\b", text)}
+        if len(lasers) == 1 and (len(sections) == len(stated) or len(stated) == 1):
+            value = lasers.pop()
+        elif lasers and not (
+            value and stated.count(value) == 1 and min(abs(value - each) for each in lasers) < SAME_LINE_NM
+        ):
+            value = None
+        found.append(value)
+    return tuple(found)
 
 
 def read(path: Path, wanted: Wanted, resources: ExitStack) -> Dataset:
@@ -37,7 +57,7 @@ def read(path: Path, wanted: Wanted, resources: ExitStack) -> Dataset:
         height,
         number(channels[0].microscope.objectiveNumericalAperture) if channels else None,
         tuple(number(each.channel.emissionLambdaNm) for each in channels),
-        tuple(number(each.channel.excitationLambdaNm) for each in channels),
+        excitations([each.channel.excitationLambdaNm for each in channels], file.text_info.get("description", "")),
         tuple(each.channel.name for each in channels),
         depth if "Z" in sizes else None,
         seconds(next(periods, None), "ms"),

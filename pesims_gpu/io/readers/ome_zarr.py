@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -33,10 +34,19 @@ def _checked(path: Path, dataset: Dataset, array: Any) -> Dataset:
     """Zarr reads a chunk that is absent as its fill value, so a lost one would pass for a dark patch."""
     dataset, unit = without_unwritten(dataset), array.shards or array.chunks
     grid = [-(-n // size) for n, size in zip(dataset.shape, unit, strict=True)]
-    keys = (array.metadata.encode_chunk_key(index) for index in np.ndindex(*grid))
-    if (lost := next((key for key in keys if not (path / array.path / key).exists()), None)) is None:
+    names = {index: array.metadata.encode_chunk_key(index) for index in np.ndindex(*grid)}
+    if not (lost := [index for index, key in names.items() if not (path / array.path / key).exists()]):
         return dataset
-    problem, cure = f"the chunk {Path(array.path, lost)} of {path} is missing", "copy it again, with all of its files"
+    problem = f"the chunk {Path(array.path, names[lost[0]])} of {path} is missing"
+    cure, leading = (
+        "copy it again, with all of its files",
+        [i for i, axis in enumerate(dataset.axes) if axis not in "YX"],
+    )
+    # A frame of zeros has no chunks at all. It is left out later, with a warning of its own.
+    frames = collections.Counter(tuple(index[i] for i in leading) for index in lost)
+    whole = set(frames.values()) == {len(names) // math.prod(grid[i] for i in leading)}
+    if whole and array.fill_value == 0 and all(unit[i] == 1 for i in leading) and len(lost) < len(names) / 2:
+        return dataset
     frame = dataset[tuple(slice(None) if axis in "YX" else 0 for axis in dataset.axes)]
     if (frame == array.fill_value).mean() < 0.3:
         raise InputError(f"{problem}; {cure}")

@@ -78,10 +78,19 @@ def _metamorph(file: PageFile) -> Metadata:
     return Metadata("the MetaMorph calibration", nanometres(width, unit), nanometres(height, unit))
 
 
+def _lsm(file: PageFile) -> Metadata:
+    tags = file.tiff.lsm_metadata
+    width, height, depth = (nanometres(tags[f"VoxelSize{axis}"], "m") for axis in "XYZ")
+    interval = seconds(tags.get("TimeIntervall"), "s")
+    return Metadata("the LSM metadata", width, height, z_step_nm=depth, time_step_s=interval)
+
+
 def from_tags(file: PageFile) -> Metadata:
     """Of a file that is not described by OME or by Micro-Manager's index."""
     file.page(0)
     with contextlib.suppress(*_UNREADABLE):
+        if file.tiff.is_lsm:
+            return _lsm(file)
         # These two write a resolution whether or not they are calibrated.
         if "MicroManagerMetadata" in file.first.tags:
             return from_micromanager(file, {})
