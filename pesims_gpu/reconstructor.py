@@ -40,9 +40,9 @@ class Reconstructor:
             return self._executor.reconstruct(frames, self._optics, self._settings, progress)
 
     def _steady(self, windows: Windows) -> Steady:
-        def reconstruct(frames: Any, shared: Shared) -> Result:
+        def reconstruct(frames: Any, shared: Shared, phase: int) -> tuple[Result, Shared]:
             with self._turn:
-                return self._executor.reconstruct(frames, self._optics, self._settings, None, shared)
+                return self._executor.reconstruct_next(frames, self._optics, self._settings, shared, phase=phase)
 
         return Steady(reconstruct, windows)
 
@@ -52,6 +52,7 @@ class Reconstructor:
         """An image from each window of frames, which are taken only as they are needed.
 
         The method, the regularizers and the optics are settled on the first window, so that the images compare.
+        They are learnt again, with a warning, if a later window shows that they were wrong.
         `measurements["first_frame"]` says where each one starts. Frames after the last whole window give none.
 
         Args:

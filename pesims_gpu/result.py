@@ -26,8 +26,9 @@ class DataWarning:
 
 
 def warning_text(stored: Mapping[str, str]) -> str:
-    """Of a warning as the provenance holds it."""
-    return str(DataWarning(stored["code"], stored["message"], stored["remedy"]))
+    """Of a warning as the provenance holds it, with the planes that drew it."""
+    where = f"{stored['where']}: " if stored.get("where") else ""
+    return f"{where}{DataWarning(stored['code'], stored['message'], stored['remedy'])}"
 
 
 #: Of a fitted PSF's image.
@@ -43,7 +44,7 @@ class JointFit:
             With known patterns, it is the first of them.
         shifts_nm: the pattern's position in each frame, about the mean. A lattice fixes it only up to its period.
         drift_nm: the specimen's, likewise.
-        brightness: of each frame's light, about 1.
+        brightness: of each frame's light, about 1. It is 0 for a frame that was left out, like its shift and drift.
         contrast: the light's variance over its squared mean.
         psf, ideal_psf: the detection's as fitted, and as stated; centred, on the image's grid.
         pupil: the terms of that PSF. docs/joint.md lists them.
@@ -54,6 +55,7 @@ class JointFit:
         light: the kind that was fitted: "scan", "waves", "speckle", "known", or "even" if none had structure.
         waves: (count, 2), in cycles per camera pixel and of either sign. Empty for other light, like the next two.
         modulation: of each wave: its amplitude over the mean light.
+        haze: the share of the widefield image's light that was taken for out of focus, and is not in the image.
         phases: (frames, count), in radians at the field's first pixel. NaN where a frame lacks the wave.
     """
 
@@ -73,6 +75,8 @@ class JointFit:
     waves: np.ndarray = field(default_factory=lambda: np.empty((0, 2)), repr=False)
     modulation: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
     phases: np.ndarray = field(default_factory=lambda: np.empty((0, 0)), repr=False)
+
+    haze: float = 0.0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of an earlier release lacks the later fields."""

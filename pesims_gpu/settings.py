@@ -49,6 +49,20 @@ def size_in_bytes(name: str, size: object) -> int:
     return int(float(match[1]) * _BYTE_UNITS[match[2] or ""])
 
 
+def frame_numbers(given: Any) -> tuple[int, ...]:
+    """A number, several, or text in which 3-5 includes 5, and 3:5 does not."""
+    if not isinstance(given, str):
+        given = given if isinstance(given, Iterable) else [given]
+        return tuple(sorted({whole_number("a frame to skip", each, 0) for each in given}))
+    chosen: set[int] = set()
+    for part in re.findall(r"[^\s,;]+", re.sub(r"\s*([-:])\s*", r"\1", given.replace("\N{EN DASH}", "-"))):
+        match = re.fullmatch(r"(\d{1,6})(?:([-:])(\d{1,6}))?", part)
+        if not (match and (run := range(int(match[1]), int(match[3] or match[1]) + (match[2] != ":")))):
+            raise SettingsError(f"the frames to skip, {given!r}, are not understood; write them like 0,7,20-24")
+        chosen.update(run)
+    return tuple(sorted(chosen))
+
+
 @dataclass(frozen=True)
 class Regularizers:
     """The paper's four regularizers. Each one left unset is chosen from the stack.
@@ -103,6 +117,8 @@ class Settings:
         memory_limit: bytes, or text such as "2GB"; by default what is free.
         calibrate: whether to measure the optics and the drift from the stack, or take them as stated.
         light: for "auto" and "joint", the kind to fit: "scan", "waves" or "speckle". By default it is recognised.
+        repair: whether to find bad frames and pixels, and correct them or leave them out.
+        skip_frames: frames to leave out, counting from 0: numbers, or text such as "0,7,20-24".
     """
 
     method: str = DEFAULT_METHOD
@@ -124,6 +140,8 @@ class Settings:
     memory_limit: int | str | None = None
     calibrate: bool = True
     light: str = "auto"
+    repair: bool = True
+    skip_frames: Any = ()
 
     def __post_init__(self) -> None:
         for name, known in _CHOICES.items():
@@ -135,6 +153,7 @@ class Settings:
         for name, least, most in (("iterations", 1, 500), ("threads", 1, 4096), ("device", 0, 1024)):
             if getattr(self, name) is not None or name == "iterations":
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), least, most))
+        object.__setattr__(self, "skip_frames", frame_numbers(self.skip_frames))
         if self.memory_limit is not None:
             object.__setattr__(self, "memory_limit", size_in_bytes("memory limit", self.memory_limit))
         if self.precision == "float64" and self.backend in ("cpu", "cuda"):

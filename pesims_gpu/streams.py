@@ -6,6 +6,7 @@ import collections
 import dataclasses
 import sys
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
@@ -48,19 +49,22 @@ class Windows:
 
 
 class Steady:
-    """Reconstructs window after window with what was chosen and learnt on the first."""
+    """Reconstructs window after window with what was chosen and learnt before."""
 
-    def __init__(self, reconstruct: Callable[[Array, Shared], Result], windows: Windows) -> None:
+    def __init__(self, reconstruct: Callable[[Array, Shared, int], tuple[Result, Shared]], windows: Windows) -> None:
         self._reconstruct, self._slides = reconstruct, windows.step % windows.length != 0
         self._shared = Shared()
 
     def __call__(self, window: Window) -> Result:
         first, frames = window
-        result = self._reconstruct((sys.modules["cupy"] if is_on_gpu(frames[0]) else np).stack(frames), self._shared)
-        if self._shared.method is None:
-            shared = self._shared.after(result)
-            self._shared = dataclasses.replace(shared, shifts=None) if self._slides else shared
-        return dataclasses.replace(result, measurements={**result.measurements, "first_frame": first})
+        stack = (sys.modules["cupy"] if is_on_gpu(frames[0]) else np).stack(frames)
+        result, shared = self._reconstruct(stack, self._shared, first % len(frames))
+        self._shared = dataclasses.replace(shared, shifts=None) if self._slides else shared
+        where = f"in the window from frame {first} on"
+        warnings = tuple(dataclasses.replace(each, message=f"{where}: {each.message}") for each in result.warnings)
+        return dataclasses.replace(
+            result, warnings=warnings, measurements={**result.measurements, "first_frame": first}
+        )
 
 
 def results(frames: Iterable[Any], windows: Windows, steady: Steady) -> Iterator[Result]:
@@ -71,8 +75,29 @@ def results(frames: Iterable[Any], windows: Windows, steady: Steady) -> Iterator
         raise InputError(f"the stream ended after {windows.count} frames; an image needs {windows.length}")
 
 
+class _ThreadWatch:
+    """Python tells only `threading.excepthook` of a thread's death. This hook passes the news on to the one before."""
+
+    def __init__(self) -> None:
+        self._before, self.streams = threading.excepthook, weakref.WeakSet[LiveStream]()
+
+    def __call__(self, news: threading.ExceptHookArgs) -> None:
+        for stream in list(self.streams):
+            if news.thread is stream._camera:
+                stream.close(news.exc_value)
+        self._before(news)
+
+    @staticmethod
+    def add(stream: LiveStream) -> None:
+        if not isinstance(hook := threading.excepthook, _ThreadWatch):
+            threading.excepthook = hook = _ThreadWatch()
+        hook.streams.add(stream)
+
+
 class LiveStream:
     """Push a camera's frames in on one thread, and iterate over the results on another. See `Reconstructor.live`.
+
+    An error that ends the camera's thread, or its `with` block, is raised by the iteration after the last whole window.
 
     Attributes:
         skipped: the windows that were dropped, because a newer one was whole before their turn came.
@@ -84,19 +109,23 @@ class LiveStream:
         self._waiting: Window | None = None
         self._closed, self._changed = False, threading.Condition()
         self.skipped = self.blank = 0
+        self._camera: threading.Thread | None = None
+        self._error: BaseException | None = None
+        _ThreadWatch.add(self)
 
     def push(self, frame: Any) -> None:
         """Copies the frame, and never waits for a reconstruction. After `close` it does nothing."""
         with self._changed:
+            self._camera = threading.current_thread()
             if not self._closed and (window := self._windows.add(frame)) is not None:
                 self.skipped += self._waiting is not None
                 self._waiting = window
                 self._changed.notify()
 
-    def close(self) -> None:
-        """No more frames will come. The iteration ends after the last whole window."""
+    def close(self, error: BaseException | None = None) -> None:
+        """No more frames will come. The iteration ends after the last whole window, and raises the `error`."""
         with self._changed:
-            self._closed = True
+            self._closed, self._error = True, self._error or error
             self._changed.notify_all()
 
     def __iter__(self) -> Iterator[Result]:
@@ -105,6 +134,8 @@ class LiveStream:
                 self._changed.wait_for(lambda: self._waiting is not None or self._closed)
                 window, self._waiting = self._waiting, None
             if window is None:
+                if self._error is not None:
+                    raise self._error
                 return
             try:
                 result = self._steady(window)
@@ -116,5 +147,5 @@ class LiveStream:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        self.close(error if isinstance(error, Exception) else None)

@@ -76,14 +76,14 @@ def test_mistakes_are_named():
 def test_a_live_stream_never_waits_and_counts_what_it_skips(monkeypatch):
     working, go_on, seen = threading.Event(), threading.Event(), []
     with Reconstructor(OPTICS, offset=100, iterations=2) as reconstructor:
-        really = reconstructor._executor.reconstruct
+        really = reconstructor._executor.reconstruct_next
 
-        def slowly(*arguments):
+        def slowly(*arguments, **keywords):
             working.set()
             assert go_on.wait(60)
-            return really(*arguments)
+            return really(*arguments, **keywords)
 
-        monkeypatch.setattr(reconstructor._executor, "reconstruct", slowly)
+        monkeypatch.setattr(reconstructor._executor, "reconstruct_next", slowly)
         with reconstructor.live(25) as live:
             consumer = threading.Thread(target=lambda: seen.extend(each.measurements["first_frame"] for each in live))
             consumer.start()

@@ -18,10 +18,13 @@ import scipy.ndimage
 import scipy.signal
 
 from ..arrays import on_host
-from ..dataflow.context import Shared
+from ..dataflow.context import Context, Shared
+from ..dataflow.stack import Stack
 from ..errors import InputError
+from ..pipeline import one_stack
 from ..pipeline.executor import Executor
 from ..result import Result
+from ..stages.survey import survey_frames
 from ..vocabulary.method_table import DEFAULT_METHOD, METHODS
 from .figures import busiest
 
@@ -114,16 +117,26 @@ def _part(image: Any, place: tuple[slice, ...], field: tuple[int, ...]) -> Any:
     return np.concatenate([np.asarray(on_host(image[i : i + 1]))[scaled] for i in range(image.shape[0])])
 
 
+def _mended(context: Context, stack: Stack) -> tuple[Any, np.ndarray]:
+    survey_frames(context, stack)
+    return stack.source, context.damage.kept
+
+
 def measure(executor: Executor, frames: Any, result: Result) -> Resolution | None:
     """On the busiest part of the field, with the result's own settings. None if the frames show no noise."""
     optics, settings, field = result.optics, result.settings, tuple(frames.shape[1:])
-    samples = len(result.image) // field[0]
+    samples, kept = len(result.image) // field[0], np.arange(frames.shape[0])
+    if settings.skip_frames or any(each.code.startswith("bad-") for each in result.warnings):
+        frames, kept = one_stack.run(executor.backend(settings), _mended, frames, optics, settings)
     place = busiest(on_host(result.widefield)[::samples, ::samples], round(SIDE / optics.detection_cutoff))
     offset = np.asarray(_part(0 if settings.offset is None else settings.offset, place, field), np.float32)
     signal = _part(frames, place, field).astype(np.float32) - (offset.mean(0) if offset.ndim == 3 else offset)
     if result.measurements["noise_counts"] < NOISELESS * signal.max():
         return None
     maps = {name: _part(getattr(settings, name), place, field) for name in ("flat_field", "known_patterns")}
+    if maps["known_patterns"] is not None:
+        maps["known_patterns"] = maps["known_patterns"][kept]
+    maps |= {"repair": False, "skip_frames": ()}
     lattice = settings.lattice and dataclasses.replace(
         settings.lattice, origin_px=tuple(np.subtract(settings.lattice.origin_px, [each.start for each in place]))
     )
@@ -131,6 +144,7 @@ def measure(executor: Executor, frames: Any, result: Result) -> Resolution | Non
     settings = dataclasses.replace(settings, offset=0, keep_patterns=False, lattice=lattice, borders=borders, **maps)
     camera = result.measurements["camera_gain"], result.measurements["camera_dark_variance"]
     stacks, shared = split_photons(signal, *camera, np.random.default_rng(0)), Shared(samples).after(result)
+    shared = dataclasses.replace(shared, shifts=None if shared.shifts is None else shared.shifts[kept])
     plain = dataclasses.replace(
         settings,
         method=DEFAULT_METHOD,

@@ -56,7 +56,7 @@ def _of_series(series: np.ndarray) -> Recurrence:
     return Recurrence(float(series[-1]), tuple(reversed(later)))
 
 
-@functools.cache
+@functools.lru_cache(maxsize=16)
 def inverse(steps: int, least: float) -> Recurrence:
     """The polynomial nearest to 1 / (1 - M), in relative error, where the eigenvalues of 1 - M are `least` or more."""
 

@@ -20,8 +20,9 @@ from ..io.writers import Output
 from ..pipeline.executor import Executor
 from ..planning.budget import BASELINE
 from ..planning.host import usable_cores
-from ..series.acquisition import Acquisition, PlaneRecord
+from ..series.acquisition import Acquisition
 from ..series.reconstruction import Series
+from ..series.records import PlaneRecord
 from ..series.request import plain_settings
 from .items import Item
 from .outcome import Failure, begin

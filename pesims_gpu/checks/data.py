@@ -10,27 +10,26 @@ import scipy.ndimage
 
 from ..dataflow.context import Context
 from ..result import DataWarning
+from ..stages.aperture import measure_aperture
 from ..stages.drift import under_a_scan
+from ..stages.noise import wide_power
 from ..stages.scan_grid import harmonics
+from ..stages.screening.saturation import is_a_pile
+from ..stages.screening.saturation import warning as saturation_warning
 from .evidence import Evidence, Findings
 
 ADVISED_FRAMES = 16
-#: A single pixel at the top of the 16-bit range has clipped. Lower limits show as a pile-up.
-FULL_SCALE = 65535
 #: An aperture this far below the stated one is more likely a slip than a poor objective.
 LEAST_APERTURE = 0.63
+#: Halfway to its end, a spectrum must be this many times the noise for that end to be the optics' own.
+STEEP = 100
 #: In PSF widths. A drift of 0.2 matters, and its estimate is good to about a third.
 NOTABLE_DRIFT = 0.125
 
 
 def saturation(context: Context, data: Evidence) -> Findings:
-    # Unclipped maxima thin out towards the highest one; clipped ones pile up on it.
-    if data.peak == FULL_SCALE or (data.at_peak >= 6 and data.at_peak > data.near_peak):
-        yield DataWarning(
-            "saturation",
-            f"{data.at_peak:.0f} pixels are saturated at {data.peak:g} counts, which flattens the patterns there",
-            "lower the exposure or the laser power",
-        )
+    if is_a_pile(data.peak, data.at_peak, data.near_peak):
+        yield saturation_warning(data.at_peak, data.peak)
 
 
 def offset(context: Context, data: Evidence) -> Findings:
@@ -90,14 +89,6 @@ def frame_count(context: Context, data: Evidence) -> Findings:
             f"{len(data.levels)} frames are too few for the patterns to average out",
             "record at least 25 frames of a multi-spot scan, or 100 of random patterns",
         )
-
-
-def blank_frames(context: Context, data: Evidence) -> Findings:
-    """Readers fill what is missing from some formats with zeros, which no camera with an offset gives."""
-    (blank,) = np.nonzero(data.raw_levels == 0)
-    if len(blank):
-        message = f"{len(blank)} of the frames hold only zeros, the first being frame {blank[0]} (counting from 0)"
-        yield DataWarning("blank-frame", message, "copy the acquisition again, or leave them out with --frames")
 
 
 def modulation(context: Context, data: Evidence) -> Findings:
@@ -165,6 +156,7 @@ def bandwidth(context: Context, data: Evidence) -> Findings:
     floor = max(float(np.median(profile[-side // 16 :])), 1e-7 * float(profile.max()))
     # The window spreads each frequency over a ring to either side.
     end = (np.nonzero(profile > 3 * floor)[0].max(initial=0) - 0.5) * 2 / side / cutoff
+    halfway = profile[max(round(end * cutoff * side / 4), 1)]
     remedy = "check the NA, the wavelength and the pixel size, with the magnification and any binning"
     if context.measurements.get("aperture", 1) < LEAST_APERTURE:
         message = (
@@ -175,6 +167,9 @@ def bandwidth(context: Context, data: Evidence) -> Findings:
         message = f"the spectrum contradicts the stated NA or pixel size: it reaches {end:.1f} times their cutoff"
         yield DataWarning("optics-mismatch", message, remedy)
     # A lattice on a featureless specimen has only its lines, and the last of them may lie anywhere.
-    elif end < 0.6 and profile.max() > 1000 * floor and (data.followable or data.lattice is None):
-        message = f"the spectrum contradicts the stated NA or pixel size: it ends at {end:.0%} of their cutoff"
-        yield DataWarning("optics-mismatch", message, f"{remedy}, and the focus")
+    elif end < 0.6 and halfway > STEEP * floor and (data.followable or data.lattice is None):
+        # Real optics sag, and sink into the noise early. Their spectrum's shape still shows a fair aperture.
+        power = wide_power(context.on_host, data.wide_changes)
+        if end < 0.4 or measure_aperture(power, data.wide_changes.shape, context.optics)[0] < LEAST_APERTURE:
+            message = f"the spectrum contradicts the stated NA or pixel size: it ends at {end:.0%} of their cutoff"
+            yield DataWarning("optics-mismatch", message, f"{remedy}, and the focus")

@@ -22,11 +22,11 @@ class Evidence:
     """
     Attributes:
         runs: a bright patch of the mean of each quarter of the frames, above the offset.
-        raw_levels, levels: each frame's mean, and that above the offset.
+        levels: each frame's mean above the offset.
         sample: a smaller patch of the first few frames, above the offset.
         sample_power, sample_frequency: the power spectrum of their changes, and its frequencies per pixel.
         products: of the first frames with each other, less their mean.
-        glimpses, glimpsed: see `stages.moments.Moments`, but above the offset.
+        glimpses: see `stages.moments.Moments`, but above the offset.
         peak, at_peak, near_peak: the highest count, and how many pixels reach it or come within 2%.
         negative_share: of the widefield pixels, those clearly below the offset.
         gain, dark, dark_error, noise_level: see `stages.noise.Noise`.
@@ -36,7 +36,6 @@ class Evidence:
     """
 
     runs: np.ndarray
-    raw_levels: np.ndarray
     levels: np.ndarray
     sample: np.ndarray
     sample_power: np.ndarray
@@ -45,7 +44,6 @@ class Evidence:
     wide_mean: np.ndarray
     products: np.ndarray
     glimpses: np.ndarray
-    glimpsed: np.ndarray
     peak: float
     at_peak: float
     near_peak: float
@@ -70,7 +68,6 @@ def gather(survey: Survey) -> Evidence:
     sketch = moments.sketch.reshape(len(moments.sketch), -1) / largest_magnitude(moments.sketch)
     return Evidence(
         runs=survey.runs,
-        raw_levels=moments.levels,
         levels=moments.levels - survey.mean_offset,
         sample=sample.signal,
         sample_power=mean_power(sample.spectra),
@@ -79,7 +76,6 @@ def gather(survey: Survey) -> Evidence:
         wide_mean=survey.wide_mean,
         products=sketch @ sketch.T,
         glimpses=moments.glimpses - survey.mean_offset,
-        glimpsed=moments.glimpsed,
         peak=moments.highest,
         at_peak=survey.at_peak,
         near_peak=survey.near_peak,

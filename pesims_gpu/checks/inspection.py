@@ -11,7 +11,7 @@ from ..dataflow.context import Context
 from ..result import DataWarning
 from ..stages.covariance import Statistics
 from ..stages.survey import Survey
-from . import data, evidence
+from . import camera, data, evidence
 from .evidence import Evidence, Findings
 from .light import point_likeness
 from .specimen import one_specimen
@@ -20,8 +20,8 @@ Check = Callable[[Context, Evidence], Findings]
 
 #: In the order in which their warnings are given.
 CHECKS: tuple[Check, ...] = (
-    one_specimen, data.saturation, data.offset, data.uniformity, data.frame_count, data.blank_frames, data.modulation,
-    point_likeness, data.drift, data.bleaching, data.sampling, data.bandwidth,
+    one_specimen, data.saturation, data.offset, data.uniformity, data.frame_count, data.modulation,
+    point_likeness, data.drift, data.bleaching, data.sampling, data.bandwidth, camera.nonlinearity, camera.bands,
 )  # fmt: skip
 #: These also need what the second pass learns of the patterns.
 OF_THE_PATTERNS = (data.uniformity, point_likeness, data.drift, data.bandwidth)

@@ -70,11 +70,11 @@ def _cause(context: Context, data: Evidence) -> str | None:
     blocks = blocks - blocks.mean(0)
     if (variation := float((blocks * blocks).mean())) < least:
         return None
-    found = [(*_between(blocks, groups), words, groups) for words, groups in _groupings(data.glimpsed)]
+    found = [(*_between(blocks, groups), words, groups) for words, groups in _groupings(np.arange(len(images)))]
     ratio, between, words, groups = max(
         ((ratio, between, words, groups) for between, ratio, words, groups in found if between > least),
         key=lambda each: each[0],
-        default=(0, 0, "", data.glimpsed),
+        default=(0, 0, "", np.zeros(0)),
     )
     if ratio > max(RATIO, RATIO_PER_FRAME * len(blocks)):
         # A scan's stripes cut the specimen into pieces that cancel within a block. Isolated points cannot be cut.

@@ -72,5 +72,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         console.complain("error", str(error))
         sys.exit(ERROR)
     except MemoryError:
-        console.complain("error", "memory ran out; set a lower --memory-limit, or try a part of the field with --roi")
+        console.complain(
+            "error", "memory ran out; set a lower --memory-limit, or try a part of the field with --region"
+        )
         sys.exit(ERROR)

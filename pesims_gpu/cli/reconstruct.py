@@ -89,9 +89,7 @@ def reconstruct(
         for heading, line in learnt.in_words(channel):
             console.say(f"{heading}{f' of channel {index}' * (len(record['channels']) > 1)}: {line}")
     for warning in record["warnings"]:
-        where = f"in {len(warning['planes'])} of {acquisition.planes.count} planes, "
-        where *= acquisition.planes.count > 1 and bool(warning["planes"])
-        console.complain("warning", f"{where}{warning_text(warning)}")
+        console.complain("warning", warning_text(warning))
     pixel = acquisition.optics[0].pixel_size_nm / acquisition.upsampling
     console.say(f"Wrote {output} ({pixel:g} nm pixels) in {time.perf_counter() - started:.2f} s")
     if page := reconstruction.report_path(options, output):

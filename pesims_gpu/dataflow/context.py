@@ -13,10 +13,16 @@ from ..optics import Optics
 from ..planning.memory import Plan
 from ..result import Result
 from ..settings import Regularizers, Settings
+from .damage import Damage
 from .stopwatch import Stopwatch
 
 #: Called with the fraction of the work that is done.
 Progress = Callable[[float], None]
+_TROUBLES = frozenset({"bad-frames", "low-modulation", "no-structure", "residual", "mixed-specimens"})
+
+
+def troubles_of(result: Result) -> frozenset[str]:
+    return _TROUBLES & {each.code for each in result.warnings}
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,8 @@ class Shared:
         method, regularizers: as chosen on the plane that came first.
         light, pupil, shifts, contrast, waves, modulation: what the joint fit learnt there; the shifts in camera pixels.
         aperture: as the other methods measured it there.
+        level, troubles: that plane's mean counts, and the warnings that make it a poor teacher.
+        glimpses: (frames, pixels) of the latest plane, by which the patterns' order is followed.
     """
 
     least_upsampling: int = 1
@@ -40,13 +48,18 @@ class Shared:
     light: str | None = None
     waves: np.ndarray | None = None
     modulation: np.ndarray | None = None
+    level: float = 0.0
+    troubles: frozenset[str] = frozenset()
+    glimpses: np.ndarray | None = None
 
     def after(self, result: Result) -> Shared:
         """With what `result` has settled."""
         settled = replace(self, method=result.settings.method, regularizers=result.settings.regularizers)
+        settled = replace(settled, level=result.measurements.get("mean_counts", 0.0), troubles=troubles_of(result))
         if (fit := result.fit) is None:
             return replace(settled, aperture=result.measurements.get("aperture"))
         shifts = (fit.shifts_nm - fit.drift_nm) / result.optics.pixel_size_nm
+        shifts[fit.brightness == 0] = np.nan
         terms = np.array(list(fit.pupil.values()))
         if len(fit.waves):
             settled = replace(settled, waves=fit.waves, modulation=fit.modulation)
@@ -65,7 +78,8 @@ class Context:
     settings: Settings
     plan: Plan
     timed: Stopwatch
-    progress: Progress
+    damage: Damage
+    progress: Progress = lambda _: None
     shared: Shared = Shared()
     #: Figures that the stages take from the data.
     measurements: dict[str, float] = field(default_factory=dict)

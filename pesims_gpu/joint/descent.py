@@ -12,11 +12,13 @@ from ..arrays import Array
 from ..backends import fourier
 from ..backends.forward import LABELS, Model, Recording, Sums, Weighing
 from . import tuning
+from .field import Excerpt
 from .microscope import Fitted, Microscope
 from .subsets import some_frames
 from .terms.base import Pace, Term
 from .terms.drift import Drift
 from .terms.exposures import Exposures
+from .terms.gaps import Imputation
 from .terms.haze import Haze
 from .terms.lighting import Lighting
 from .terms.linearised import Linearised
@@ -26,6 +28,8 @@ from .terms.specimen import Specimen, starting_image
 
 #: Frames whose residual is in memory at once, and the most that the residual is taken from.
 RUN, MOST_FRAMES = 8, 64
+#: Frames on which the fit is judged against simpler images.
+JUDGED = 12
 #: In samples of the fine grid. From here on it pays to give each term's step to a thread.
 LARGE = 40_000
 
@@ -39,12 +43,14 @@ class Start:
 
     image: Array
     haze: Literal["sectioned", "clear", "unknown"]
+    #: That it has allowed for.
+    drifts: Array = 0.0
 
 
 class Descent:
     def __init__(
         self,
-        frames: Array,
+        excerpt: Excerpt,
         lighting: Lighting,
         microscope: Microscope,
         start: Start,
@@ -55,21 +61,24 @@ class Descent:
         self.lighting, self._given, self.late_subsets = lighting, microscope, microscope.subsets[1]
         #: The steps since the momentum was dropped, and the factor on boosts that have proved too bold.
         self.age, self._restraint, self.misfit = 0, 1.0, 1.0
-        self._record(frames)
-        drift = Drift(microscope.drifts, ground.grids.unit, fit_drift)
-        exposures = Exposures(microscope.shifts, microscope.gains, lighting, drift)
+        self._record(excerpt.frames)
+        self.allowed = start.drifts
         detection = Detection(ground, microscope.pupil, fit_optics, lighting)
         haze = Haze(ground, microscope.in_focus, microscope.restless, lighting.restless)
 
-        image = starting_image(ground, start.image, microscope)
+        image = starting_image(ground, start.image, microscope, start.drifts)
         light = ground.xp.maximum(lighting.mean_over(microscope.shifts, microscope.gains), 0)
         seen = ground.blurred(image * light, detection.transfer)
         scale = (ground.xp.maximum(ground.mean, 0).sum() + 1e-6) / (seen * ground.inside).sum()
         if start.haze == "sectioned":
             scale = scale * haze.look_for(seen * scale)
         self.specimen = Specimen(ground, image * scale)
+        drift = Drift(microscope, fit_drift, self.specimen, lighting)
+        exposures = Exposures(microscope.shifts, microscope.gains, lighting, drift)
         #: In the order in which they are calibrated and prepared. The light's trade-offs must come last.
         self.terms: list[Term] = [self.specimen, exposures, drift, detection, *lighting.further_terms, haze, lighting]
+        if excerpt.gaps:
+            self.terms.insert(0, Imputation(excerpt.gaps))
         lighting.begin(self)
         if start.haze == "unknown":
             self.terms.insert(-2, Sectioning(self, self.specimen, haze, microscope.sectioning))
@@ -129,6 +138,18 @@ class Descent:
         found = backend.download(self.ground.xp.stack(misfits))
         self.misfit = float(found[-1].sum())
         return found
+
+    def held_out_misfits(self, rivals: list[Array]) -> np.ndarray:
+        """Of the pixels that were held out: under the specimen, and under other images of it in the same light."""
+        ground, model, frames = self.ground, self.model, some_frames(self.ground.count, JUDGED)
+        # A rival has its own scale, and a smooth factor may have gone from the specimen into the light.
+        level, rivals = ground.local.mean(model.specimen, ground.seen), [ground.xp.maximum(each, 0) for each in rivals]
+        images = [
+            each * (level / (ground.local.mean(each, ground.seen) + 1e-6 * each.max() + 1e-30)) for each in rivals
+        ]
+        models = [model, *(dataclasses.replace(model, specimen=each) for each in images)]
+        sums = (self.operator.project(each, frames, Weighing(held_out=True)) for each in models)
+        return ground.backend.download(ground.xp.stack([each.misfits[1] for each in sums]))
 
     def settle(self) -> None:
         for term in self.terms:

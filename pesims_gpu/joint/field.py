@@ -15,6 +15,7 @@ import numpy as np
 from ..arrays import Array
 from ..backends import fourier
 from ..dataflow.context import Context
+from ..dataflow.damage import Damage
 from ..dataflow.stack import Stack
 from ..dataflow.stopwatch import Stopwatch
 from ..errors import InputError
@@ -24,13 +25,13 @@ from ..planning.pieces import Piece, PieceGrids
 from ..settings import Regularizers
 from ..stages.covariance import Statistics
 from ..stages.known_patterns import on_camera_grid
-from ..stages.moments import measure_moments
+from ..stages.moments import measure_moments, require_finite
 from ..stages.noise import mean_power
 from ..stages.survey import Survey
 from ..stages.widefield import Widefield
 from . import pupil, tuning
 from .ground import Ground
-from .microscope import Camera, Microscope
+from .microscope import CLIPPED, MISSING, Camera, Gaps, Microscope
 from .subsets import even_subsets
 
 #: That are looked at to tell whether the light is modulated at all.
@@ -61,6 +62,7 @@ class Excerpt:
     piece: Piece
     frames: Array
     known: Array | None
+    gaps: Gaps | None = None
 
 
 def _camera(context: Context, survey: Survey) -> Camera:
@@ -107,10 +109,11 @@ class Field:
         self._widefield, self._quick = widefield, quick
         #: Of the quick method. Those that it chooses on the patch serve all pieces.
         self.regularizers = dataclasses.replace(context.settings.regularizers, beta=widefield.beta)
+        self.first_regularizers = self.regularizers
         self._known: Stack | None = None
         if context.settings.known_patterns is not None:
             self._known = Stack(context.backend, on_camera_grid(context, stack), resident=False)
-            moments = measure_moments(context, self._known)
+            moments = require_finite(measure_moments(context, self._known))
             self._known_level = float(moments.mean.mean())
             if not self._known_level > 0 or not bool((moments.peak - moments.mean).mean() > 1e-5 * self._known_level):
                 raise InputError("the known patterns are dark or do not vary; give one measured pattern per frame")
@@ -119,22 +122,42 @@ class Field:
         frames, known = _load(self.context, self.stack, group, self.survey.offset, self.survey.response), None
         if self._known is not None:
             known = _load(self.context, self._known, group, 0.0, 1 / self._known_level)
-        return list(map(Excerpt, group, frames, known or itertools.repeat(None)))
+        gaps = (self._gaps(*each) for each in zip(group, frames, strict=True))
+        return list(map(Excerpt, group, frames, known or itertools.repeat(None), gaps))
+
+    def _gaps(self, piece: Piece, frames: Array) -> Gaps | None:
+        damage, size = self.context.damage, pieces.binning(self.context.optics)
+        if not (damage.holes or damage.clipped):
+            return None
+        place, gaps = tuple(slice(each.start, each.start + each.length // size * size) for each in piece), {}
+        for index, number in enumerate(damage.kept.tolist()):
+            kinds = (each[number][place] if number in each else None for each in (damage.holes, damage.clipped))
+            missing, clipped = (
+                np.zeros(frames.shape[1:], bool)
+                if each is None
+                else each.reshape(-1, size, frames.shape[2], size).any((1, 3))
+                for each in kinds
+            )
+            if missing.any() or clipped.any():
+                gaps[index] = np.where(missing, MISSING, CLIPPED * clipped).astype(np.int8)
+        return gaps or None
 
     def ground(self, excerpt: Excerpt) -> Ground:
         context = self.context
         grids = PieceGrids.of(excerpt.piece, context.optics)
         return Ground(context.backend, context.optics, grids, self.camera, excerpt.frames)
 
-    def sketch(self, excerpt: Excerpt, keep_patterns: bool = False) -> Sketch:
-        """It shows what is in focus."""
-        context, frames = self.context, excerpt.frames
+    def sketch(self, excerpt: Excerpt, ground: Ground, drifts: np.ndarray, keep_patterns: bool = False) -> Sketch:
+        """It shows what is in focus. A drift would pass for patterns, so the frames are steadied first."""
+        context = self.context
+        frames = ground.steadied(excerpt.frames, drifts)
+        known = None if excerpt.known is None else ground.steadied(excerpt.known, drifts)
         settings = dataclasses.replace(
-            context.settings, regularizers=self.regularizers, known_patterns=excerpt.known, keep_patterns=keep_patterns
+            context.settings, regularizers=self.regularizers, known_patterns=known, keep_patterns=keep_patterns
         )
         workload = start_workload(frames.shape, context.optics, settings, context.backend.name == "cuda")
         plan, timed = next(workload.plans()), Stopwatch(context.backend)
-        own = Context(context.backend, workload.optics, workload.settings, plan, timed, lambda _: None)
+        own = Context(context.backend, workload.optics, workload.settings, plan, timed, Damage.none(len(frames)))
         return self._quick(own, Stack(context.backend, frames, resident=False))
 
     def deconvolved(self, piece: Piece, ground: Ground) -> Array:
@@ -177,7 +200,7 @@ class Patch:
 
     @functools.cached_property
     def sketch(self) -> Sketch:
-        sketch = self.field.sketch(self.excerpt, keep_patterns=self.excerpt.known is None)
+        sketch = self.field.sketch(self.excerpt, self.ground, self.microscope.drifts, self.excerpt.known is None)
         self.field.regularizers = sketch.regularizers
         return sketch
 
@@ -186,8 +209,9 @@ class Patch:
         """As stated, or as an earlier plane of the series showed it."""
         count, learnt = self.ground.count, self.context.shared.pupil
         subsets = even_subsets(self.context.backend, self.excerpt.frames)
+        jump = (damage := self.context.damage).jump and int(np.searchsorted(damage.kept, damage.jump))
         terms = pupil.IDEAL if learnt is None else learnt
-        return Microscope(np.zeros((count, 2)), np.ones(count), np.zeros((count, 2)), terms, subsets)
+        return Microscope(np.zeros((count, 2)), np.ones(count), np.zeros((count, 2)), terms, subsets, jump=jump)
 
     @functools.cached_property
     def modulation(self) -> float:
@@ -217,6 +241,12 @@ class Patch:
     @property
     def fits_optics(self) -> bool:
         return self.context.settings.calibrate and self.context.shared.pupil is None
+
+    def allow_for(self, drifts: np.ndarray) -> None:
+        """In the microscope, and in the sketch from now on."""
+        self.microscope = dataclasses.replace(self.microscope, drifts=drifts)
+        vars(self).pop("sketch", None)
+        self.field.regularizers = self.field.first_regularizers
 
     def progress(self, done: float) -> None:
         self.context.progress(done * self.share)

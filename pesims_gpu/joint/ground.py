@@ -14,6 +14,9 @@ from . import pupil, tuning
 from .microscope import Camera
 from .nodes import Nodes
 
+#: Frames that are moved at once, which bounds the memory.
+RUN = 16
+
 
 class Ground:
     """
@@ -87,6 +90,17 @@ class Ground:
         along = zip(drifts.T, fourier.frequencies(shape, self.grids.extent), strict=True)
         down, across = (np.exp(2j * np.pi * np.outer(d, f)).astype(self.backend.complex) for d, f in along)
         return self.backend.upload(down[:, :, None]) * self.backend.upload(across[:, None])
+
+    def steadied(self, frames: Array, drifts: np.ndarray) -> Array:
+        """Recorded frames, each moved back by its drift."""
+        if not drifts.any():
+            return frames
+        backend, grids, shape = self.backend, self.grids, self.binned_shape
+        out, recorded = self.xp.empty_like(frames), [slice(grids.before, grids.before + n) for n in grids.recorded]
+        for run in (slice(first, first + RUN) for first in range(0, len(frames), RUN)):
+            spectra = backend.rfft2(self.mirrored(frames[run])) * self.moving_back(drifts[run], shape)
+            out[run] = backend.irfft2(spectra, shape)[(..., *recorded)]
+        return out
 
     def mirrored(self, images: Array) -> Array:
         """Of the recorded part, with any whole number of samples to a binned pixel, continued into the margin."""

@@ -10,6 +10,10 @@ from ..arrays import Array
 from . import tuning
 from .subsets import Subsets
 
+#: For those frames of a piece that have any, which binned pixels carry no data, and which only a lower bound.
+Gaps = dict[int, np.ndarray]
+MISSING, CLIPPED = 1, 2
+
 
 @dataclass(frozen=True)
 class Camera:
@@ -35,6 +39,7 @@ class Microscope:
         sectioning: whether the light shows what is in focus at each place, once `terms.sectioning` has judged that.
         restless: whether the frames differ by a smooth background.
         steps: that a piece needs.
+        jump: the first frame after a jump of the stage.
     """
 
     shifts: np.ndarray
@@ -47,6 +52,7 @@ class Microscope:
     sectioning: bool | None = None
     restless: bool = False
     steps: int = 0
+    jump: int | None = None
 
     @property
     def hazy(self) -> bool:
@@ -64,6 +70,7 @@ class Fitted:
         misfit, power: the mean square of the residual, and of frame - mean, over that variance.
         terms: the names of those that the data supported.
         steps: that the piece took.
+        beaten_by: the simpler method whose image predicts the held-out pixels better, if one does.
     """
 
     image: Array
@@ -73,3 +80,4 @@ class Fitted:
     power: float
     terms: frozenset[str]
     steps: int
+    beaten_by: str | None = None

@@ -59,8 +59,12 @@ def _change(descent: Descent, root: Array) -> float:
     return float((((now - before) ** 2).sum() / (((now - now.mean() * seen) ** 2).sum() + 1e-30)) ** 0.5)
 
 
-def calibrate(descent: Descent, progress: Callable[[float], None]) -> int:
-    """Fit a piece and the microscope. Returns the steps that a piece needs once the microscope is known."""
+def calibrate(descent: Descent, progress: Callable[[float], None], rivals: dict[str, Array]) -> tuple[int, str | None]:
+    """Fit a piece and the microscope.
+
+    Returns:
+        The steps that other pieces need, and the name of the rival image that is better than the fit, if one is.
+    """
     rounds = _Rounds(descent, held_out=True)
     descent.lighting.suit(descent.lighting.measure_contrast(descent.model))
     moved, restarted, gain = 0, 0, 1.0
@@ -68,7 +72,7 @@ def calibrate(descent: Descent, progress: Callable[[float], None]) -> int:
         adjusting = rounds.done < max(moved + 3, max(descent.lighting.trials) + 1, len(descent.late_subsets))
         if adjusting and sum(term.calibrate(descent, rounds.done) for term in descent.terms):
             moved = rounds.done
-        wrong_by = smear(descent.microscope, descent.ground.grids.unit)
+        wrong_by = smear(descent.microscope, descent.allowed, descent.ground.grids.unit)
         if rounds.done == moved + 1 and not restarted and wrong_by > tuning.WRONG_START:
             descent.specimen.restart(loosened(descent.ground, descent.specimen.image, wrong_by))
             descent.settle()
@@ -81,10 +85,15 @@ def calibrate(descent: Descent, progress: Callable[[float], None]) -> int:
             if settled or gain + last < tuning.STALLED:
                 break
     needed = max(rounds.done - (restarted or moved // 2) - descent.lighting.learning, tuning.FEWEST_ROUNDS)
+    own, *others = descent.held_out_misfits(list(rivals.values())).tolist()
+    best, name = min(zip(others, rivals, strict=True), default=(math.inf, None))
+    # The rivals have seen those pixels, and taken up so much of their noise.
+    ground = descent.ground
+    best *= 1 + 2 * min(math.pi * (ground.grids.binning / ground.grids.unit) ** 2, 1) / ground.count
     rounds.held_out = False
     rounds.take_one()
     descent.settle()
-    return needed * tuning.ROUND
+    return needed * tuning.ROUND, None if own <= best else name
 
 
 def fit(descent: Descent, steps: int) -> None:

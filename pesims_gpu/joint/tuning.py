@@ -81,6 +81,11 @@ NUDGE, LONGEST_STEP = 0.01, 0.15
 #: The drift is a polynomial of this degree in time. The specimen takes up part of it, so its steps are lengthened.
 #: [0.006]
 DRIFT_DEGREE, DRIFT_RELAXATION = 3, 1.7
+#: Under light of `LOW_CONTRAST`, a sketch that ignored this much drift takes it for the patterns, and so gives false
+#: shifts. By trial. [0.29]
+MISLEADING_DRIFT = 0.3
+#: The drift needs only this share of `SUPPORT`. One that is not there has a tenth of that.
+DRIFT_SUPPORT = 0.4
 #: The microscope is still moving while its drift changes by this length, or its pupil by this many strides.
 MOVING_DRIFT, MOVING_PUPIL = 0.01, 0.25
 #: The spacing of the warp's nodes, and the displacement that is expected where the specimen is dark. By trial.

@@ -1,4 +1,4 @@
-"""The joint fit where one of its lights explains a patch of the field, and otherwise the refined method."""
+"""The joint fit where one of its lights explains a patch of the field, and otherwise a simpler method."""
 
 from __future__ import annotations
 
@@ -14,4 +14,4 @@ def reconstruct(context: Context, stack: Stack) -> Outcome:
     except joint.NoFitError as error:
         if context.settings.light != "auto":
             raise
-        raise UseInstead("refined", error.cause, context.timed.seconds()) from None
+        raise UseInstead(error.better, error.cause, context.timed.seconds()) from None

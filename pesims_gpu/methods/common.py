@@ -12,7 +12,7 @@ from ..dataflow.context import Context
 from ..dataflow.stack import Stack
 from ..result import DataWarning, JointFit
 from ..settings import Regularizers
-from ..stages.calibration import calibrate
+from ..stages.calibration import calibrate, lattice_of
 from ..stages.covariance import Statistics
 from ..stages.shading import finished
 from ..stages.survey import Survey, survey_frames
@@ -66,6 +66,14 @@ def look(context: Context, stack: Stack, calibrating: bool = False) -> tuple[Sur
         return survey, deconvolve_widefield(context.under(survey.optics), survey, stack.count)
 
 
+def unstructured(context: Context, stack: Stack, image: Callable[[Widefield], Array]) -> Outcome:
+    """Of a method that gives one of the widefield images."""
+    survey, widefield = look(context, stack)
+    lattice = None if survey.drift is None else lattice_of(context, stack, survey)
+    own = image(widefield)[context.plan.canvas.field()].copy()
+    return Outcome(own, Regularizers(beta=widefield.beta), survey, widefield, lattice=lattice)
+
+
 def comparison(
     context: Context, stack: Stack, method: Callable[[Context, Stack, Survey, Widefield], tuple[Array, float]]
 ) -> Outcome:
@@ -74,4 +82,5 @@ def comparison(
     with context.timed(context.settings.method):
         image, xi = method(context, stack, survey, widefield)
         image = finished(context, image, widefield.gain, survey.signal)
-    return Outcome(image, Regularizers(beta=widefield.beta, xi=xi), survey, widefield)
+    lattice = lattice_of(context, stack, survey)  # or the checks would take a scan for a drift, or for a few patterns
+    return Outcome(image, Regularizers(beta=widefield.beta, xi=xi), survey, widefield, lattice=lattice)

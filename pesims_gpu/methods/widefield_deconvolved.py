@@ -4,11 +4,8 @@ from __future__ import annotations
 
 from ..dataflow.context import Context
 from ..dataflow.stack import Stack
-from ..settings import Regularizers
-from .common import Outcome, look
+from .common import Outcome, unstructured
 
 
 def reconstruct(context: Context, stack: Stack) -> Outcome:
-    survey, widefield = look(context, stack)
-    image = widefield.deconvolved[context.plan.canvas.field()].copy()
-    return Outcome(image, Regularizers(beta=widefield.beta), survey, widefield)
+    return unstructured(context, stack, lambda widefield: widefield.deconvolved)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 from ..backends.base import Backend, is_on_gpu
@@ -12,7 +13,7 @@ from ..dataflow.stack import checked
 from ..optics import Optics
 from ..result import Result
 from ..settings import Settings
-from . import one_stack, selfcheck
+from . import lessons, one_stack, selfcheck
 
 
 def _request(settings: Settings) -> tuple[str, int | None, int | None, str]:
@@ -55,6 +56,21 @@ class Executor:
         frames = checked(frames)
         settings = _on_their_gpu(frames, settings)
         return one_stack.reconstruct_on(self.backend(settings), frames, optics, settings, progress, shared)
+
+    def reconstruct_next(
+        self,
+        frames: Any,
+        optics: Optics,
+        settings: Settings,
+        shared: Shared,
+        progress: Progress | None = None,
+        phase: int | None = 0,
+    ) -> tuple[Result, Shared]:
+        """One plane of several. See `lessons.reconstruct`."""
+        frames = checked(frames)
+        settings = _on_their_gpu(frames, settings)
+        one = functools.partial(one_stack.reconstruct_on, self.backend(settings), frames, optics, settings, progress)
+        return lessons.reconstruct(one, shared, phase)
 
     def close(self) -> None:
         if self._backend is not None:

@@ -39,6 +39,8 @@ def start_workload(shape: tuple[int, ...], optics: Optics, settings: Settings, g
         flat_field=None,
         hot_pixels=False,
         equalize="none",
+        repair=False,
+        skip_frames=(),
         calibrate=False,
     )
     return Workload(shape, np.dtype(settings.precision), pieces.binned(optics), settings, gpu, uploaded=gpu)
@@ -112,5 +114,5 @@ def plans_that_fit(workload: Workload, free_device_memory: int | None) -> Iterat
         raise BackendError(
             f"a field of {workload.shape[1]} x {workload.shape[2]} pixels needs {least / 1e6:,.0f} MB, more than the "
             f"{budget / 1e6:,.0f} MB {source}; {fewer}allow {1.1 * (least + min(BASELINE, least / 3)) / 1e6:,.0f} MB, "
-            "or reconstruct a part of the field (--roi)"
+            "or reconstruct a part of the field (--region)"
         )

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import dataclasses
 import datetime
 import functools
 import os
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
@@ -23,44 +21,17 @@ from ..io.sim_layouts import unfolded
 from ..io.writers import Annotation, Layer, Output
 from ..pipeline.executor import Executor
 from ..planning.grids import upsampling
-from ..result import PSF_SIDE, DataWarning, Result
-from . import ahead, fingerprint, learnt, request
+from ..result import PSF_SIDE, Result
+from . import ahead, fingerprint, request
+from .records import PlaneRecord, gathered_warnings
 from .request import Options
 
 #: The name of the output's first layer.
 RECONSTRUCTION = "reconstruction"
 CHANNEL = OUTPUT_AXES.index("C")
-_SELECTION = ("pattern_axis", "patterns_per_image", "window_step", "roi", "frames")
 _OF_THE_FIT = {"pattern": "pattern", "psf": "psf", "residual": "residual_map"}
 #: Settings that the provenance lists elsewhere, or through their options.
 _NOT_LISTED = ("regularizers", "flat_field", "known_patterns", "lattice", "keep_patterns")
-
-
-@dataclass(frozen=True)
-class PlaneRecord:
-    """What is remembered of a plane once its images are written. Only warnings, if it was blank."""
-
-    plane: Plane
-    warnings: tuple[DataWarning, ...]
-    shared: Shared | None = None
-    timings: dict[str, float] = dataclasses.field(default_factory=dict)
-    measurements: dict[str, float] = dataclasses.field(default_factory=dict)
-    compute: dict[str, Any] = dataclasses.field(default_factory=dict)
-    #: The method, and what it learnt. Like `shared`, only for the plane on which a channel's settings were chosen.
-    learnt: dict[str, Any] = dataclasses.field(default_factory=dict)
-
-    @staticmethod
-    def of(plane: Plane, result: Result | NoSignalError, shared: Shared) -> PlaneRecord:
-        """`shared` is what the plane was given."""
-        if isinstance(result, NoSignalError):
-            cause, _, remedy = str(result).partition("; ")
-            return PlaneRecord(plane, (DataWarning("blank-plane", f"the plane was left at zero: {cause}", remedy),))
-        settings = result.settings
-        compute = {"backend": settings.backend, "threads": settings.threads, "processor": result.device}
-        record = PlaneRecord(plane, result.warnings, None, dict(result.timings), dict(result.measurements), compute)
-        if shared.method is not None:
-            return record
-        return dataclasses.replace(record, shared=shared.after(result), learnt=learnt.describe(result))
 
 
 class Acquisition:
@@ -79,7 +50,10 @@ class Acquisition:
             opened = open_dataset(source, options.get("dataset"), options.get("axes"), join=options.get("join"))
             told = any(options.get(name) for name in ("pattern_axis", "patterns_per_image", "axes"))
             self.dataset = unfolded(resources.enter_context(opened), options.get("layout"), look=not told)
-            self.planes = Planes.of(self.dataset, *(options.get(name) for name in _SELECTION))
+            windows = {
+                name: options.get(name) for name in ("pattern_axis", "patterns_per_image", "window_step", "frames")
+            }
+            self.planes = Planes.of(self.dataset, roi=request.region(options), **windows)
             self.optics, self.origins = request.resolve_optics(
                 options, self.dataset.metadata, self.planes.shape[CHANNEL]
             )
@@ -121,20 +95,24 @@ class Acquisition:
         """The brightest of a few, evenly spread."""
         planes = [plane for plane in self.planes.all() if plane[CHANNEL] == channel]
         some = [planes[i] for i in np.unique(np.linspace(0, len(planes) - 1, 7).round().astype(int))]
-        return some[0] if len(some) == 1 else max(some, key=lambda plane: float(self.frames(plane)[:2].mean()))
+        return some[0] if len(some) == 1 else max(some, key=self._brightness)
+
+    def _brightness(self, plane: Plane) -> float:
+        middle = self.stack_shape[0] // 2  # the first frames are the likeliest to be bad
+        return float(np.nan_to_num(self.frames(plane)[middle : middle + 2], posinf=0, neginf=0).mean())
 
     def reconstruct(
         self, executor: Executor, plane: Plane, shared: Shared, progress: Progress | None = None
-    ) -> Result | NoSignalError:
+    ) -> tuple[Result | NoSignalError, Shared]:
         """Once the settings are chosen, a plane without signal, as at the end of a focal series, is no failure."""
+        optics, settings = self.optics[plane[CHANNEL]], self.settings[plane[CHANNEL]]
+        phase = None if self.options.get("window_step") or self.planes.count == len(self.optics) else 0
         try:
-            return executor.reconstruct(
-                self.frames(plane), self.optics[plane[CHANNEL]], self.settings[plane[CHANNEL]], progress, shared
-            )
+            return executor.reconstruct_next(self.frames(plane), optics, settings, shared, progress, phase)
         except NoSignalError as error:
             if shared.method is None:
                 raise
-            return error
+            return error, shared
 
     def require_not_an_input(self, path: Path) -> None:
         """Nor anything that holds one, by whatever name."""
@@ -211,17 +189,9 @@ class Acquisition:
                 for optics, record in zip(self.optics, records, strict=False)
             ],
             "seconds": {stage: round(sum(each.timings.get(stage, 0) for each in records), 5) for stage in stages},
-            "warnings": [{**vars(each), "planes": []} for each in self.dataset.warnings] + _gathered_warnings(records),
+            "warnings": [{**vars(each), "planes": []} for each in self.dataset.warnings]
+            + gathered_warnings(records, self.planes.shape),
         }
-
-
-def _gathered_warnings(records: list[PlaneRecord]) -> list[dict[str, Any]]:
-    """Each kind once, in the words of the first plane that drew it, with all the planes that did."""
-    gathered: dict[str, dict[str, Any]] = {}
-    for record in sorted(records, key=lambda each: each.plane):
-        for warning in record.warnings:
-            gathered.setdefault(warning.code, {**vars(warning), "planes": []})["planes"].append(list(record.plane))
-    return list(gathered.values())
 
 
 def store(output: Output, plane: Plane, result: Result | NoSignalError) -> None:

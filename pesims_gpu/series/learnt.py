@@ -48,6 +48,7 @@ def describe(result: Result) -> dict[str, Any]:
             "shifts_nm": _listed(fit.shifts_nm, 1),
             "drift_nm": _listed(fit.drift_nm, 1),
             "brightness": _listed(fit.brightness, 4),
+            "haze": round(fit.haze, 3),
             "contrast": round(fit.contrast, 3),
             "pattern_centre": _listed(_centre(on_host(fit.pattern)), 2),
             "pupil": {name: round(value, 4) for name, value in fit.pupil.items()},
@@ -76,6 +77,8 @@ def in_words(channel: dict[str, Any]) -> Iterator[tuple[str, str]]:
             f"wide ({width['stated']:.0f} as stated), drift {travel:.0f} nm, "
             f"residual {fit['residual']:.2f} times the noise",
         )
+        if fit.get("haze"):
+            yield "Haze", f"{fit['haze']:.0%} of the light was taken for out of focus, and is not in the image"
         for wave in fit.get("waves", ()):
             yield "Wave", in_a_line(wave)
     chosen = channel["regularizers"].items()

@@ -18,8 +18,9 @@ from ..io.writers import Output, output_kind
 from ..pipeline.executor import Executor
 from ..result import Result
 from . import request
-from .acquisition import CHANNEL, Acquisition, PlaneRecord, store
+from .acquisition import CHANNEL, Acquisition, store
 from .ahead import WriteBehind
+from .records import PlaneRecord
 
 #: Runs a piece of writing, now or on another thread.
 Writer = Callable[[Callable[[], None]], object]
@@ -53,6 +54,8 @@ class Series:
     report: bytes | None = None
     write: Writer = lambda action: action()
     progress: Progress = lambda _: None
+    #: What each channel's next plane is given.
+    _shared: dict[int, Shared] = field(default_factory=dict)
 
     @staticmethod
     def begin(acquisition: Acquisition, path: Path, page: Path | None, scratch: Path | None = None) -> Series:
@@ -64,11 +67,11 @@ class Series:
         done, total = len(self.records), self.acquisition.planes.count
         for each in following:
             self.acquisition.read_ahead(each)
-        result = self.acquisition.reconstruct(
+        result, self._shared[plane[CHANNEL]] = self.acquisition.reconstruct(
             executor, plane, shared, lambda part: self.progress((done + part) / total)
         )
         self.write(functools.partial(store, self.output, plane, result))
-        self.records.append(PlaneRecord.of(plane, result, shared))
+        self.records.append(PlaneRecord.of(plane, result, None if shared.method else self._shared[plane[CHANNEL]]))
         return result
 
     def choose_settings(self, executor: Executor) -> None:
@@ -100,7 +103,7 @@ class Series:
 
     def reconstruct(self, executor: Executor, planes: list[Plane]) -> None:
         for index, plane in enumerate(planes, 1):
-            shared = self.records[plane[CHANNEL]].shared
+            shared = self._shared.get(plane[CHANNEL]) or self.records[plane[CHANNEL]].shared
             assert shared is not None
             self._one(executor, plane, shared, planes[index : index + 1])
 

@@ -61,6 +61,10 @@ def _lattice(text: Any) -> Any:
         ) from None
 
 
+def region(options: Options) -> str | None:
+    return options.get("region") or options.get("roi")
+
+
 def saved_layers(options: Options) -> list[str]:
     """The intermediates that `save` asks for."""
     wanted = options.get("save") or []
@@ -95,6 +99,8 @@ def checked(options: Options) -> dict[str, Any]:
             options[name] = str(Path(value).absolute())
             if not Path(value).exists() and "*" not in str(value):
                 raise InputError(f"{value}, given as {OPTIONS[name].flag}, does not exist; check the path")
+    if "region" in options and "roi" in options:
+        raise SettingsError("--region and --roi are one option; give only one of them")
     plain_settings(options)
     for name, words in (("wavelength_nm", "wavelength"), ("excitation_nm", "excitation wavelength")):
         for value in _numbers(name, options[name]) if name in options else ():
@@ -169,7 +175,7 @@ def resolve_settings(options: Options, planes: Planes, resources: ExitStack) -> 
     if settings.known_patterns is not None:
         dataset = resources.enter_context(open_dataset(settings.known_patterns))
         scale = max(dataset.sizes["Y"] // whole[0], 1)
-        roi = ",".join(f"{part.start * scale}:{part.stop * scale}" for part in planes.roi) if "roi" in options else None
+        roi = ",".join(f"{part.start * scale}:{part.stop * scale}" for part in planes.roi) if region(options) else None
         window = planes.windows[0]
         if len(planes.windows) > 1 and (planes.windows[1].start - window.start) % (len(window) * window.step):
             raise SettingsError("known patterns do not line up with a sliding window; leave out --window-step")

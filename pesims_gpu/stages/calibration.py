@@ -59,7 +59,7 @@ def steadier(context: Context, survey: Survey, drift: Drift) -> Correction:
     return steady
 
 
-def _is_a_lattice(context: Context, stack: Stack, survey: Survey) -> bool:
+def lattice_of(context: Context, stack: Stack, survey: Survey) -> np.ndarray | None:
     """A few of the brightest tiles are enough to tell."""
     plan, thumbnail = context.plan, survey.moments.thumbnail
 
@@ -75,7 +75,7 @@ def _is_a_lattice(context: Context, stack: Stack, survey: Survey) -> bool:
     power = Power(context)
     cut = cutouts(context, survey.moments.mean, canvas_fade(context, 1 / survey.moments.brightest))
     second_pass(context, stack, cut, PatternSource(lambda _, frames, __: frames), [power])
-    return find_lattice(context, even_power(context, context.backend.fetch(power.total())[0], stack.count)) is not None
+    return find_lattice(context, even_power(context, context.backend.fetch(power.total())[0], stack.count))
 
 
 def _aperture(context: Context, stack: Stack, survey: Survey) -> float:
@@ -107,7 +107,7 @@ def calibrate(context: Context, stack: Stack, survey: Survey) -> Survey:
         or context.settings.known_patterns is not None
     ):
         return survey
-    if _is_a_lattice(context, stack, survey):
+    if lattice_of(context, stack, survey) is not None:
         return survey
     stack.correct(steadier(context, survey, drift), in_place=True)
     context.measurements["corrected_drift_nm"] = round(drift.travel * optics.pixel_size_nm, 1)

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, largest_magnitude
 from ..dataflow.context import Context
 from ..dataflow.stack import Correction
 from ..errors import InputError
+
+#: Speckle changes the total of a frame by a variance of this many squared PSF widths over the lit area: the reciprocal
+#: of the integral of the OTF, or of its square.
+GRAIN = 1.35
 
 
 def like(context: Context, values: Array, dtype: np.dtype) -> Array:
@@ -24,6 +30,13 @@ def fade(levels: np.ndarray) -> np.ndarray:
     """The exponential that best fits the frames' positive levels, with a geometric mean of 1."""
     time = np.linspace(-1, 1, len(levels))
     return np.asarray(np.exp(time * (np.log(levels) * time).sum() / (time * time).sum()))
+
+
+def grain(context: Context, thumbnail: np.ndarray) -> float:
+    """The relative variance of a frame's total under random light of contrast 1."""
+    light, canvas = (thumbnail / largest_magnitude(thumbnail)).clip(0), context.plan.canvas
+    unevenness = float((light * light).mean()) / (float(light.mean()) ** 2 + 1e-30)
+    return GRAIN * canvas.unit**2 * unevenness / math.prod(axis.field for axis in canvas.axes)
 
 
 def equalizer(context: Context, levels: np.ndarray, offset: Array) -> Correction:

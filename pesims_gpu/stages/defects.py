@@ -28,7 +28,7 @@ COARSEST = 0.7
 DEAD = 0.2
 #: Each round finds the defects that brighter ones beside them hid.
 ROUNDS = 8
-_BLOCK = 16
+BLOCK = 16
 _LAGS = np.arange(-WIDEST - 2, WIDEST + 3)
 
 
@@ -74,18 +74,37 @@ def _with_neighbours(padded: Array, cutoff: float) -> tuple[Any, ...]:
     return *(padded[..., y, x] for y, x in places), min(2 * (1 - 1 / peak), step) / 2
 
 
+def excess(image: np.ndarray, cutoff: float) -> np.ndarray:
+    return np.asarray(_excess(np, *_with_neighbours(np.pad(image, 1, "edge"), cutoff)))
+
+
+def _padded(context: Context, signal: Array) -> tuple[Any, ...]:
+    rows, columns = (np.arange(-1, n + 1).clip(0, n - 1) for n in signal.shape)
+    return _with_neighbours(context.backend.gather(signal, rows, columns), context.optics.detection_cutoff)
+
+
 def sharpest_bends(context: Context, signal: Array) -> Array:
     """The largest excess in each block. It needs no noise level, so it is taken along with the mean."""
-    rows, columns = (np.arange(-1, n + 1).clip(0, n - 1) for n in signal.shape)
-    padded = context.backend.gather(signal, rows, columns)
-    operands = _with_neighbours(padded, context.optics.detection_cutoff)
-    return context.backend.reduce_blocks(_BLOCK, "max", *operands, of=_excess)
+    return context.backend.reduce_blocks(BLOCK, "max", *_padded(context, signal), of=_excess)
 
 
-def _suspects(signal: np.ndarray, blocks: np.ndarray, cutoff: float, least: float) -> np.ndarray:
+def _unsteady_excess(
+    xp: Any, mean: Array, peak: Array, up: Array, down: Array, left: Array, right: Array, bend: float
+) -> Array:
+    excess, change = _excess(xp, peak, up, down, left, right, bend), peak - mean
+    drawn = (xp.maximum(change, xp.abs(peak - left)) < 1e-4 * peak).astype(np.float32)
+    return xp.minimum(excess, change + drawn * peak)
+
+
+def sharpest_spikes(context: Context, mean: Array, peak: Array) -> Array:
+    """The same for the peaks above the offset, where they are not those of a hot pixel: rays, or text."""
+    return context.backend.reduce_blocks(BLOCK, "max", mean, *_padded(context, peak), of=_unsteady_excess)
+
+
+def suspects(signal: np.ndarray, blocks: np.ndarray, cutoff: float, least: float) -> np.ndarray:
     """Flat indices of the pixels in some blocks whose excess is above `least`."""
     y, x = (
-        (starts[:, None] * _BLOCK + np.arange(-1, _BLOCK + 1)).clip(0, n - 1)
+        (starts[:, None] * BLOCK + np.arange(-1, BLOCK + 1)).clip(0, n - 1)
         for starts, n in zip(blocks.T, signal.shape, strict=True)
     )
     pixels = y[:, :, None] * signal.shape[1] + x[:, None]
@@ -191,8 +210,8 @@ def defect_repair(
     if len(blocks := np.argwhere(bends > least)) == 0:
         return None
     (signal,) = backend.fetch(backend.pointwise(fourier.difference, mean, offset))
-    suspects = _suspects(signal, blocks, cutoff, least)
-    pixels = find_defects(backend.host.pointwise(fourier.positive, signal, reuse=True), suspects, limits)
+    places = suspects(signal, blocks, cutoff, least)
+    pixels = find_defects(backend.host.pointwise(fourier.positive, signal, reuse=True), places, limits)
     if len(pixels) == 0:
         return None
     context.measurements["hot_pixels"] = len(pixels)

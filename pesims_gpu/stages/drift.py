@@ -36,6 +36,9 @@ FURTHEST = 1.3
 COARSE, WORSE, MOST_LEFT = (0.05, 0.2), 1.15, 0.4
 #: Under a scan of spots each place is lit at about one time, so the halves show only this share of the drift.
 SEEN_UNDER_A_SCAN = 0.65
+#: A longer move must raise the runs' coarse likeness by the first figure, to the second, over so many frequencies.
+#: Still scans reach 0.06.
+FAR, FEWEST_COARSE = (0.13, 0.5), 25
 
 
 @dataclass(frozen=True)
@@ -198,9 +201,25 @@ def _under_random_light(seen: _Runs, count: int) -> Drift | None:
     return Drift(path - path.mean(0))
 
 
+def _far_under_a_scan(seen: _Runs, lattice: np.ndarray) -> float:
+    """A move too long for slopes to follow shows in the frequencies below the lattice's."""
+    frequency, finest = seen.patch.frequency, 0.7 * np.hypot(*lattice.T).min() / seen.cutoff
+    band = (frequency > finest / 3) & (frequency < finest)
+    if band.sum() < FEWEST_COARSE:
+        return 0.0
+    products = np.stack([seen.spectra[cut:].sum(0) * seen.spectra[:cut].sum(0).conj() for cut in range(1, RUNS)])
+    likeness = seen.host.irfft2(band * products / (abs(products) + 1e-30), seen.patch.shape) / (2 * band.sum())
+    cut = int((gains := likeness.max((1, 2)) - likeness[:, 0, 0]).argmax())
+    shape, peak = np.array(seen.patch.shape), np.unravel_index(likeness[cut].argmax(), seen.patch.shape)
+    step = ((peak + shape // 2) % shape - shape // 2) * [each.flat[1] for each in seen.patch.places]
+    return float(np.hypot(*step)) if gains[cut] > FAR[0] and likeness[cut].max() > FAR[1] else 0.0
+
+
 def under_a_scan(host: Backend, runs: np.ndarray, count: int, lattice: np.ndarray, optics: Optics) -> float:
     """How far the specimen travels, in camera pixels, or 0 if it cannot be shown to."""
     seen = _Runs(host, runs, optics)
+    if far := _far_under_a_scan(seen, lattice):
+        return far
     mean, otf = of_all_frames(seen.spectra, count), pupil_otf(np, seen.patch.frequency)
     flat = host.rfft2(seen.patch.window, seen.patch.shape)
     specimen = host.irfft2(

@@ -9,10 +9,11 @@ import numpy as np
 from ..arrays import on_host
 from ..backends.base import Frames
 from ..dataflow.context import Context
+from ..dataflow.damage import Derived
 from ..dataflow.second_pass import PatternSource, patterns_from
 from ..dataflow.stack import Stack, checked
 from ..errors import InputError
-from .moments import measure_moments
+from .moments import measure_moments, require_finite
 from .widefield import canvas_fade
 
 
@@ -28,21 +29,23 @@ class _Decimated:
 
 
 def on_camera_grid(context: Context, frames: Stack) -> Frames:
-    patterns = checked(context.settings.known_patterns, "the stack of known patterns")
+    """Those of the frames that are used."""
+    patterns, damage = checked(context.settings.known_patterns, "the stack of known patterns"), context.damage
     step = max(patterns.shape[1] // frames.shape[0], 1)
-    if tuple(patterns.shape) != (frames.count, frames.shape[0] * step, frames.shape[1] * step):
+    if tuple(patterns.shape) != (damage.count, frames.shape[0] * step, frames.shape[1] * step):
         raise InputError(
             f"the known patterns have shape {tuple(patterns.shape)} but the frames have "
-            f"{(frames.count, *frames.shape)}; "
+            f"{(damage.count, *frames.shape)}; "
             "give one pattern per frame, over the same field"
         )
-    return patterns if step == 1 else _Decimated(patterns, step)
+    patterns = patterns if step == 1 else _Decimated(patterns, step)
+    return patterns if frames.count == damage.count else Derived(patterns, damage.kept)
 
 
 def known_patterns(context: Context, frames: Stack) -> PatternSource:
     """Their offset and scale do not matter."""
     stack = Stack(context.backend, on_camera_grid(context, frames), context.plan.resident)
-    moments = measure_moments(context, stack)
+    moments = require_finite(measure_moments(context, stack))
     swing = (moments.peak - moments.mean).mean()
     if not bool(swing > 1e-5 * abs(moments.peak).max()):
         raise InputError("the known patterns do not vary; give one measured pattern per frame")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Shape, read_only
 from ..backends.fourier import difference
 from ..dataflow.blocks import SUMMARY
 from ..dataflow.context import Context
@@ -20,8 +20,8 @@ from . import defects, drift
 
 #: The first frames are kept at about this many pixels each, to count how many independent patterns they hold.
 SKETCHED_FRAMES, SKETCHED_PIXELS = 20, 8192
-#: At most this many frames are glimpsed, at a stride that no period of 2, 3 or 4 divides, and at so many pixels each.
-GLIMPSES, GLIMPSED_PIXELS = 160, 2500
+#: Every frame is glimpsed at so many pixels. Those of a long stack share the second figure, down to the third.
+GLIMPSED_PIXELS, ALL_GLIMPSED, FEWEST_GLIMPSED = 2500, 400_000, 400
 #: The thumbnail has every so many pixels.
 THUMBNAIL_STEP = 4
 #: In pixels. Up to here, waking the threads for each batch takes much of the time that they save.
@@ -37,10 +37,10 @@ class Moments:
         runs: the sum of each quarter of the frames, while it is needed.
         levels: each frame's mean.
         sketch: a sparse grid of pixels of the first frames, less their mean.
-        glimpses, glimpsed: such a grid of frames from all over the stack, as they are, and those frames' numbers.
+        glimpses: every frame as it is, on a sparse grid that is jittered, so that no lattice beats with it.
         thumbnail: of the mean above the offset.
         highest, brightest, variation: the maxima of the peaks, of the mean above the offset, and of peak - mean.
-        bends: see `defects.sharpest_bends`.
+        peaks, bends, spikes: for each block, the highest peak, and see `defects`.
     """
 
     mean: Array
@@ -49,34 +49,55 @@ class Moments:
     levels: np.ndarray
     sketch: np.ndarray
     glimpses: np.ndarray
-    glimpsed: np.ndarray
     thumbnail: np.ndarray
     highest: float
     brightest: float
     variation: float
+    peaks: np.ndarray
     bends: np.ndarray
+    spikes: np.ndarray
 
 
-def _sparse(images: Array, pixels: int = SKETCHED_PIXELS) -> Array:
-    step = max(round((images.shape[-2] * images.shape[-1] / pixels) ** 0.5), 1)
+def _sparse(images: Array) -> Array:
+    step = max(round((images.shape[-2] * images.shape[-1] / SKETCHED_PIXELS) ** 0.5), 1)
     return images[..., ::step, ::step]
+
+
+@functools.lru_cache(maxsize=4)
+def _glimpsed(shape: Shape, count: int) -> np.ndarray:
+    """Flat indices, one in each cell of a grid. Those of the outer cells lie on the field's edges."""
+    pixels = min(GLIMPSED_PIXELS, max(ALL_GLIMPSED // count, FEWEST_GLIMPSED))
+    cells = np.ceil(np.divide(shape, max((shape[0] * shape[1] / pixels) ** 0.5, 1))).clip(4).astype(int)
+    within = np.random.default_rng(0).random((2, *cells))
+    within[0, 0], within[0, -1], within[1, :, 0], within[1, :, -1] = 0, 1 - 1e-9, 0, 1 - 1e-9
+    y, x = ((np.indices(tuple(cells)) + within) * (shape / cells)[:, None, None]).astype(int)
+    return read_only((y * shape[1] + x).astype(np.int32))
+
+
+def _glimpse(batch: Array, pixels: Array) -> Array:
+    if batch.flags.c_contiguous:
+        return batch.reshape(len(batch), -1).take(pixels, 1)
+    return batch[:, pixels // batch.shape[2], pixels % batch.shape[2]]
 
 
 def _summary(context: Context, mean: Array, peak: Array, offset: Array, *more: Array) -> tuple[dict[str, Any], Any]:
     """The attributes of `Moments` that follow from its images, and `more` arrays on the host for the same wait."""
     backend = context.backend
     signal = backend.pointwise(difference, mean, offset)
-    highest, brightest, variation, bends, thumbnail, *rest = backend.fetch(
-        backend.reduce_blocks(SUMMARY, "max", peak),
+    highest, brightest, variation, bends, spikes, thumbnail, *rest = backend.fetch(
+        backend.reduce_blocks(defects.BLOCK, "max", peak),
         backend.reduce_blocks(SUMMARY, "max", signal),
         backend.reduce_blocks(SUMMARY, "max", peak, mean, of=difference),
         defects.sharpest_bends(context, signal),
+        defects.sharpest_spikes(context, signal, backend.pointwise(difference, peak, offset)),
         signal[::THUMBNAIL_STEP, ::THUMBNAIL_STEP],
         *more,
     )
     maxima = {"highest": highest, "brightest": brightest, "variation": variation}
     return {name: float(each.max()) for name, each in maxima.items()} | {
+        "peaks": highest,
         "bends": bends,
+        "spikes": spikes,
         "thumbnail": thumbnail.copy(),
     }, rest
 
@@ -89,7 +110,7 @@ def summarised_again(context: Context, moments: Moments, offset: Array) -> Momen
 def measure_moments(context: Context, stack: Stack, offset: Array = 0.0) -> Moments:
     backend, count = context.backend, stack.count
     runs = backend.zeros((drift.RUNS, *stack.shape))
-    stride = next(n for n in itertools.count(-(-count // GLIMPSES)) if n % 2 and n % 3)
+    glimpsed = backend.upload(_glimpsed(stack.shape, count))
     edges = drift.run_edges(count)
     # A small field is not worth sharing out batch by batch. There each run goes to a thread, with peaks of its own.
     apart = backend.free_threads > 1 and stack.is_at_hand and runs[0].size <= SMALL_FIELD
@@ -99,13 +120,12 @@ def measure_moments(context: Context, stack: Stack, offset: Array = 0.0) -> Mome
         totals, sketches, glimpses = [], [], []
         for first, batch in stack.batches(context.plan.survey_batch, edges[run], edges[run + 1]):
             totals.append(backend.add_moments(batch, runs[run], peaks[run % len(peaks)]))
-            if len(some := batch[-first % stride :: stride]):
-                glimpses.append(backend.as_real(_sparse(some, GLIMPSED_PIXELS)))
+            glimpses.append(backend.as_real(_glimpse(batch, glimpsed)))
             if first < SKETCHED_FRAMES:
                 sketches.append(backend.as_real(_sparse(batch[: SKETCHED_FRAMES - first])))
         return totals, sketches, glimpses
 
-    with np.errstate(all="ignore"):  # what is not finite is reported below
+    with np.errstate(all="ignore"):  # what is not finite is for the callers to judge
         measured = (backend.each if apart else map)(measure, range(drift.RUNS))
         totals, sketches, glimpses = (list(itertools.chain(*each)) for each in zip(*measured, strict=True))
         peak = functools.reduce(context.xp.maximum, peaks)
@@ -116,11 +136,13 @@ def measure_moments(context: Context, stack: Stack, offset: Array = 0.0) -> Mome
         levels = np.concatenate(rest[: len(totals)]) / (stack.shape[0] * stack.shape[1])
         sketch = np.concatenate(rest[len(totals) : -len(glimpses)])
         sketch -= sparse_mean
-    if not (finite := np.isfinite(levels)).all():
+    return Moments(mean, peak, runs, levels, sketch, np.concatenate(rest[-len(glimpses) :]), **summary)
+
+
+def require_finite(moments: Moments) -> Moments:
+    if not (finite := np.isfinite(moments.levels)).all():
         raise InputError(
             f"frame {finite.argmin()} (counting from 0) holds NaN, infinity or values too large for camera "
             "counts; replace those pixels or leave the frame out"
         )
-    return Moments(
-        mean, peak, runs, levels, sketch, np.concatenate(rest[-len(glimpses) :]), np.arange(0, count, stride), **summary
-    )
+    return moments

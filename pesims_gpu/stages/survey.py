@@ -3,25 +3,33 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, largest_magnitude, on_host
+from ..backends.base import Frames
 from ..dataflow.blocks import SUMMARY
 from ..dataflow.context import Context
+from ..dataflow.damage import Damage, Mended
 from ..dataflow.stack import Stack
 from ..errors import InputError, NoSignalError, SettingsError
 from ..optics import Optics
 from . import camera, drift, noise
 from .defects import defect_repair
-from .moments import Moments, measure_moments, summarised_again
+from .moments import Moments, measure_moments, require_finite, summarised_again
 from .noise import Noise, Sample
+from .screening import frames, pixels
+from .screening.saturation import is_a_pile
 
 #: A large field is judged by a patch of at most this many camera pixels a side.
 PATCH = 256
+#: Below this share of its mean, a flat field would only amplify noise.
+BLACK = 0.03
 
 
 @dataclass(frozen=True)
@@ -80,13 +88,16 @@ def _map(name: str, image: Any, stack: Stack) -> Any:
     return image.reshape(-1, *stack.shape).mean(0) if image.ndim else float(image)
 
 
-def _response(context: Context, stack: Stack) -> Array:
+def _response(context: Context, stack: Stack) -> tuple[Array, np.ndarray | None]:
+    """The reciprocal of the flat field, and where that is black, if anywhere."""
     if context.settings.flat_field is None:
-        return 1.0
+        return 1.0, None
     flat = _map("flat field", context.settings.flat_field, stack)
-    if isinstance(flat, float) or not bool(flat.min() > 0.01 * abs(flat.mean())):
-        raise SettingsError("the flat field must be an image that is bright everywhere; crop or repair its dark pixels")
-    return context.backend.upload(flat.mean() / flat)
+    black = np.asarray(flat <= BLACK * abs(np.mean(flat)))
+    if isinstance(flat, float) or black.all() or (black.any() and not context.settings.repair):
+        raise SettingsError("the flat field must be an image that is bright; crop or repair its dark pixels")
+    level = flat[~black].mean()
+    return context.backend.upload(level / np.where(black, level, flat)), black if black.any() else None
 
 
 def _require_signal(moments: Moments, offset: float) -> None:
@@ -127,7 +138,7 @@ def _look_closer(
     wide, followed = noise.sharpest_patch(host, root, shape), noise.around(patch, PATCH, shape)
     signal = above_offset(context, moments.mean, offset, response)
     batches = stack.batches(min(context.plan.survey_batch, noise.SAMPLE_FRAMES), 0, noise.SAMPLE_FRAMES)
-    frames = [backend.as_real(batch[(slice(None), *each)]) for _, batch in batches for each in (patch, wide)]
+    parts = [backend.as_real(batch[(slice(None), *each)]) for _, batch in batches for each in (patch, wide)]
     levels = moments.highest, moments.highest - 0.02 * abs(moments.highest - mean_offset)
     maps = [each for each in (offset, response) if not isinstance(each, float)]
     at_peak, near, bright_patch, runs, mean, wide_mean, *rest = backend.fetch(
@@ -137,7 +148,7 @@ def _look_closer(
         moments.mean[patch],
         moments.mean[wide],
         *(each[part] for each in maps for part in (patch, followed)),
-        *frames,
+        *parts,
     )
     (dark, dark_of_runs), (_, response_of_runs) = (
         (each, each) if isinstance(each, float) else (rest.pop(0), rest.pop(0)) for each in (offset, response)
@@ -176,20 +187,41 @@ def _reaches(xp: Any, peak: Array, level: float) -> Array:
     return (peak >= level).astype(np.float32)
 
 
+def screen(context: Context, kind: str, examine: Callable[[Context], tuple[Frames, Damage] | None]) -> None:
+    """Each kind of screening is done once."""
+    if context.settings.repair and kind not in (damage := context.damage).examined:
+        damage = dataclasses.replace(damage, examined=damage.examined | {kind})
+        if mended := examine(dataclasses.replace(context, damage=damage)):
+            raise Mended(*mended)
+
+
 def survey_frames(context: Context, stack: Stack) -> Survey:
-    """Also attaches to `stack` the corrections that later passes need."""
+    """Also attaches to `stack` the corrections that later passes need.
+
+    Raises:
+        Mended: if the stack has bad pixels or frames.
+    """
     settings = context.settings
     offset = _map("offset", 0 if settings.offset is None else settings.offset, stack)
-    mean_offset, response = float(np.mean(offset)), _response(context, stack)
+    mean_offset, (response, black) = float(np.mean(offset)), _response(context, stack)
     offset = offset if isinstance(offset, float) else context.backend.upload(offset)
-    moments = measure_moments(context, stack, offset)
-    _require_signal(moments, mean_offset)
+    moments = first = measure_moments(context, stack, offset)
+    of_pixels = functools.partial(pixels.examine, frames=stack.source, moments=first, offset=mean_offset, black=black)
+    looked = settings.repair and (
+        black is not None or pixels.are_suspect(context, first, np.dtype(stack.source.dtype), mean_offset)
+    )
+    if looked:
+        screen(context, "pixels", of_pixels)
+    _require_signal(require_finite(moments), mean_offset)
+    screen(context, "frames", lambda context: frames.examine(context, stack.source, first, offset))
     if settings.equalize != "none":
         stack.correct(camera.equalizer(context, moments.levels - mean_offset, offset))
         moments = measure_moments(context, stack, offset)
         _require_signal(moments, mean_offset)
 
     survey = _look_closer(context, stack, moments, offset, mean_offset, response)
+    if not (looked or context.damage.examined) and is_a_pile(moments.highest, survey.at_peak, survey.near_peak):
+        screen(context, "pixels", of_pixels)
     if settings.hot_pixels and (
         repair := defect_repair(context, moments.mean, offset, moments.bends, survey.noise, stack.count)
     ):

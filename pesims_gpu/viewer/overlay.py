@@ -47,7 +47,7 @@ def current_frame(viewer: Any, layer: Any) -> dict[str, int]:
 
 
 def region(viewer: Any, layer: Any) -> str:
-    """As --roi: the last shape that was drawn, or else the middle of the view."""
+    """As --region: the last shape that was drawn, or else the middle of the view."""
     drawn = [each for each in viewer.layers if each._type_string == "shapes" and each.visible and len(each.data)]
 
     def in_pixels(world: Any) -> np.ndarray:

@@ -198,7 +198,7 @@ class Panel(QScrollArea):
     def _draw_preview(self) -> None:
         assert self._previewed is not None
         layer, region, where = self._previewed
-        raw, options = overlay.raw_of(layer), self.form.options() | {"roi": region}
+        raw, options = overlay.raw_of(layer), self.form.options() | {"region": region}
         self.tasks.start(
             lambda progress: self.session.preview(raw, options, where, progress), lambda shown: self._show(layer, shown)
         )

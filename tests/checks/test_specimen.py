@@ -15,9 +15,9 @@ BLENDS = {
 
 
 def is_flagged(frames):
-    return any(
-        each.code == "mixed-specimens" for each in reconstruct(frames, OPTICS, offset=100, iterations=2).warnings
-    )
+    """A few frames of another specimen are left out instead."""
+    warnings = reconstruct(frames, OPTICS, offset=100, iterations=2).warnings
+    return any(each.code == "mixed-specimens" or "36 to 47 (of something else" in each.message for each in warnings)
 
 
 @pytest.mark.parametrize("light", ["spots", "speckle", "dmd"])

@@ -214,8 +214,8 @@ def spoiled(value):
         (lambda f: f[:, :3], {}, "at least 8 x 8"),
         (lambda f: f * 1j, {}, "real camera counts"),
         (lambda f: [f[0], f[1, 1:], f[2], f[3]], {}, "differ in size"),
-        (lambda f: spoiled(np.nan), {}, "frame 3.*NaN"),
-        (lambda f: spoiled(-np.inf), {}, "frame 3.*infinity"),
+        (lambda f: spoiled(np.nan), {"repair": False}, "frame 3.*NaN"),
+        (lambda f: spoiled(-np.inf), {"repair": False}, "frame 3.*infinity"),
         (lambda f: f * 1e20, {}, "not camera counts"),
         (lambda f: f[[0] * 9], {}, "do not vary"),
         (lambda f: 0 * f, {"offset": 0}, "do not vary"),
@@ -247,7 +247,7 @@ def test_bad_frames_are_named(backend, make, settings, message):
         (lambda f: run(f, memory_limit="lots"), "like 2GB"),
         (lambda f: run(f, offset=np.zeros((5, 5))), "crop both alike"),
         (lambda f: run(f, offset=float("nan")), "NaN"),
-        (lambda f: run(f, flat_field=np.eye(64, 72)), "bright everywhere"),
+        (lambda f: run(f, flat_field=np.eye(64, 72)), "image that is bright"),
     ],
 )
 def test_bad_settings_are_named_with_their_cure(attempt, message):

@@ -10,7 +10,7 @@ from pesims_gpu import MeasuredPsf, Optics, reconstruct
 from pesims_gpu.backends.portable import NumpyBackend
 from pesims_gpu.simulation import simulate
 from pesims_gpu.stages.transfer import detection_otf
-from tests.support import FIXED, OPTICS, difference, score, small_scene
+from tests.support import FIXED, OPTICS, codes, difference, score, small_scene
 
 
 def run(frames, optics=OPTICS, **settings):
@@ -25,7 +25,8 @@ def test_a_hot_pixel_changes_the_image_only_near_itself(frames_hit, where):
     frames[frames_hit, where[0], where[1]] = 65535
     before, after = run(clean), run(frames)
     far = np.hypot(*(np.indices(before.image.shape) - np.reshape(where, (2, 1, 1)))) > 15
-    assert (before.measurements["hot_pixels"], after.measurements["hot_pixels"], after.warnings) == (0, 1, ())
+    assert before.measurements["hot_pixels"] == 0
+    assert (after.measurements["hot_pixels"], codes(after)) == ((0, ["bad-pixels"]) if frames_hit.stop else (1, []))
     assert abs(after.image - before.image)[far].max() < 0.01 * before.image.max()
     assert frames[2, where[0], where[1]] == 65535
 
@@ -60,7 +61,9 @@ def test_equalizing_undoes_changes_of_brightness(kind):
     scene = small_scene(shape=(128, 128), frames=36)
     gains = np.geomspace(1.6, 0.5, 36) if kind == "bleaching" else np.random.default_rng(0).uniform(0.4, 1.6, 36)
     frames, expected = (scene.frames - 100.0) * (gains / gains.mean())[:, None, None] + 100, run(scene.frames).image
-    assert difference(run(frames, equalize=kind).image, expected) < 0.4 * difference(run(frames).image, expected)
+    assert difference(run(frames, equalize=kind).image, expected) < 0.4 * difference(
+        run(frames, repair=False).image, expected
+    )
 
 
 @pytest.mark.parametrize("gain", [0.5, 4])

@@ -51,6 +51,10 @@ class Light(ABC):
     def fit(self, field: Field, excerpt: Excerpt, on_patch: Fitted) -> Fitted:
         """One piece, once calibrated."""
 
+    def misled(self, patch: Patch) -> bool:
+        """Once calibrated: whether it was guessed from a sketch that ignored too much of the drift."""
+        return False
+
     @property
     def is_conclusive(self) -> bool:
         """Whether finding it rules out the other kinds, however well it then fits."""

@@ -11,6 +11,7 @@ import numpy as np
 from ...arrays import Array
 from ...result import DataWarning
 from .. import tuning
+from ..descent import Start
 from ..field import Excerpt, Patch
 from ..ground import Ground
 from ..terms.lighting import Lighting
@@ -57,6 +58,10 @@ class Even(Explicit):
     def fits_optics(self, patch: Patch) -> bool:
         """In even light, the specimen could stand in for any blur."""
         return False
+
+    def rivals(self, patch: Patch, start: Start) -> dict[str, Array]:
+        """It is itself the simple answer."""
+        return {}
 
     def warnings(self, misfit: float) -> Iterator[DataWarning]:
         yield DataWarning(

@@ -9,6 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
+from ...arrays import Array
 from ...errors import InputError
 from .. import schedule, tuning
 from ..descent import Descent, Start
@@ -38,30 +41,42 @@ class Explicit(Light):
     def fits_optics(self, patch: Patch) -> bool:
         return patch.fits_optics
 
+    def rivals(self, patch: Patch, start: Start) -> dict[str, Array]:
+        """The images of simpler methods, on the fine grid. The fit must predict unseen pixels better than they do."""
+        sketch = {"refined": start.image} if start.haze == "sectioned" else {}
+        return {"widefield-deconvolved": patch.field.deconvolved(patch.piece, patch.ground), **sketch}
+
     def calibrate(self, patch: Patch) -> tuple[Self, Fitted]:
         context, lighting = patch.context, self.lighting(patch.ground, patch.excerpt)
         start = self._start(patch.field, patch.excerpt, patch.ground, lambda: patch.sketch)
         free = self.fits_optics(patch), context.settings.calibrate
-        descent = Descent(patch.excerpt.frames, lighting, self.microscope, start, *free)
-        steps = schedule.calibrate(descent, patch.progress)
+        descent = Descent(patch.excerpt, lighting, self.microscope, start, *free)
+        steps, beaten_by = schedule.calibrate(descent, patch.progress, self.rivals(patch, start))
         contrast = context.shared.contrast or lighting.measure_contrast(descent.model)
         microscope = dataclasses.replace(descent.microscope, contrast=contrast, steps=steps)
         light = dataclasses.replace(
             self, microscope=microscope, first_contrast=lighting.contrast, **self.learnt(lighting)
         )
-        return light, descent.harvest(context.plan.canvas.upsampling, microscope)
+        fitted = descent.harvest(context.plan.canvas.upsampling, microscope)
+        return light, dataclasses.replace(fitted, beaten_by=beaten_by)
+
+    def misled(self, patch: Patch) -> bool:
+        travel = np.hypot(*np.ptp(self.microscope.drifts - patch.microscope.drifts, axis=0)) / patch.ground.grids.unit
+        return self.sectioned and self.first_contrast < tuning.LOW_CONTRAST and bool(travel > tuning.MISLEADING_DRIFT)
 
     def _start(self, field: Field, excerpt: Excerpt, ground: Ground, sketch: Callable[[], Sketch] | None) -> Start:
         if self.sectioned and sketch is not None:
             # The quick method fails on an empty part of the field, or one that known patterns leave dark.
             with contextlib.suppress(InputError):
-                return Start(ground.onto_fine_grid(sketch().image), "sectioned")
+                return Start(ground.onto_fine_grid(sketch().image), "sectioned", self.microscope.drifts)
         return Start(field.deconvolved(excerpt.piece, ground), "clear" if self.sectioned else "unknown")
 
     def _fit_from(self, field: Field, excerpt: Excerpt, microscope: Microscope, wary: bool) -> Fitted:
         ground = field.ground(excerpt)
-        start = self._start(field, excerpt, ground, (lambda: field.sketch(excerpt)) if wary else None)
-        descent = Descent(excerpt.frames, self.lighting(ground, excerpt), microscope, start)
+        start = self._start(
+            field, excerpt, ground, (lambda: field.sketch(excerpt, ground, microscope.drifts)) if wary else None
+        )
+        descent = Descent(excerpt, self.lighting(ground, excerpt), microscope, start)
         schedule.fit(descent, microscope.steps)
         return descent.harvest(field.context.plan.canvas.upsampling, microscope)
 

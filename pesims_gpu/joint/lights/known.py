@@ -14,18 +14,24 @@ from ...backends.forward import reading_response
 from ...planning.tiles import rise
 from ..field import Excerpt, Patch
 from ..ground import Ground
+from ..subsets import some_frames
+from ..terms.base import Fit
 from ..terms.lighting import ROOM, Lighting
+from ..terms.linearised import RUN
 from .explicit import Explicit
 
 #: How far, in PSF widths, the light beyond known patterns reaches in.
 RIM = 1.5
+#: Frames that change by this many times what their patterns predict show that those are too faint.
+FAINT = 1.25
 
 
 class _Lighting(Lighting):
     """The patterns may have been measured a little off, and a specimen that drifts moves against them."""
 
-    def __init__(self, ground: Ground, contrast: float, patterns: Array, pedestal: float) -> None:
+    def __init__(self, ground: Ground, contrast: float, patterns: Array, pedestal: float | None) -> None:
         super().__init__(ground, contrast)
+        self._is_learnt, pedestal = pedestal is not None, pedestal or 0.0
         backend, fine, self.pedestal, self._origin = ground.backend, ground.grids.fine, pedestal, np.full(2, 2.0 * ROOM)
         wrapped = [np.arange(-2 * ROOM, n + 2 * ROOM) % n for n in fine]
         self._pattern = backend.xp.zeros((len(patterns), *map(len, wrapped)), backend.real)
@@ -38,7 +44,8 @@ class _Lighting(Lighting):
         return {"pattern": self._pattern, "origin": self._origin}
 
     def mean_over(self, shifts: np.ndarray, gains: np.ndarray, power: int = 1) -> Array:
-        return (self._pattern[: len(shifts)] ** power).mean(0)[2 * ROOM : -2 * ROOM, 2 * ROOM : -2 * ROOM]
+        weights = self.ground.backend.upload(gains[:, None, None])
+        return (self._pattern[: len(shifts)] ** power * weights).mean(0)[2 * ROOM : -2 * ROOM, 2 * ROOM : -2 * ROOM]
 
     def doubt(self) -> Array:
         """Light from beyond the edge reaches the rim, and was not measured."""
@@ -46,9 +53,24 @@ class _Lighting(Lighting):
         rim = 1 - fourier.outer(ground.backend, *(rise(depth / RIM) for depth in ground.depths(ground.grids.data)))
         return (0.3 * rim * ground.mean) ** 2
 
+    def begin(self, fit: Fit) -> None:
+        """The steps are as long as the light's contrast allows, so one that is far too low must be mended first."""
+        if self._is_learnt:
+            return
+        ground, frames = self.ground, some_frames(self.ground.count, RUN)
+        seen, expected = fit.operator.frames(frames), fit.operator.predict(fit.model, frames)
+        seen, expected = ((each - each.mean(0)) * ground.inside / ground.variance() ** 0.5 for each in (seen, expected))
+        factor = float((seen * expected).sum() / ((expected * expected).sum() + 1e-30))
+        if factor > FAINT:
+            self._lower(1 - 1 / factor)
+
     def absorb(self, amount: float) -> None:
-        pedestal = float(np.clip(self.pedestal - 0.1 * amount * (1 - self.pedestal), -1, 0.98))
+        self._lower(self.pedestal - 0.1 * amount * (1 - self.pedestal))
+
+    def _lower(self, pedestal: float) -> None:
+        pedestal = float(np.clip(pedestal, -1, 0.98))
         self._pattern = (self._pattern * (1 - self.pedestal) + (self.pedestal - pedestal)) / (1 - pedestal)
+        self.contrast *= ((1 - self.pedestal) / (1 - pedestal)) ** 2
         self.pedestal = pedestal
 
 
@@ -59,7 +81,7 @@ class Known(Explicit):
     name, words = "known", "the known patterns explain"
     modelled = ("few-frames", "pattern-covariance")
 
-    pedestal: float = 0.0
+    pedestal: float | None = None
 
     @classmethod
     def guesses(cls, patch: Patch) -> Iterator[Self]:

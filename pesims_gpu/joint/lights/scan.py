@@ -130,8 +130,9 @@ class Scan(Explicit):
         patterns, cutoff = context.backend.download(statistics.patterns), context.optics.illumination_cutoff * size
         found = register(patterns, cutoff, context.backend.host)
         # A dim plane of a series takes the shifts of the first.
-        shifts = context.shared.shifts if found.shifts is None else found.shifts * size
-        if shifts is None:
+        learnt = None if context.shared.shifts is None else context.shared.shifts[context.damage.kept]
+        shifts = learnt if found.shifts is None else found.shifts * size
+        if shifts is None or np.isnan(shifts).any():
             raise NotThisLightError(
                 f"the frames do not show one shifted pattern ({found.share:.0%} of them match the others)"
             )

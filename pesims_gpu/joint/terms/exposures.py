@@ -8,7 +8,7 @@ import numpy as np
 
 from ...backends.forward import GROUP, in_groups
 from .. import tuning
-from .base import Fit, Term, nudged, support
+from .base import Fit, Term, support
 from .drift import Drift
 from .lighting import Lighting
 from .linearised import RUN, Linearised
@@ -23,10 +23,7 @@ class Exposures(Term):
 
     learnt = parts
 
-    def _products(self, fit: Fit, frames: np.ndarray, with_drift: bool) -> np.ndarray:
-        nudges = self._lighting.nudged(self.shifts)
-        nudges += [{"drifts": each} for each in nudged(self._drift.drifts, fit.ground)] * with_drift
-
+    def _products(self, fit: Fit, frames: np.ndarray, nudges: list[dict[str, Any]]) -> np.ndarray:
         def of_run(groups: np.ndarray) -> np.ndarray:
             here = Linearised(fit, in_groups(groups, fit.ground.count))
             return here.products([here.expected * here.weight, *(here.answer(**each) for each in nudges)])
@@ -36,18 +33,18 @@ class Exposures(Term):
 
     def calibrate(self, fit: Fit, done: int) -> bool:
         """On one subset of the frames."""
-        frames, with_drift = fit.late_subsets[done % len(fit.late_subsets)], self._drift.is_tried(done)
-        products, own = self._products(fit, frames, with_drift), 3
+        frames, of_drift = fit.late_subsets[done % len(fit.late_subsets)], self._drift.nudges(fit.model, done)
+        products, own = self._products(fit, frames, self._lighting.nudged(self.shifts) + of_drift), 3
         normal = products[:, :own, :own]
         # A frame that shows little stays near where it is, and so does a shift along stripes.
         usual = normal.mean(0).diagonal()
         damping = 1e-3 * np.array([2 * usual[0], *[usual[1:].sum() + 1e-6 * usual[0]] * 2]) + 1e-30
         solved = np.linalg.solve(normal + np.diag(damping), products[:, :own, own:])
         change, drifted = solved[:, :, -1], np.zeros(1)
-        if with_drift:
+        if of_drift:
             reduced = products[:, own:, own:] - products[:, own:, :own] @ solved
             drifted = self._drift.follow(reduced, frames, support(fit))
-            change = change - (solved[:, :, :2] @ drifted[frames, :, None])[:, :, 0]
+            change = change - (solved[:, :, :-1] @ drifted[frames, :, None])[:, :, 0]
         # The brightness that all frames share belongs to the specimen.
         change -= change.mean(0) * [1, *[self._lighting.shifts == "relative"] * 2]
         gains, moves, most = self.gains.copy(), np.zeros_like(self.shifts), tuning.LONGEST_STEP / tuning.NUDGE

@@ -24,9 +24,9 @@ from .base import Pace, Term
 from .optics import sharpenings
 
 
-def smear(microscope: Microscope, unit: float) -> float:
-    """In PSF widths: the scale below which a fit under the stated microscope has got the detail wrong."""
-    travel = float(np.hypot(*np.ptp(microscope.drifts, axis=0))) / unit
+def smear(microscope: Microscope, allowed: Array, unit: float) -> float:
+    """In PSF widths: below this scale, a fit under the stated optics and an `allowed` drift is wrong."""
+    travel = float(np.hypot(*np.ptp(microscope.drifts - allowed, axis=0))) / unit
     return math.hypot(tuning.DRIFT_SMEAR * travel, tuning.OPTICS_SMEAR * pupil.softening(microscope.pupil))
 
 
@@ -36,11 +36,20 @@ def loosened(ground: Ground, image: Array, sigma: float) -> Array:
     return image + tuning.FLOOR * ground.local.mean(image, ground.seen)
 
 
-def starting_image(ground: Ground, image: Array, microscope: Microscope) -> Array:
-    """From an estimate under the stated microscope, on any scale. Its mean is 1."""
-    image = loosened(ground, image, smear(microscope, ground.grids.unit))
+def starting_image(ground: Ground, image: Array, microscope: Microscope, allowed: Array) -> Array:
+    """From an estimate that `smear` describes, on any scale. Its mean is 1."""
+    image = loosened(ground, image, smear(microscope, allowed, ground.grids.unit))
     image += 2e-3 * image.mean() + 1e-20
     return image / image.mean()
+
+
+def displaced(ground: Ground, image: Array, move: Array) -> Array:
+    """image(r - move), by parabolas through three samples, in steps of at most one."""
+    steps = math.ceil(float(abs(move).max()) + 1e-9)
+    for axis in (0, 1) * steps:
+        before, after, part = ground.xp.roll(image, 1, axis), ground.xp.roll(image, -1, axis), move[axis] / steps
+        image = image + part / 2 * (before - after + part * (before + after - 2 * image))
+    return image
 
 
 def smoothing_weight(ground: Ground, root: Array, pull: Array, evidence: float) -> Array:
@@ -81,6 +90,10 @@ class Specimen(Term):
     def replace(self, image: Array) -> None:
         """It keeps its momentum."""
         self._positive.scale(image / self.image)
+
+    def displace(self, move: Array) -> None:
+        """By (2, y, x) samples. It loses its momentum."""
+        self.restart(displaced(self._ground, self.root, move) ** 2 + 1e-12)
 
     def measure_curvature(self, subsets: list[tuple[Sums, float]], restraint: float) -> None:
         most = functools.reduce(self._ground.xp.maximum, (sums.specimen * scale for sums, scale in subsets))

@@ -18,7 +18,7 @@ from typing import Self
 import numpy as np
 
 from ....errors import InputError
-from ....stages.camera import fade
+from ....stages.camera import fade, grain
 from ... import tuning
 from ...field import Excerpt, Field, Patch
 from ...microscope import Fitted
@@ -26,18 +26,13 @@ from ..base import Light
 from .ascent import Ascent
 from .statistics import Statistics
 
-#: Speckle changes the total of a frame by a variance of this many squared PSF widths over the lit area: the reciprocal
-#: of the integral of the OTF, or of its square.
-GRAIN = 1.35
-
 
 def _gains(field: Field) -> np.ndarray:
     """Each frame's brightness: a steady fade, and as much of the rest as the light's own grain cannot have caused."""
-    moments, unit = field.survey.moments, field.context.plan.canvas.unit
-    levels, light = (moments.levels - field.survey.mean_offset).astype(float), moments.thumbnail.clip(0).astype(float)
-    if levels.min() <= 0 or not light.any():
+    levels = (field.survey.moments.levels - field.survey.mean_offset).astype(float)
+    if levels.min() <= 0:
         return np.ones(len(levels))
-    by_chance = GRAIN * unit**2 * (light**2).mean() / light.mean() ** 2 / np.prod(field.stack.shape)
+    by_chance = grain(field.context, field.survey.moments.thumbnail)
     slow = np.log(fade(levels))
     fast = np.log(levels) - slow - np.log(levels).mean()
     shares = 1 - 4 * by_chance / (slow @ slow + 1e-30), 1 - by_chance / (fast.var() + 1e-30)
@@ -59,9 +54,9 @@ class Speckle(Light):
 
     @classmethod
     def guesses(cls, patch: Patch) -> Iterator[Self]:
-        microscope, drift = patch.microscope, patch.field.survey.drift
-        drifts = drift.path if drift is not None and patch.context.settings.calibrate else microscope.drifts
-        microscope = dataclasses.replace(microscope, gains=_gains(patch.field), drifts=drifts)
+        if (drift := patch.field.survey.drift) is not None and patch.context.settings.calibrate:
+            patch.allow_for(drift.path)
+        microscope = dataclasses.replace(patch.microscope, gains=_gains(patch.field))
         yield cls(microscope, Statistics(microscope.pupil))
 
     def explains(self, misfit: float, power: float) -> bool:
@@ -85,7 +80,7 @@ class Speckle(Light):
     def fit(self, field: Field, excerpt: Excerpt, on_patch: Fitted) -> Fitted:
         ground = field.ground(excerpt)
         try:
-            start = ground.onto_fine_grid(field.sketch(excerpt).image)
+            start = ground.onto_fine_grid(field.sketch(excerpt, ground, self.microscope.drifts).image)
         except InputError:  # an empty part of the field
             start = field.deconvolved(excerpt.piece, ground)
         ascent = Ascent(ground, excerpt.frames, self.microscope, self.statistics, start)

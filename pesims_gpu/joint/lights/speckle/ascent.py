@@ -43,7 +43,7 @@ class Ascent:
         self._changes = Changes(ground, self._engine, frames, microscope.gains, microscope.drifts)
         self._probes, self._age, self._largest = Probes(self._changes), 0, 30.0
         self._turns = itertools.cycle(range(len(self._changes.runs)))
-        self._specimen = Positive(ground.backend, starting_image(ground, start, microscope))
+        self._specimen = Positive(ground.backend, starting_image(ground, start, microscope, microscope.drifts))
         self._mean_image: Array = None
         self._match_the_frames()
 
@@ -114,7 +114,7 @@ class Ascent:
         )
         sums = backend.download(ground.xp.concatenate([slopes.reshape(2, -1) @ dual.T, *pulls])).astype(float)
         places = old.drifts + sums[2:] @ np.linalg.pinv(sums[:2], 1e-3)
-        basis = np.linalg.qr(drift_basis(ground.count))[0]
+        basis = np.linalg.qr(drift_basis(old))[0]
         terms = basis.T @ places
         scatter = (places - basis @ terms).var(0).sum() + 1e-12
         drifts = basis @ (

@@ -31,16 +31,6 @@ def open_engine(ground: Ground) -> Engine:
     return ground.backend.engine(Grids(grids.data, usual.work, grids.fine, usual.cutoff * grids.binning / grids.spread))
 
 
-def _moved_back(ground: Ground, frames: Array, drifts: np.ndarray) -> Array:
-    """Onto the data grid. The light's statistics are the same everywhere, so it may move with the specimen."""
-    grids, backend = ground.grids, ground.backend
-    if drifts.any():
-        shape = ground.binned_shape
-        spectra = backend.rfft2(ground.mirrored(frames)) * ground.moving_back(drifts, shape)
-        frames = backend.irfft2(spectra, shape)[(..., *(slice(grids.before, grids.before + n) for n in grids.recorded))]
-    return ground.on_data_grid(frames)
-
-
 class Changes:
     """
     Attributes:
@@ -70,7 +60,9 @@ class Changes:
 
     def frames(self, run: slice) -> Array:
         frames, gains, drifts = (each[run] for each in self._source)
-        return _moved_back(self.ground, frames * self.ground.backend.upload(1 / gains[:, None, None]), drifts)
+        # The light's statistics are the same everywhere, so it may move with the specimen.
+        frames = self.ground.steadied(frames * self.ground.backend.upload(1 / gains[:, None, None]), drifts)
+        return self.ground.on_data_grid(frames)
 
     def _sums(self, run: slice) -> tuple[Array, Array]:
         changes = self.frames(run) - self.ground.mean
