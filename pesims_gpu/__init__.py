@@ -10,8 +10,8 @@ from .errors import BackendError, InputError, OutputError, PesimsError, Settings
 if TYPE_CHECKING:
     from .io import open_dataset, read_provenance
     from .optics import MeasuredPsf, Optics
-    from .reconstructor import Reconstructor, reconstruct
-    from .result import DataWarning, JointFit, Result
+    from .reconstructor import Reconstructor, reconstruct, reconstruct_volume
+    from .result import DataWarning, JointFit, Result, Volume
     from .series.reconstruction import reconstruct_file
     from .settings import Lattice, Regularizers, Settings
     from .streams import LiveStream
@@ -34,10 +34,12 @@ __all__ = [
     "Result",
     "Settings",
     "SettingsError",
+    "Volume",
     "open_dataset",
     "read_provenance",
     "reconstruct",
     "reconstruct_file",
+    "reconstruct_volume",
 ]
 
 # Imported on first use, so that the command line's help does not wait for NumPy and SciPy.
@@ -45,8 +47,8 @@ _HOMES = {
     "io": ("open_dataset", "read_provenance"),
     "series.reconstruction": ("reconstruct_file",),
     "optics": ("MeasuredPsf", "Optics"),
-    "reconstructor": ("Reconstructor", "reconstruct"),
-    "result": ("DataWarning", "JointFit", "Result"),
+    "reconstructor": ("Reconstructor", "reconstruct", "reconstruct_volume"),
+    "result": ("DataWarning", "JointFit", "Result", "Volume"),
     "settings": ("Lattice", "Regularizers", "Settings"),
     "streams": ("LiveStream",),
 }

@@ -24,7 +24,7 @@ def positive(name: str, value: object) -> float:
     return float(value)
 
 
-def _nanometres(name: str, value: object, least: float, most: float) -> float:
+def nanometres(name: str, value: object, least: float, most: float) -> float:
     length = positive(name, value)
     if least <= length <= most:
         return length
@@ -35,7 +35,7 @@ def _nanometres(name: str, value: object, least: float, most: float) -> float:
 
 
 def wavelength(name: str, value: object) -> float:
-    return _nanometres(name, value, 150, 2000)
+    return nanometres(name, value, 150, 2000)
 
 
 def _aperture(name: str, value: object) -> float:
@@ -47,17 +47,23 @@ def _aperture(name: str, value: object) -> float:
 
 @dataclass(frozen=True, eq=False)
 class MeasuredPsf:
-    """The image of one in-focus point source.
+    """The image of one point source in focus, or a focal series of it.
 
-    Its background and centre are found from the image. `pixel_size_nm` defaults to the frames' own.
+    Its background and centre are found from the image. `pixel_size_nm` and `z_step_nm` default to the frames' own.
+    Of a series, `image` becomes the plane in focus, and `stack` keeps all planes for a volume.
     """
 
     image: np.ndarray = field(repr=False)
     pixel_size_nm: float | None = None
+    z_step_nm: float | None = None
+    stack: np.ndarray | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         image = np.array(on_host(self.image), float).squeeze()
-        if image.ndim == 3:  # a focal series: take the plane in focus
+        if self.z_step_nm is not None:
+            object.__setattr__(self, "z_step_nm", nanometres("PSF z step", self.z_step_nm, 10, 1e5))
+        if image.ndim == 3:
+            object.__setattr__(self, "stack", np.nan_to_num(image, posinf=0, neginf=0))
             image = image[image.max(axis=(1, 2)).argmax()]
         if image.ndim != 2 or min(image.shape) < 5:
             raise SettingsError(f"the PSF has shape {image.shape}; give one image of a bead, 5 x 5 pixels or more")
@@ -65,7 +71,7 @@ class MeasuredPsf:
             raise SettingsError("the PSF image is blank or holds NaN; give the image of one bright bead")
         object.__setattr__(self, "image", image)
         if self.pixel_size_nm is not None:
-            object.__setattr__(self, "pixel_size_nm", _nanometres("PSF pixel size", self.pixel_size_nm, 5, 2e4))
+            object.__setattr__(self, "pixel_size_nm", nanometres("PSF pixel size", self.pixel_size_nm, 5, 2e4))
 
 
 @dataclass(frozen=True)
@@ -95,7 +101,7 @@ class Optics:
         checked: dict[str, object] = {
             "na": _aperture("NA", self.na),
             "wavelength_nm": wavelength("wavelength", self.wavelength_nm),
-            "pixel_size_nm": _nanometres("pixel size", self.pixel_size_nm, 5, 2e4),
+            "pixel_size_nm": nanometres("pixel size", self.pixel_size_nm, 5, 2e4),
         }
         if self.excitation_nm is not None:
             checked["excitation_nm"] = wavelength("excitation wavelength", self.excitation_nm)

@@ -11,10 +11,17 @@ from .dataflow.context import Progress, Shared
 from .dataflow.stack import checked
 from .errors import InputError, SettingsError
 from .optics import Optics
-from .pipeline.executor import Executor
-from .result import Result
+from .pipeline.executor import Executor, on_their_gpu
+from .result import Result, Volume
 from .settings import Settings
 from .streams import LiveStream, Steady, Windows, results
+from .volume import assembly
+from .volume.focus import Focus
+
+
+def _require_optics(optics: object) -> None:
+    if not isinstance(optics, Optics):
+        raise SettingsError("the optics are missing; give Optics(na=..., wavelength_nm=..., pixel_size_nm=...)")
 
 
 class Reconstructor:
@@ -29,8 +36,7 @@ class Reconstructor:
     """
 
     def __init__(self, optics: Optics, **settings: Any) -> None:
-        if not isinstance(optics, Optics):
-            raise SettingsError("the optics are missing; give Optics(na=..., wavelength_nm=..., pixel_size_nm=...)")
+        _require_optics(optics)
         self._optics, self._settings = optics, Settings.from_keywords(settings)
         self._executor, self._turn = Executor(), threading.RLock()
 
@@ -99,3 +105,27 @@ def reconstruct(frames: Any, optics: Optics, *, progress: Progress | None = None
     frames = checked(frames)
     with Reconstructor(optics, **settings) as reconstructor:
         return reconstructor.reconstruct(frames, progress=progress)
+
+
+def reconstruct_volume(
+    frames: Any,
+    optics: Optics,
+    *,
+    z_step_nm: float | None = None,
+    refractive_index: float | None = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Volume:
+    """Reconstruct a focal series as one volume, under any light that `method="auto"` fits.
+
+    Args:
+        frames: (z, frames, y, x) camera counts, or a list of stacks. They are read one plane at a time.
+        z_step_nm: the distance between planes, in either direction. It is required, like the next.
+        refractive_index: of the immersion: 1 for air, 1.33 for water, 1.52 for oil.
+        settings: as for `reconstruct`.
+    """
+    _require_optics(optics)
+    focus = Focus.stated(optics, z_step_nm, refractive_index)
+    chosen = on_their_gpu(frames, Settings.from_keywords(settings | {"method": settings.get("method") or "auto"}))
+    with Executor() as executor:
+        return assembly.reconstruct_on(executor.backend(chosen), frames, focus, chosen, progress)

@@ -126,3 +126,22 @@ class Result:
     warnings: tuple[DataWarning, ...]
     method_reason: str = "as requested"
     fit: JointFit | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Volume(Result):
+    """A result whose images are (z, y, x), with the series' own planes, and without their bleaching.
+
+    A voxel holds its own light, so the sum of `image` over z is about one plane of `widefield`.
+    `widefield_deconvolved` is deconvolved in three dimensions. `settings`, `measurements` and `fit` are those of the
+    plane on which the light was recognised.
+
+    Attributes:
+        spherical_rad: the detection's spherical aberration as it was used, in radians rms.
+        plane_brightness: of each plane as it was recorded: 1 before any bleaching, and 0 if it was blank.
+    """
+
+    z_step_nm: float
+    refractive_index: float
+    spherical_rad: float
+    plane_brightness: np.ndarray = field(repr=False)

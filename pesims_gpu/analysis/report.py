@@ -17,8 +17,8 @@ from matplotlib.patches import Circle, Rectangle
 from .. import __version__
 from ..pipeline import one_stack
 from ..pipeline.executor import Executor
-from ..result import Result
-from . import figures, fit_figures, resolution
+from ..result import Result, Volume
+from . import figures, fit_figures, resolution, volume_figures
 from .convergence import watch_fista
 
 #: Spectra are taken from a square of at most this many pixels.
@@ -94,6 +94,8 @@ def _settings(result: Result) -> dict[str, Any]:
         for name in ("effective_na", "corrected_drift_nm")
         if name in result.measurements
     }
+    if isinstance(result, Volume):
+        measured |= {name: getattr(result, name) for name in ("z_step_nm", "refractive_index", "spherical_rad")}
     entries = measured | (
         vars(result.optics) | vars(result.settings.regularizers) | vars(result.settings) | {"processor": result.device}
     )
@@ -105,8 +107,26 @@ def _settings(result: Result) -> dict[str, Any]:
     }
 
 
+def _of_a_volume(volume: Volume) -> dict[str, Any]:
+    images = volume_figures.shown_part(volume)
+    caption = "The brightest of each line of sight, and side views along the two lines. Depth is to scale."
+    pictures = [_embedded("Images", caption, volume_figures.views(volume, images))]
+    return {"pictures": pictures, "axial_widths": volume_figures.axial_widths(volume, images)}
+
+
 def section(executor: Executor, frames: Any, result: Result, title: str) -> dict[str, Any]:
-    """The report on one plane."""
+    """The report on one plane, or on one volume."""
+    return {
+        "title": title,
+        "method": f"{result.settings.method}: {result.method_reason}",
+        "warnings": result.warnings,
+        "settings": _settings(result),
+        "timings": result.timings,
+        **(_of_a_volume(result) if isinstance(result, Volume) else _of_a_plane(executor, frames, result)),
+    }
+
+
+def _of_a_plane(executor: Executor, frames: Any, result: Result) -> dict[str, Any]:
     download, optics = executor.backend(result.settings).download, result.optics
     images = {"Widefield": download(result.widefield), "Result": download(result.image)}
     square = figures.busiest(images["Result"], ANALYSED_SIDE)
@@ -132,16 +152,7 @@ def section(executor: Executor, frames: Any, result: Result, title: str) -> dict
             _embedded("Shading map", "Where it is dark, the patterns were not seen and the result is dimmed.", shading)
         )
     pictures += [_embedded(*each) for each in fit_figures.figures(result)]
-    return {
-        "title": title,
-        "method": f"{result.settings.method}: {result.method_reason}",
-        "warnings": result.warnings,
-        "resolution": measured,
-        "limits": limits,
-        "pictures": pictures,
-        "settings": _settings(result),
-        "timings": result.timings,
-    }
+    return {"resolution": measured, "limits": limits, "pictures": pictures}
 
 
 def page(name: str, metadata: Mapping[str, str], sections: list[dict[str, Any]]) -> str:

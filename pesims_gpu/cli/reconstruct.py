@@ -21,6 +21,8 @@ _OPTICS = {
     "wavelength_nm": "wavelength {} nm",
     "pixel_size_nm": "pixel size {} nm",
     "excitation_nm": "excitation {} nm",
+    "z_step_nm": "z step {} nm",
+    "refractive_index": "refractive index {}",
     "psf": "measured PSF with {} nm pixels",
     "illumination_psf": "measured illumination PSF with {} nm pixels",
 }
@@ -38,9 +40,15 @@ def _introduce(acquisition: Acquisition) -> None:
     frames, axes = acquisition.stack_shape[0], acquisition.planes.pattern_axes
     console.say(f"  {planes} image{'s' * (planes > 1)} of {frames} frames along {axes}")
     for name, origin in acquisition.origins.items():
-        used = (getattr(each, name) for each in acquisition.optics)
+        used = (
+            getattr(each, name)
+            for each in (acquisition.optics if hasattr(acquisition.optics[0], name) else acquisition.focus)
+        )
         values = ", ".join(dict.fromkeys(f"{getattr(each, 'pixel_size_nm', each):g}" for each in used))
         console.say(f"  {_OPTICS[name].format(values)}, from {origin}")
+    if acquisition.could_be_volumes:
+        step = acquisition.z_step_nm
+        console.say(f"  The planes lie {step:g} nm apart: --volume would solve them together, and resolve depth.")
     options, settings = acquisition.options, acquisition.settings
     if "illumination_na" in options:
         console.say(f"  illumination NA {options['illumination_na']:g}, from --illumination-na")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -14,11 +14,7 @@ from ..vocabulary.choices import EXPERIMENTS, ILLUMINATIONS, SPECIMENS
 from . import console
 from .flags import Folder, Overwrite, with_options
 
-if TYPE_CHECKING:
-    pass
-
-
-FLAWS = "Flaws that the file does not state"
+FLAWS, SERIES = "Flaws that the file does not state", "Focal series"
 
 
 def _numbers(flag: str, text: str) -> Any:
@@ -104,6 +100,10 @@ def simulate(
     seed: int = 0,
     save_patterns: Annotated[bool, typer.Option("--save-patterns", help="Write the true patterns too.")] = False,
     overwrite: Overwrite = False,
+    planes: Annotated[int, typer.Option(help="More than 1 gives a focal series.", rich_help_panel=SERIES)] = 1,
+    z_step: Annotated[float, typer.Option(metavar="NM", rich_help_panel=SERIES)] = 150,
+    refractive_index: Annotated[float, typer.Option(help="Of the immersion.", rich_help_panel=SERIES)] = 1.33,
+    bleaching: Annotated[float, typer.Option(help="The share lost by the last plane.", rich_help_panel=SERIES)] = 0,
 ) -> None:
     """Write a simulated stack and its truth. `reconstruct` reads it with no flags.
 
@@ -133,6 +133,26 @@ def simulate(
         aperture=aperture, aberration_rad=_numbers("--aberration", aberration), drift_nm=_numbers("--drift", drift),
         haze=haze, flicker=flicker, unevenness=unevenness,
     )  # fmt: skip
+    if planes != 1:
+        *others, spherical = flaws.aberration_rad
+        unused = save_patterns, distortion, defocus, astigmatism, fill != 0.1, *others
+        if any(unused) or flaws != simulation.Flaws(aberration_rad=flaws.aberration_rad):
+            raise SettingsError(
+                "a focal series takes no flaws but --bleaching and --aberration 0,0,0,S, and no --fill or "
+                "--save-patterns; leave the others out"
+            )
+        depth: Any = {"z_step_nm": z_step, "refractive_index": refractive_index}
+        series = simulation.simulate_volume(
+            optics, planes=planes, specimen=specimen, illumination=illumination, frames=frames, shape=shape,
+            photons=photons or None, read_noise=read_noise, offset=offset, modulation=modulation,
+            spherical_rad=spherical, bleaching=bleaching, seed=seed, **depth,
+        )  # fmt: skip
+        simulated.save(
+            truth, series.truth[:, None], pixel_size * shape[0] / series.truth.shape[1], optics, overwrite, **depth
+        )
+        simulated.save(output, series.frames, pixel_size, optics, overwrite, offset, **depth)
+        console.say(f"Wrote {output}, {truth}; reconstruct it with --volume")
+        return
     scene = simulation.simulate(
         optics, specimen=drawn, illumination=illumination, frames=frames, shape=shape,
         photons=photons or None, read_noise=read_noise, offset=offset, fill=fill, distortion_nm=distortion,

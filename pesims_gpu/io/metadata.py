@@ -23,6 +23,7 @@ _SECONDS = {
     **dict.fromkeys(("min", "minute"), 60.0),
     **dict.fromkeys(("h", "hr", "hour"), 3600.0),
 }
+_IMMERSIONS = {"air": 1.0, "dry": 1.0, "water": 1.333, "waterdipping": 1.333, "glycerol": 1.46, "oil": 1.518}
 #: A larger pixel is a setting for printing (1200 dpi is 21 micrometres), not a calibration.
 LARGEST_PIXEL_NM = 2e4
 
@@ -50,6 +51,11 @@ def seconds(value: Any, unit: Any) -> float | None:
     return _converted(value, unit, _SECONDS)
 
 
+def refractive_index(stated: Any, immersion: Any = None) -> float | None:
+    """The number that a file states, or that of the immersion which it names."""
+    return number(stated) or _IMMERSIONS.get(str(immersion).strip().lower())
+
+
 @dataclass(frozen=True)
 class Metadata:
     """None stands for what the file does not say. Tuples have one entry per channel, or none.
@@ -69,6 +75,7 @@ class Metadata:
     z_step_nm: float | None = None
     time_step_s: float | None = None
     offset: float | None = None
+    refractive_index: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("pixel_size_nm", "pixel_height_nm"):

@@ -74,7 +74,7 @@ def require_frames_as_assumed(dataset: Dataset) -> None:
         )
 
 
-def find_pattern_axes(dataset: Dataset, wanted: str | None = None, flat: bool = False) -> str:
+def find_pattern_axes(dataset: Dataset, wanted: str | None = None, flat: bool = False, volume: bool = False) -> str:
     """The axes along which the pattern changes. `flat` says that the user knows them to hold patterns."""
     require_frames_as_assumed(dataset)
     if wanted is not None:
@@ -92,6 +92,8 @@ def find_pattern_axes(dataset: Dataset, wanted: str | None = None, flat: bool = 
     ]
     if found and not said and sizes[found[0]] < PLAUSIBLE <= sizes.get("P", 0):
         found.append("P")
+    if len(found) > 1 and "Z" in found and volume:
+        found.remove("Z")
     if len(found) > 1:
         together = f", or {''.join(found)} if together they do" * (set(found) <= set(UNNAMED))
         raise InputError(

@@ -110,8 +110,11 @@ class Planes:
         window_step: int | None = None,
         roi: str | None = None,
         frames: str | None = None,
+        volume: bool = False,
     ) -> Planes:
-        sizes, axes = dataset.sizes, find_pattern_axes(dataset, pattern_axis, patterns_per_image is not None)
+        """For a `volume`, z is never taken for the patterns' axis, and is the first that other axes fill."""
+        sizes = dataset.sizes
+        axes = find_pattern_axes(dataset, pattern_axis, patterns_per_image is not None, volume)
         chosen = parse_range("the frames", frames or ":", math.prod(sizes[axis] for axis in axes))
         windows = [chosen]
         if patterns_per_image is not None:
@@ -133,7 +136,7 @@ class Planes:
         sources = {axis: axis * (axis in others) for axis in OUTPUT_AXES}
         for axis in [axis for axis in others if axis not in OUTPUT_AXES] + ["W"] * (len(windows) > 1):
             # The output has no room for other axes, so they take the first that is free, or subdivide time.
-            free = ("Z" if axes == "Z" and axis == "W" and dataset.metadata.z_step_nm else "") + "TZ"
+            free = "Z" * bool(volume or (axes == "Z" and axis == "W" and dataset.metadata.z_step_nm)) + "TZ"
             sources[next((each for each in free if not sources[each]), "T")] += axis
         return Planes(dataset, axes, windows, parse_roi(roi, sizes["Y"], sizes["X"]), sources)
 

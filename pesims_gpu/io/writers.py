@@ -57,6 +57,7 @@ class Annotation:
     z_step_nm: float | None = None
     time_step_s: float | None = None
     offset: float | None = None
+    refractive_index: float | None = None
 
     def channel_name(self, channel: int) -> str:
         name = self.channel_names[channel] if len(self.channel_names) == len(self.wavelength_nm) else ""
@@ -79,7 +80,7 @@ def _ome_xml(layers: tuple[Layer, ...], annotation: Annotation, provenance: dict
         if index == 0 and provenance is not None:
             add(image, "Description").text = json.dumps(provenance)
         add(image, "InstrumentRef", ID="Instrument:0")
-        add(image, "ObjectiveSettings", ID="Objective:0")
+        add(image, "ObjectiveSettings", ID="Objective:0", RefractiveIndex=annotation.refractive_index)
         sizes = {f"Size{axis}": n for axis, n in zip("TCZYX", layer.shape[1:], strict=True)}
         lengths = {"X": layer.pixel_size_nm, "Y": layer.pixel_size_nm, "Z": annotation.z_step_nm}
         scale = {f"PhysicalSize{axis}": f"{nm / 1000:.10g}" for axis, nm in lengths.items() if nm}

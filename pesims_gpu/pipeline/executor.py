@@ -20,7 +20,7 @@ def _request(settings: Settings) -> tuple[str, int | None, int | None, str]:
     return settings.backend, settings.device, settings.threads, settings.precision
 
 
-def _on_their_gpu(frames: Any, settings: Settings) -> Settings:
+def on_their_gpu(frames: Any, settings: Settings) -> Settings:
     """Frames that are on a GPU are reconstructed there, unless the settings say otherwise."""
     free_choice = settings.backend in ("auto", "cuda") and settings.device is None and settings.precision == "float32"
     if free_choice and is_on_gpu(frames) and hasattr(getattr(frames, "device", None), "id"):
@@ -54,7 +54,7 @@ class Executor:
         shared: Shared | None = None,
     ) -> Result:
         frames = checked(frames)
-        settings = _on_their_gpu(frames, settings)
+        settings = on_their_gpu(frames, settings)
         return one_stack.reconstruct_on(self.backend(settings), frames, optics, settings, progress, shared)
 
     def reconstruct_next(
@@ -68,7 +68,7 @@ class Executor:
     ) -> tuple[Result, Shared]:
         """One plane of several. See `lessons.reconstruct`."""
         frames = checked(frames)
-        settings = _on_their_gpu(frames, settings)
+        settings = on_their_gpu(frames, settings)
         one = functools.partial(one_stack.reconstruct_on, self.backend(settings), frames, optics, settings, progress)
         return lessons.reconstruct(one, shared, phase)
 

@@ -90,6 +90,8 @@ def reconstruct(one: Reconstruct, shared: Shared, phase: int | None = 0) -> tupl
     now = None if phase is None or len(seen[0]) > MOST_FRAMES else np.roll(seen[0], phase, 0)
     if before is not None and now is not None and (slip := _slip(before, now)):
         when = f"{abs(slip)} frame{'s' * (abs(slip) > 1)} {'earlier' if slip > 0 else 'later'}"
-        message = f"the patterns come {when} than in the image before, so this one mixes two cycles of them"
+        message = (
+            f"the patterns come {when} than in the image reconstructed before, so this one mixes two cycles of them"
+        )
         more.append(DataWarning("out-of-step", message, "look for a dropped frame, and check the patterns per image"))
     return dataclasses.replace(result, warnings=(*result.warnings, *more)), dataclasses.replace(shared, glimpses=now)

@@ -97,21 +97,22 @@ def binned(optics: Optics) -> Optics:
     return dataclasses.replace(optics, pixel_size_nm=optics.pixel_size_nm * binning(optics), **psfs)
 
 
-def _spans(field: int, longest: float, optics: Optics) -> list[Span]:
-    unit, size = 1 / optics.detection_cutoff, binning(optics)
-    overlap = 2 * OVERLAP * unit
-    count = max(math.ceil((field - overlap) / (longest * unit - overlap)), 1)
+def spans(field: int, longest: float, unit: float, overlap: float, blend: float, size: int = 1) -> list[Span]:
+    """Of one length, a multiple of `size`. The `blend` is in units, and the other lengths are in samples."""
+    count = max(math.ceil((field - overlap) / (longest - overlap)), 1)
     length = min(math.ceil((field + (count - 1) * overlap) / count / size) * size, field)
     starts = [round(i * (field - length) / max(count - 1, 1)) for i in range(count)]
     edges = [-math.inf, *((a + length + b) / 2 for a, b in itertools.pairwise(starts)), math.inf]
     return [
-        Span(field, start, length, (first - start, last - start), unit, BLEND)
+        Span(field, start, length, (first - start, last - start), unit, blend)
         for start, (first, last) in zip(starts, itertools.pairwise(edges), strict=True)
     ]
 
 
 def pieces(field: Shape, optics: Optics, longest: float = LONGEST) -> list[Piece]:
-    return list(itertools.product(_spans(field[0], longest, optics), _spans(field[1], longest, optics)))
+    unit = 1 / optics.detection_cutoff
+    down, across = (spans(n, longest * unit, unit, 2 * OVERLAP * unit, BLEND, binning(optics)) for n in field)
+    return list(itertools.product(down, across))
 
 
 def lone_piece(field: Shape, size: Shape, optics: Optics, corner: Shape = (0, 0)) -> Piece:

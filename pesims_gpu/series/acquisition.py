@@ -14,6 +14,7 @@ import numpy as np
 
 from ..arrays import on_host
 from ..dataflow.context import Progress, Shared
+from ..dataflow.shelf import rest
 from ..errors import ChangedError, NoSignalError, OutputError
 from ..io import open_dataset, provenance
 from ..io.planes import OUTPUT_AXES, Plane, Planes
@@ -21,7 +22,9 @@ from ..io.sim_layouts import unfolded
 from ..io.writers import Annotation, Layer, Output
 from ..pipeline.executor import Executor
 from ..planning.grids import upsampling
-from ..result import PSF_SIDE, Result
+from ..result import PSF_SIDE, Result, Volume
+from ..volume import assembly
+from ..volume.focus import COARSE, Focus
 from . import ahead, fingerprint, request
 from .records import PlaneRecord, gathered_warnings
 from .request import Options
@@ -53,10 +56,17 @@ class Acquisition:
             windows = {
                 name: options.get(name) for name in ("pattern_axis", "patterns_per_image", "window_step", "frames")
             }
-            self.planes = Planes.of(self.dataset, roi=request.region(options), **windows)
+            self.planes = Planes.of(
+                self.dataset, roi=request.region(options), volume=bool(options.get("volume")), **windows
+            )
             self.optics, self.origins = request.resolve_optics(
                 options, self.dataset.metadata, self.planes.shape[CHANNEL]
             )
+            #: Of each channel, if volumes are wanted.
+            self.focus: list[Focus] = []
+            if options.get("volume"):
+                self.focus, origins = request.resolve_focus(options, self.planes, self.optics)
+                self.origins |= origins
             self.settings = request.resolve_settings(options, self.planes, resources)
             self._resources = resources.pop_all()
         self.saved = request.saved_layers(options)
@@ -77,7 +87,7 @@ class Acquisition:
 
     def read_ahead(self, plane: Plane) -> None:
         """Start to read a plane, as much of it as memory allows. Only it and the one before are kept."""
-        if plane not in self._ahead:
+        if plane not in self._ahead and not self.focus:
             self._ahead = dict(list(self._ahead.items())[-1:])
             self._ahead[plane] = ahead.ReadAhead(
                 self.planes.frames(plane), self._reader, ahead.budget(self.settings[0].memory_limit)
@@ -87,13 +97,31 @@ class Acquisition:
         return self._ahead.get(plane) or self.planes.frames(plane)
 
     @functools.cached_property
+    def units(self) -> list[Plane]:
+        """What is reconstructed in one go: each plane, or each volume, which goes by its first plane."""
+        return [plane for plane in self.planes.all() if not (self.focus and plane[-1])]
+
+    @property
+    def z_step_nm(self) -> float | None:
+        return self.options.get("z_step_nm") or self.planes.spacing("Z")
+
+    @property
+    def could_be_volumes(self) -> bool:
+        """Whether it is reconstructed plane by plane, though its planes are close enough to be solved together."""
+        if self.focus or self.planes.shape[-1] < 3 or not self.z_step_nm:
+            return False
+        optics, index = self.optics[0], self.dataset.metadata.refractive_index
+        index = max(index or next((each for each in (1, 1.33) if each > optics.na), 1.52), optics.na)
+        return self.z_step_nm <= COARSE * Focus(optics, self.z_step_nm, index).axial_width_nm
+
+    @functools.cached_property
     def representatives(self) -> list[Plane]:
         """The planes on which each channel's settings are chosen."""
         return [self._representative(channel) for channel in range(len(self.optics))]
 
     def _representative(self, channel: int) -> Plane:
         """The brightest of a few, evenly spread."""
-        planes = [plane for plane in self.planes.all() if plane[CHANNEL] == channel]
+        planes = [plane for plane in self.units if plane[CHANNEL] == channel]
         some = [planes[i] for i in np.unique(np.linspace(0, len(planes) - 1, 7).round().astype(int))]
         return some[0] if len(some) == 1 else max(some, key=self._brightness)
 
@@ -108,6 +136,11 @@ class Acquisition:
         optics, settings = self.optics[plane[CHANNEL]], self.settings[plane[CHANNEL]]
         phase = None if self.options.get("window_step") or self.planes.count == len(self.optics) else 0
         try:
+            if self.focus:
+                series = [self.planes.frames((*plane[:-1], z)) for z in range(self.planes.shape[-1])]
+                backend, focus = executor.backend(settings), self.focus[plane[CHANNEL]]
+                volume = assembly.reconstruct_on(backend, series, focus, settings, progress, self.upsampling)
+                return volume, shared.after(volume)
             return executor.reconstruct_next(self.frames(plane), optics, settings, shared, progress, phase)
         except NoSignalError as error:
             if shared.method is None:
@@ -146,8 +179,9 @@ class Acquisition:
             tuple(each.wavelength_nm for each in self.optics),
             tuple(each.excitation_nm for each in self.optics),
             self.dataset.metadata.channel_names,
-            self.planes.spacing("Z"),
+            self.z_step_nm,
             self.planes.spacing("T"),
+            refractive_index=self.focus[0].refractive_index if self.focus else None,
         )
         return Output.create(path, layers, annotation, scratch)
 
@@ -190,7 +224,7 @@ class Acquisition:
             ],
             "seconds": {stage: round(sum(each.timings.get(stage, 0) for each in records), 5) for stage in stages},
             "warnings": [{**vars(each), "planes": []} for each in self.dataset.warnings]
-            + gathered_warnings(records, self.planes.shape),
+            + gathered_warnings(records, (*self.planes.shape[:-1], 1) if self.focus else self.planes.shape),
         }
 
 
@@ -201,5 +235,9 @@ def store(output: Output, plane: Plane, result: Result | NoSignalError) -> None:
             image = getattr(getattr(result, "fit", None), _OF_THE_FIT[layer.name], None)
         else:
             image = getattr(result, "image" if layer.name == RECONSTRUCTION else layer.name.replace("-", "_"))
-        if image is not None:
+        if isinstance(result, Volume):
+            for z, each in enumerate(image):  # type: ignore[arg-type]
+                output.write(layer.name, (*plane[:-1], z), on_host(each))
+                rest(image)
+        elif image is not None:
             output.write(layer.name, plane, on_host(image))

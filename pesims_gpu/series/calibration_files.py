@@ -87,9 +87,9 @@ def _psf_pixel(
 
 
 def measured_psfs(
-    source: Any, optics: list[Optics], pixel_nm: float | None, stack_tag: float | None, by_flag: bool
+    source: Any, optics: list[Optics], pixel_nm: float | None, stack_tag: float | None, by_flag: bool, whole: bool
 ) -> tuple[list[MeasuredPsf], str]:
-    """One for each channel, and where their pixel size came from."""
+    """One for each channel, and where their pixel size came from. Of a series, the plane in focus, or the `whole`."""
     with open_dataset(source) as dataset:
         apart, psfs = dataset.sizes.get("C") == len(optics), []
         if not apart and 1 < dataset.sizes.get("C", 1) < PLAUSIBLE and len(dataset.metadata.channel_names) > 1:
@@ -98,9 +98,14 @@ def measured_psfs(
                 "give a bead for each"
             )
         for channel, own in enumerate(optics):
-            psf = MeasuredPsf(max(_images(dataset, {"C": channel} if apart else {}), key=np.max))  # the plane in focus
+            images = _images(dataset, {"C": channel} if apart else {})
+            psf = MeasuredPsf(np.array(list(images)) if whole else max(images, key=np.max))
             size, origin = (
                 (pixel_nm, "--psf-pixel-size") if pixel_nm else _psf_pixel(dataset, psf, own, stack_tag, by_flag)
             )
-            psfs.append(MeasuredPsf(psf.image, size))
+            psfs.append(
+                MeasuredPsf(
+                    psf.image if psf.stack is None else psf.stack, size, dataset.metadata.z_step_nm if whole else None
+                )
+            )
     return psfs, origin

@@ -10,7 +10,7 @@ import numpy as np
 from ..analysis.psf import psf_width
 from ..analysis.waves import described_waves, in_a_line
 from ..arrays import on_host
-from ..result import Result
+from ..result import Result, Volume
 
 #: The provenance holds images in small: at most this many values a side. `--save` writes them whole.
 SIDE = 24
@@ -57,6 +57,13 @@ def describe(result: Result) -> dict[str, Any]:
         }
         if len(fit.waves):
             entries["fit"]["waves"] = described_waves(result)
+    if isinstance(result, Volume):
+        entries["volume"] = {
+            "z_step_nm": result.z_step_nm,
+            "refractive_index": result.refractive_index,
+            "spherical_rad": result.spherical_rad,
+            "plane_brightness": _listed(result.plane_brightness, 4),
+        }
     return entries
 
 
@@ -69,6 +76,14 @@ def in_words(channel: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Calibrated", f"the frames show an effective NA of {measured['effective_na']:.2f}, which was used"
     if measured.get("corrected_drift_nm"):
         yield "Calibrated", f"the specimen drifts by {measured['corrected_drift_nm']:.0f} nm, which was corrected"
+    if volume := channel.get("volume"):
+        lit = [each for each in volume["plane_brightness"] if each]
+        yield (
+            "Volume",
+            f"spherical aberration {volume['spherical_rad']:.2f} rad rms; the dimmest plane had "
+            f"{min(lit) / max(lit):.0%} of the brightest one's light, which was evened out",
+        )
+        return
     if fit := channel.get("fit"):
         width, travel = fit["psf_width_nm"], np.hypot(*np.ptp(fit["drift_nm"], axis=0))
         yield (

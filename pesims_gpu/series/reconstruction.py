@@ -64,7 +64,7 @@ class Series:
         return Series(acquisition, acquisition.create_output(path, scratch), page, acquisition.state)
 
     def _one(self, executor: Executor, plane: Plane, shared: Shared, following: list[Plane]) -> Any:
-        done, total = len(self.records), self.acquisition.planes.count
+        done, total = len(self.records), len(self.acquisition.units)
         for each in following:
             self.acquisition.read_ahead(each)
         result, self._shared[plane[CHANNEL]] = self.acquisition.reconstruct(
@@ -86,8 +86,8 @@ class Series:
             if self.acquisition.options.get("report"):
                 from ..analysis import report
 
-                where = f"position {plane[0]}, time {plane[1]}, channel {plane[2]}, z {plane[3]}"
-                title = where if self.acquisition.planes.count > 1 else ""
+                where = f"position {plane[0]}, time {plane[1]}, channel {plane[2]}"
+                title = (where + f", z {plane[3]}" * (not self.acquisition.focus)) * (len(self.acquisition.units) > 1)
                 sections.append(report.section(executor, self.acquisition.frames(plane), result, title))
             del result
         if sections:
@@ -99,7 +99,7 @@ class Series:
 
     def remaining(self) -> list[Plane]:
         done = {record.plane for record in self.records}
-        return [plane for plane in self.acquisition.planes.all() if plane not in done]
+        return [plane for plane in self.acquisition.units if plane not in done]
 
     def reconstruct(self, executor: Executor, planes: list[Plane]) -> None:
         for index, plane in enumerate(planes, 1):

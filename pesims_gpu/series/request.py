@@ -15,11 +15,14 @@ from ..arrays import on_host
 from ..errors import InputError, SettingsError
 from ..io import open_dataset
 from ..io.metadata import Metadata
+from ..io.pattern_axis import describe
 from ..io.planes import OUTPUT_AXES, Planes
 from ..optics import Optics, wavelength
 from ..settings import Lattice, Regularizers, Settings, one_of
 from ..vocabulary.method_table import DEFAULT_METHOD, METHODS
 from ..vocabulary.options import OPTIONS, is_number
+from ..volume.assembly import require_a_method
+from ..volume.focus import Focus, z_step
 from . import calibration_files
 
 Options = Mapping[str, Any]
@@ -65,11 +68,15 @@ def region(options: Options) -> str | None:
     return options.get("region") or options.get("roi")
 
 
+def _method(options: Options) -> Any:
+    return options.get("method", "auto" if options.get("volume") else DEFAULT_METHOD)
+
+
 def saved_layers(options: Options) -> list[str]:
     """The intermediates that `save` asks for."""
     wanted = options.get("save") or []
-    one_of("method", method := options.get("method", DEFAULT_METHOD), METHODS)
-    available = METHODS[method].intermediates
+    one_of("method", method := _method(options), METHODS)
+    available = ("widefield", "widefield-deconvolved") if options.get("volume") else METHODS[method].intermediates
     words = ["all"] if wanted is True else wanted.split(",") if isinstance(wanted, str) else wanted
     names = [str(word).strip().lower().replace("_", "-") for word in words]
     for name in names:
@@ -84,6 +91,7 @@ def plain_settings(options: Options) -> Settings:
     if isinstance(offset := keywords.get("offset"), str) and is_number(offset):
         keywords["offset"] = float(offset)
     keywords["regularizers"] = Regularizers(**{name: options.get(name) for name in _REGULARIZERS})
+    keywords["method"] = _method(options)
     keywords["lattice"] = _lattice(options.get("lattice"))
     keywords["keep_patterns"] = "patterns" in saved_layers(options)
     return Settings.from_keywords(keywords)
@@ -101,7 +109,11 @@ def checked(options: Options) -> dict[str, Any]:
                 raise InputError(f"{value}, given as {OPTIONS[name].flag}, does not exist; check the path")
     if "region" in options and "roi" in options:
         raise SettingsError("--region and --roi are one option; give only one of them")
-    plain_settings(options)
+    settings = plain_settings(options)
+    if options.get("volume"):
+        require_a_method(settings)
+    if "z_step_nm" in options:
+        options["z_step_nm"] = z_step(options["z_step_nm"])
     for name, words in (("wavelength_nm", "wavelength"), ("excitation_nm", "excitation wavelength")):
         for value in _numbers(name, options[name]) if name in options else ():
             wavelength(words, value)
@@ -152,9 +164,33 @@ def resolve_optics(options: Options, metadata: Metadata, channels: int) -> tuple
         psfs: list[Any] = [given] * channels
         if isinstance(given, str) or (pixel and hasattr(given, "shape")):
             by_flag = "pixel_size_nm" in options
-            psfs, origins[name] = calibration_files.measured_psfs(given, optics, pixel, metadata.pixel_size_nm, by_flag)
+            psfs, origins[name] = calibration_files.measured_psfs(
+                given, optics, pixel, metadata.pixel_size_nm, by_flag, bool(options.get("volume"))
+            )
         optics = [dataclasses.replace(each, **{name: psf}) for each, psf in zip(optics, psfs, strict=True)]
     return optics, origins
+
+
+def resolve_focus(options: Options, planes: Planes, optics: list[Optics]) -> tuple[list[Focus], dict[str, str]]:
+    """For a volume: each channel's, and where its two values came from."""
+    dataset = planes.dataset
+    if planes.shape[-1] < 2:
+        raise InputError(
+            f"{dataset.name} ({describe(dataset.sizes)}) has no axis of planes, so it is no volume; name one Z with "
+            "--axes, or split a flat stack with --patterns-per-image"
+        )
+    stated = {"z_step_nm": planes.spacing("Z"), "refractive_index": dataset.metadata.refractive_index}
+    if missing := [OPTIONS[name].flag for name, value in stated.items() if value is None and name not in options]:
+        what = " or the ".join(flag[2:].replace("-", " ") for flag in missing)
+        raise SettingsError(f"the file does not state the {what}, which a volume needs; give {' and '.join(missing)}")
+    origins = {name: OPTIONS[name].flag if name in options else dataset.metadata.origin for name in stated}
+    try:
+        return [Focus.stated(each, *(options.get(*item) for item in stated.items())) for each in optics], origins
+    except SettingsError as error:
+        from_file = " ".join(OPTIONS[name].flag for name in stated if name not in options)
+        raise SettingsError(
+            f"{error}{f' ({from_file} came from {dataset.metadata.origin})' * bool(from_file)}"
+        ) from None
 
 
 def resolve_settings(options: Options, planes: Planes, resources: ExitStack) -> list[Settings]:

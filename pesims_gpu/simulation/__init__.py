@@ -3,5 +3,16 @@
 from .acquisition import PAPER_OPTICS, Simulation, simulate
 from .flaws import Flaws
 from .measures import contrast_curve, fidelity, star_resolution
+from .volume import VolumeSimulation, simulate_volume
 
-__all__ = ["PAPER_OPTICS", "Flaws", "Simulation", "contrast_curve", "fidelity", "simulate", "star_resolution"]
+__all__ = [
+    "PAPER_OPTICS",
+    "Flaws",
+    "Simulation",
+    "VolumeSimulation",
+    "contrast_curve",
+    "fidelity",
+    "simulate",
+    "simulate_volume",
+    "star_resolution",
+]

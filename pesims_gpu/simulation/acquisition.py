@@ -45,6 +45,24 @@ class Simulation:
         return float(self.optics.pixel_size_nm * self.frames.shape[1] / self.truth.shape[0])
 
 
+def photographed(
+    images: np.ndarray, photons: float | None, read_noise: float, offset: float, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """The camera's counts, and the factor that was put on the light. `images` are overwritten."""
+    if (photons is not None and positive("photons", photons) > 1e12) or not all(
+        0 <= each < math.inf for each in (read_noise, offset)
+    ):
+        raise SettingsError("photons must be at most 1e12, and read noise and offset finite and 0 or more")
+    scale = (photons or NOISE_FREE_COUNTS) / max(float(images.max()), 1e-30)
+    for image in images:
+        image *= scale
+        if photons is not None:
+            image[:] = np.rint(rng.poisson(image.clip(0)) + rng.normal(0, read_noise, image.shape))
+        image += offset
+    fits = photons is not None and images.min() >= 0 and images.max() < 65535 and float(offset).is_integer()
+    return images.astype(np.uint16) if fits else images, scale
+
+
 def simulate(
     optics: Optics = PAPER_OPTICS,
     *,
@@ -116,12 +134,6 @@ def simulate(
         patterns[index] = slide.crop(pattern, slide.samples)
         images[index] = slide.crop(detect(index, pattern), slide.samples)
 
-    scale = (photons or NOISE_FREE_COUNTS) / max(float(images.max()), 1e-30)
-    for image in images:
-        image *= scale
-        if photons is not None:
-            image[:] = np.rint(for_noise.poisson(image.clip(0)) + for_noise.normal(0, read_noise, image.shape))
-        image += offset
-    fits = photons is not None and images.min() >= 0 and images.max() < 65535 and float(offset).is_integer()
+    counts, scale = photographed(images, photons, read_noise, offset, for_noise)
     truth = (slide.crop(truth) * scale).astype(np.float32)
-    return Simulation(images.astype(np.uint16) if fits else images, truth, patterns, optics, offset, lattice)
+    return Simulation(counts, truth, patterns, optics, offset, lattice)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -100,9 +101,12 @@ def _phase(slide: Slide, reach: float, angle: float, rng: np.random.Generator) -
 
 
 def waves(
-    slide: Slide, kind: str, frames: int, modulation: float, otf: Otf, rng: np.random.Generator
+    slide: Slide, kind: str, frames: int, modulation: float, otf: Otf, rng: np.random.Generator, lag: Any = 0
 ) -> Iterator[np.ndarray]:
-    """Fringes and lines at three angles, with the phase changing fastest, or a lattice that steps along one line."""
+    """Fringes and lines at three angles, with the phase changing fastest, or a lattice that steps along one line.
+
+    `lag` is the phase of a beam along the axis, where there is one.
+    """
     angles, fewest = (1 if kind in ("hexagonal", "square") else 3), FEWEST_STEPS[kind]
     if frames % angles or frames < angles * fewest:
         raise SettingsError(
@@ -118,13 +122,17 @@ def waves(
             if kind == "hexagonal":
                 light = abs(1 + np.exp(1j * (one + step)) + np.exp(-1j * (other + 2 * step))) ** 2 / 3
             elif kind == "square":
-                light = (1 + 2 * np.cos(one + 2 * step) + 2 * np.cos(other + 3 * step)) ** 2 / 5
+                light = abs(np.exp(1j * lag) + 2 * np.cos(one + 2 * step) + 2 * np.cos(other + 3 * step)) ** 2 / 5
             elif kind == "lines":
                 orders = np.arange(1, 1 / reach)
                 strengths = otf(np.zeros(1), orders * reach * slide.optics.illumination_cutoff / slide.samples)
                 light = 1 + sum(2 * each * np.cos(n * (one + step)) for n, each in zip(orders, strengths, strict=True))
             else:
-                light = 1 + np.cos(one + step) if kind == "fringes" else (1 + 2 * np.cos(one + step)) ** 2 / 3
+                light = (
+                    1 + np.cos(one + step)
+                    if kind == "fringes"
+                    else abs(np.exp(1j * lag) + 2 * np.cos(one + step)) ** 2 / 3
+                )
             yield 1 + modulation * (light - 1)
 
 

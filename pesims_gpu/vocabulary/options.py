@@ -41,9 +41,11 @@ OPTIONS = {
         Option("pixel_size_nm", float, OPTICS, "The camera's pixel at the sample.", "NM"),
         Option("excitation_nm", str, OPTICS, "Excitation wavelength; by default the emission's.", "NM"),
         Option("illumination_na", float, OPTICS, "Aperture that forms the patterns; by default --na."),
-        Option("psf", str, OPTICS, "Image of one bead, in place of the ideal PSF.", "FILE", True),
+        Option("psf", str, OPTICS, "Image or focal series of one bead, in place of the ideal PSF.", "FILE", True),
         Option("illumination_psf", str, OPTICS, "The same for the illumination.", "FILE", True),
         Option("psf_pixel_size_nm", float, OPTICS, "The pixel of those images, in place of their own tag.", "NM"),
+        Option("z_step_nm", float, OPTICS, "The distance between the planes of a focal series.", "NM"),
+        Option("refractive_index", float, OPTICS, "Of the immersion, for --volume: 1.33 for water, 1.52 for oil.", "N"),
         Option("calibrate", bool, OPTICS, "Measure the real aperture and the drift from the frames (the default)."),
         Option("offset", str, CAMERA, "Dark level in counts, or a dark image.", "COUNTS|FILE", True),
         Option("flat_field", str, CAMERA, "Image of a uniform sample, without offset.", "FILE", True),
@@ -68,6 +70,7 @@ OPTIONS = {
         Option(
             "light", str, METHOD, f"What auto and joint fit: {_either(choices.LIGHTS)}.", "KIND", choices=choices.LIGHTS
         ),
+        Option("volume", bool, METHOD, "Reconstruct each focal series as one volume, with --method auto."),
         Option("beta", float, METHOD, "Regularizer of the widefield deconvolution. All four default to automatic."),
         Option("delta", float, METHOD, "Regularizer of the patterns' soft edge."),
         Option("xi", float, METHOD, "Regularizer of the final deconvolution; smaller is sharper and noisier."),

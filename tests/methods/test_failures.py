@@ -43,8 +43,9 @@ def test_known_patterns_of_too_low_a_contrast_give_the_same_image(light, frames)
 def test_a_fit_that_has_gone_wrong_gives_way_to_the_simpler_image(monkeypatch):
     scene = small_scene(illumination="fringes", frames=9, photons=60)
     monkeypatch.setattr(tuning, "EVIDENCE", 30.0)  # far too much smoothing
+    monkeypatch.setattr(tuning, "MOST_RESIDUAL", 10.0)  # and no other guard
     chosen, forced = (run(scene.frames, method=each, known_patterns=scene.patterns) for each in ("auto", "joint"))
-    assert (chosen.settings.method, "residual" in codes(forced)) == ("widefield-deconvolved", True)
+    assert (chosen.fit, "residual" in codes(forced)) == (None, True)
     assert "a simpler image predicts" in chosen.method_reason
     assert score(chosen.image, scene) > score(forced.image, scene)
 

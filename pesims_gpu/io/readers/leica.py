@@ -9,7 +9,7 @@ import numpy as np
 
 from ..dataset import Dataset
 from ..lazy import Pages
-from ..metadata import Metadata, nanometres, number, seconds
+from ..metadata import Metadata, nanometres, number, refractive_index, seconds
 from . import Wanted, choose_array, choose_parts, library
 
 
@@ -39,6 +39,9 @@ def read(path: Path, wanted: Wanted, resources: ExitStack) -> Dataset:
         None if settings is None else number(settings.get("NumericalAperture")),
         z_step_nm=nanometres(steps.get("Z"), "m"),
         time_step_s=seconds(steps.get("T"), "s"),
+        refractive_index=None
+        if settings is None
+        else refractive_index(*map(settings.get, ("RefractionIndex", "Immersion"))),
     )
     letters = {"M": "P", **{axis: axis for axis in "TZCYXS"}}
     axes = "".join(letters.get(axis, "?") for axis in frames.dims)

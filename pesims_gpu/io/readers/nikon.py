@@ -61,6 +61,7 @@ def read(path: Path, wanted: Wanted, resources: ExitStack) -> Dataset:
         tuple(each.channel.name for each in channels),
         depth if "Z" in sizes else None,
         seconds(next(periods, None), "ms"),
+        refractive_index=number(channels[0].microscope.immersionRefractiveIndex) if channels else None,
     )
     return Dataset(
         str(path), "ND2", block.axes + "".join(sizes)[len(loops) :], array, metadata, resources, block.warnings

@@ -8,7 +8,7 @@ import re
 import xml.etree.ElementTree as ET
 from typing import Any
 
-from ..metadata import Metadata, nanometres, number, seconds
+from ..metadata import Metadata, nanometres, number, refractive_index, seconds
 from .tiff_pages import PageFile
 
 _UNREADABLE = LookupError, TypeError, ValueError, AttributeError, ZeroDivisionError
@@ -35,6 +35,10 @@ def from_ome(root: ET.Element, image: ET.Element) -> Metadata:
         seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
         # Elsewhere this field may be a voltage, so it is believed only in the simulator's own files.
         number(offsets.pop()) if len(offsets) == 1 and root.get("Creator", "").startswith("pesims-gpu") else None,
+        refractive_index(
+            next((each.get("RefractiveIndex") for each in image.findall("{*}ObjectiveSettings")), None),
+            objectives[0].get("Immersion") if len(objectives) == 1 else None,
+        ),
     )
 
 

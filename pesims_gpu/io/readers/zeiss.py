@@ -16,7 +16,7 @@ from ...result import DataWarning
 from ..assembly import as_positions, left_out, whole_block
 from ..dataset import Dataset
 from ..lazy import Pages
-from ..metadata import Metadata, nanometres, number
+from ..metadata import Metadata, nanometres, number, refractive_index
 from . import Wanted, choose_parts, library
 
 #: CZI's dimensions, slowest first, and our letters for them. R is the rotation of a pattern, and H its phase.
@@ -30,15 +30,20 @@ def _metadata(xml: str) -> Metadata:
     steps = {each.get("Id"): nanometres(each.findtext("Value"), "m") for each in root.findall(".//Scaling//Distance")}
     channels = root.findall(".//Information/Image/Dimensions/Channels/Channel")
     apertures = {number(each.text) for each in root.findall(".//Information/Instrument//Objective/LensNA")}
+    single = len(apertures) == 1
     return Metadata(
         "the CZI metadata",
         steps.get("X"),
         steps.get("Y"),
-        apertures.pop() if len(apertures) == 1 else None,
+        apertures.pop() if single else None,
         tuple(number(each.findtext("EmissionWavelength")) for each in channels),
         tuple(number(each.findtext("ExcitationWavelength")) for each in channels),
         tuple(each.get("Name", "") for each in channels),
         steps.get("Z"),
+        refractive_index=refractive_index(
+            root.findtext(".//Information/Image/ObjectiveSettings/RefractiveIndex"),
+            root.findtext(".//Information/Instrument//Objective/Immersion") if single else None,
+        ),
     )
 
 

@@ -1,0 +1,187 @@
+"""From the planes of a focal series to a `Volume`."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..backends import fourier
+from ..backends.base import Backend, is_on_gpu
+from ..dataflow import blas
+from ..dataflow.context import Progress, Shared
+from ..dataflow.shelf import Shelves
+from ..dataflow.stack import checked
+from ..dataflow.stopwatch import Stopwatch
+from ..errors import InputError, SettingsError
+from ..planning import boxes, host
+from ..planning.budget import BASELINE, FREE_SHARE
+from ..result import DataWarning, Volume
+from ..settings import Settings
+from . import calibration
+from .box import Box
+from .focus import COARSE, Focus
+from .gathering import Gathered, gather
+from .views import Lesson, Views
+
+#: The share of the memory in which images may wait. The rest is for the work on a plane, or on the boxes.
+WAITING = 0.4
+#: Of the time: gathering bands, gathering sections, and the calibration after either.
+SHARES = 0.25, 0.7, 0.1
+#: Pixels by which a widefield plane is mirrored, so that its interpolation does not wrap round.
+RIM = 8
+
+
+def require_a_method(settings: Settings) -> None:
+    if settings.method not in ("auto", "joint"):
+        raise SettingsError(f"a volume is fitted by auto or joint, not by {settings.method}; leave the method out")
+    if settings.keep_patterns:
+        raise SettingsError("a volume keeps no patterns; reconstruct one plane to see them")
+
+
+def _require_a_series(planes: Sequence[Any]) -> None:
+    shape = getattr(planes, "shape", None)
+    if shape is not None and len(shape) != 4:
+        raise InputError(f"the series has shape {tuple(shape)}; give (z, frames, y, x), or reconstruct one plane")
+    if not hasattr(planes, "__getitem__") or isinstance(planes, str):
+        raise InputError(f"the series is a {type(planes).__name__}; give an array (z, frames, y, x)")
+    if (len(planes) if shape is None else shape[0]) < 2:
+        raise InputError("the series has one plane, so it is no volume; give two or more, or reconstruct the plane")
+    if shape is None and len({checked(each).shape for each in planes}) > 1:
+        raise InputError("the planes differ in their frames or their size; give the same for each")
+
+
+class _Planes(Sequence[Any]):
+    """Read one at a time, also from an array that has no length."""
+
+    def __init__(self, series: Any) -> None:
+        self._series = series
+
+    def __len__(self) -> int:
+        return int(self._series.shape[0] if hasattr(self._series, "shape") else len(self._series))
+
+    def __getitem__(self, plane: Any) -> Any:
+        return checked(self._series[plane])
+
+
+def _solve(
+    backend: Backend, gathered: Gathered, lesson: Lesson, block: boxes.Block, upsampling: int
+) -> list[np.ndarray]:
+    """The block's share of the volume, and of the mean's own solution."""
+    box = Box(backend, lesson.focus, block)
+    views = Views(box, gathered, lesson)
+    solver = calibration.solved_mean(box, lesson.focus, views.mean())
+    alone = box.deliver(solver.specimen * lesson.unit, upsampling)
+    others = views.bands(solver) if gathered.bands else [views.section(*lesson.section)] if lesson.section else []
+    for view in others:
+        solver.add(view)
+    del views
+    solver.advance(calibration.STEPS[1])
+    return [box.deliver(solver.specimen * lesson.unit, upsampling), alone]
+
+
+def _widefield(backend: Backend, gathered: Gathered, out: np.ndarray, shelves: Shelves) -> None:
+    for plane, gain in enumerate(gathered.gains.tolist()):
+        image, samples = backend.upload(gathered.mean[plane] / gain), out.shape[1] // gathered.mean.shape[1]
+        rows, columns = (np.pad(np.arange(n), RIM, "symmetric") for n in image.shape)
+        fine = fourier.resample(
+            backend, backend.gather(image, rows, columns), (len(rows) * samples, len(columns) * samples)
+        )
+        out[plane] = backend.download(fine)[(slice(RIM * samples, -RIM * samples),) * 2]
+        shelves.rest()
+
+
+def _budgets(backend: Backend, settings: Settings) -> tuple[float, Settings]:
+    """The host's bytes in which images may wait, and settings whose limit leaves that room."""
+    limit = settings.memory_limit
+    if not isinstance(limit, int) or backend.name == "cuda":
+        return WAITING * host.free_memory(), settings
+    room = WAITING * max(limit - 3 * BASELINE, 0)
+    return room, dataclasses.replace(settings, memory_limit=int(limit - room))
+
+
+def _room_for_boxes(backend: Backend, settings: Settings) -> float:
+    on_device, limit = backend.free_device_memory(), settings.memory_limit
+    free = FREE_SHARE * ((1 - WAITING) * host.free_memory() if on_device is None else on_device)
+    if not isinstance(limit, int):
+        return free
+    return limit - min(BASELINE, limit / 4) if on_device is None else min(limit, free)
+
+
+def reconstruct_on(
+    backend: Backend,
+    series: Any,
+    focus: Focus,
+    settings: Settings,
+    progress: Progress | None = None,
+    least_upsampling: int = 1,
+) -> Volume:
+    require_a_method(settings)
+    _require_a_series(series)
+    planes, optics, timed, report = _Planes(series), focus.optics, Stopwatch(backend), progress or (lambda _: None)
+    if optics.psf is not None and optics.psf.stack is not None:
+        focus = focus.like(optics.psf)
+    (room, own), shape = _budgets(backend, settings), (len(planes), *planes[0].shape[1:])
+    itemsize, shelves = np.dtype(backend.real).itemsize, Shelves(room)
+    with backend.active():
+        budget = _room_for_boxes(backend, own)
+    # Two at once, so that the usual machine has work for more than one thread.
+    blocks = boxes.blocks(shape, optics, focus.reach, itemsize, budget / (1 if backend.name == "cuda" else 2))
+    share = SHARES[planes[0].shape[0] > 16]
+    with timed("planes"):
+        gathered = gather(
+            backend, planes, optics, own, Shared(least_upsampling), shelves, lambda done: report(share * done)
+        )
+    teacher = gathered.teacher
+    upsampling = teacher.image.shape[0] // shape[1]
+    image, alone, widefield = (shelves.new((shape[0], *teacher.image.shape)) for _ in range(3))
+    with backend.active(), blas.one_thread():
+        backend.begin("volume")
+        with timed("calibration"):
+            lesson, warnings = calibration.learn(backend, gathered, focus, settings.calibrate)
+        report(share := share + SHARES[2])
+        with timed("volume"):
+            at_once = max(
+                min(int(budget / boxes.box_bytes(blocks[0], optics, focus.reach, itemsize)), backend.threads), 1
+            )
+            groups = (blocks[first : first + at_once] for first in range(0, len(blocks), at_once))
+            share_out = backend.map if min(at_once, len(blocks)) > 1 else map
+            solved = (
+                share_out(lambda each: _solve(backend, gathered, lesson, each, upsampling), some) for some in groups
+            )
+            for done, (block, parts) in enumerate(zip(blocks, itertools.chain.from_iterable(solved), strict=True), 1):
+                scales = zip(block, (1, upsampling, upsampling), strict=True)
+                place = tuple(slice(span.start * n, (span.start + span.length) * n) for span, n in scales)
+                for whole, part in zip((image, alone), parts, strict=True):
+                    whole[place] += part
+                shelves.rest()
+                report(share + (1 - share) * done / len(blocks))
+            _widefield(backend, gathered, widefield, shelves)
+        images: dict[str, Any] = {"image": image, "widefield": widefield, "widefield_deconvolved": alone}
+        if backend.name == "cuda" and is_on_gpu(planes[0]):
+            images = {name: backend.upload(each) for name, each in images.items()}
+    if focus.z_step_nm > COARSE * focus.axial_width_nm:
+        message = f"the z step of {focus.z_step_nm:g} nm is too coarse to resolve more in depth than widefield does"
+        warnings.append(DataWarning("coarse-step", message, f"record steps of {focus.best_step_nm:.0f} nm"))
+    kept = {
+        name: getattr(teacher, name) for name in ("pixel_size_nm", "optics", "device", "backend_reason", "measurements")
+    }
+    return Volume(
+        **images,
+        **kept,
+        covariance=None,
+        shading=None,
+        patterns=None,
+        settings=dataclasses.replace(teacher.settings, memory_limit=settings.memory_limit),
+        timings=timed.seconds(),
+        warnings=(*gathered.warnings, *warnings),
+        method_reason=teacher.method_reason,
+        fit=teacher.fit,
+        z_step_nm=focus.z_step_nm,
+        refractive_index=focus.refractive_index,
+        spherical_rad=lesson.focus.spherical,
+        plane_brightness=np.where(np.isfinite(gathered.noise[0]), gathered.gains, 0),
+    )

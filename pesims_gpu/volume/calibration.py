@@ -1,0 +1,187 @@
+"""What one patch of the volume teaches: the aberration, and how the light's views relate to the mean.
+
+The mean needs no knowledge of the light. So it is solved alone, and the other views are regressed on that solution.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+import scipy.ndimage
+
+from ..arrays import Array
+from ..backends import fourier
+from ..backends.base import Backend
+from ..planning.boxes import Block
+from ..planning.tiles import Span
+from ..result import DataWarning
+from .box import Box
+from .focus import Focus
+from .gathering import Gathered
+from .solver import Solver, View
+from .views import Lesson, Views
+
+#: In PSF widths, and in reaches of the focus.
+PATCH, PATCH_DEPTH = 30.0, 4
+#: In cutoffs: the band in which the mean is surest of the specimen.
+SURE = 0.15, 0.6
+#: Steps on the mean alone, and then with the other views.
+STEPS = 12, 12
+#: The aberrations that are tried lie this far apart, up to the second figure. The mean needs only the third share of
+#: the samples.
+STRIDE, MOST_ABERRATION, RATE = 0.2, 1.0, 0.65
+#: An aberration is believed if it lowers the misfit by this share.
+SUPPORT = 0.02
+#: A section's weight times the variance of what the mean does not bear out. By trial: for most light,
+#: and for that of high contrast which was fitted frame by frame.
+SECTION_TRUST = (0.8, 5.0)
+#: A sound volume leaves less than this share of the mean's detail unexplained, beyond the noise, and its other views
+#: correlate with that detail by more than the second figure.
+MOST_UNEXPLAINED, LEAST_LIKENESS = 0.1, 0.4
+
+
+def _busiest(gathered: Gathered, focus: Focus) -> Block:
+    """Where the planes differ most."""
+    shape, unit = gathered.mean.shape, 1 / focus.optics.detection_cutoff
+    lengths = [
+        min(n, round(most)) for n, most in zip(shape, (PATCH_DEPTH * focus.reach, *[PATCH * unit] * 2), strict=True)
+    ]
+    size, lit = max(min(round(unit), min(shape[1:]) // 2), 1), np.isfinite(gathered.noise[0])
+    height, width = (n // size for n in shape[1:])
+    blocks = (
+        each[: height * size, : width * size].reshape(height, size, width, size).mean((1, 3)) for each in gathered.mean
+    )
+    roots = np.sqrt(np.array(list(blocks)).clip(0) / gathered.gains[:, None, None])
+    scales = 1, size, size
+    change = scipy.ndimage.uniform_filter(
+        abs(roots - roots[lit].mean(0)) * lit[:, None, None],
+        [max(n // each, 1) for n, each in zip(lengths, scales, strict=True)],
+        mode="constant",
+    )
+    z, y, x = (
+        Span(n, min(max(int(at) * scale - length // 2, 0), n - length), length, (-math.inf, math.inf), unit)
+        for n, length, scale, at in zip(
+            shape, lengths, scales, np.unravel_index(change.argmax(), change.shape), strict=True
+        )
+    )
+    return z, y, x
+
+
+def _detail(box: Box, volume: Array) -> Array:
+    return fourier.filtered(
+        box.backend, volume, box.backend.upload((box.frequency > SURE[0]) * (box.frequency < SURE[1]) * 1.0)
+    )
+
+
+def _products(box: Box, where: Array, *volumes: Array) -> np.ndarray:
+    """The mean products of each two, complex or not."""
+    flat = box.xp.stack([(each * where).ravel() for each in volumes])
+    return np.asarray(box.backend.download(flat.conj() @ flat.T) / max(float((where * where).sum()), 1e-30), complex)
+
+
+def _scaled(box: Box, gathered: Gathered, focus: Focus) -> Lesson:
+    """The unit: that of a white specimen which would give the mean its detail."""
+    views = Views(box, gathered, Lesson(focus, 1.0, 1.0))
+    mean, where = views.mean(), box.recorded(np.isfinite(gathered.noise[0]) * 1.0)
+    level = math.sqrt(_products(box, where, mean.image).real.item())
+    power = _products(box, where, _detail(box, mean.image)).real.item()
+    sure = box.backend.upload((box.frequency > SURE[0]) * (box.frequency < SURE[1]) * 1.0)
+    return Lesson(focus, math.sqrt(power / float((abs(mean.filter) ** 2 * sure).mean())) + 1e-6 * level, level)
+
+
+def solved_mean(box: Box, focus: Focus, mean: View) -> Solver:
+    solver = Solver(box, focus.axial_cutoff)
+    solver.add(mean)
+    solver.advance(STEPS[0])
+    return solver
+
+
+def _misfit(box: Box, solver: Solver, mean: View) -> tuple[float, float]:
+    """Of the mean's detail, and that detail's own power, over the noise's variance."""
+    left = _detail(box, (mean.image - solver.seen(mean.filter)) * (mean.trust > 0))
+    products = _products(box, box.xp.sqrt(mean.trust), left, _detail(box, mean.image)).real * mean.weight
+    return products[0, 0], products[1, 1]
+
+
+def _aberrated(views: Views, focus: Focus) -> Focus:
+    """A wrong PSF cannot make the cones of light out of focus from a positive specimen."""
+
+    def misfit(trial: Focus) -> float:
+        mean = views.mean(trial)
+        return _misfit(views.box, solved_mean(views.box, trial, mean), mean)[0]
+
+    if focus != focus.ideal:  # a bead's, which may have been recorded in the other direction
+        return min(focus, focus.reversed, key=misfit)
+
+    def at(strides: float) -> Focus:
+        return dataclasses.replace(focus, spherical=round(strides * STRIDE, 3))
+
+    found = {each: misfit(at(each)) for each in (-1, 0, 1)}
+    while (best := min(found, key=found.__getitem__)) in (min(found), max(found)):
+        if abs(best) * STRIDE >= MOST_ABERRATION:
+            return at(best)
+        beyond = best + (1 if best > 0 else -1)
+        found[beyond] = misfit(at(beyond))
+    below, here, above = (found[best + each] for each in (-1, 0, 1))
+    move = (below - above) / (2 * (below - 2 * here + above) + 1e-30)
+    return at(best + move) if here - move * (below - above) / 4 < (1 - SUPPORT) * found[0] else focus
+
+
+def _profiles(views: Views, solver: Solver) -> tuple[np.ndarray, float]:
+    """And how well the clearest band correlates with what they predict."""
+    spectrum, profiles, likeness = views.whole_spectrum(solver.specimen), [], 0.0
+    for index in range(len(views.waves)):
+        image, where, transfer = views.band(index)
+        products = _products(
+            views.box, where, *(views.expected(spectrum, transfer, each) for each in views.shapes(index)), image
+        )
+        normal, right = products[:3, :3], products[:3, 3]
+        profile = np.linalg.solve(normal + np.eye(3) * (1e-3 * normal.trace() + 1e-30), right)
+        likeness = max(likeness, math.sqrt(abs(right.conj() @ profile / (products[3, 3] + 1e-30))))
+        # Its phase is set in each box. What matters is that the waves of one view agree at the focus.
+        profiles.append(profile * np.exp(-1j * np.angle(profile[abs(profile).argmax()])))
+    return np.array(profiles), likeness
+
+
+def _section(views: Views, solver: Solver) -> tuple[tuple[float, float], float]:
+    box, view = views.box, views.section(1, 1)
+    (own, both), (_, expected) = _products(
+        box, view.trust, _detail(box, view.image), _detail(box, solver.seen(view.filter))
+    ).real
+    likeness = both / math.sqrt(own * expected + 1e-30)
+    if likeness <= 0:
+        return (1.0, 0.0), 0.0
+    share = math.pi * (SURE[1] ** 2 - SURE[0] ** 2) * float(np.prod(box.grids.pitch)) / box.grids.unit**2
+    return (
+        expected / both,
+        SECTION_TRUST[views.is_sharp] * share / (expected * (1 / min(likeness, 0.998) ** 2 - 1)),
+    ), likeness
+
+
+def learn(backend: Backend, gathered: Gathered, focus: Focus, calibrate: bool) -> tuple[Lesson, list[DataWarning]]:
+    block = _busiest(gathered, focus)
+    box, coarse = Box(backend, focus, block), Box(backend, focus, block, RATE)
+    if calibrate or focus != focus.ideal:
+        focus = _aberrated(Views(coarse, gathered, _scaled(coarse, gathered, focus)), focus)
+    lesson = _scaled(box, gathered, focus)
+    views = Views(box, gathered, lesson)
+    solver, likeness = solved_mean(box, focus, mean := views.mean()), 1.0
+    if gathered.bands:
+        profiles, likeness = _profiles(views, solver)
+        lesson = dataclasses.replace(lesson, profiles=profiles)
+    elif gathered.sections is not None:
+        section, likeness = _section(views, solver)
+        lesson = dataclasses.replace(lesson, section=section)
+    left, power = _misfit(box, solver, mean)
+    remedy = "check the z step, the refractive index and the NA, and that the specimen kept still"
+    if left > 1 + MOST_UNEXPLAINED * power:
+        message = f"the volume leaves {left / power:.0%} of the planes' detail unexplained, so its model does not hold"
+        return lesson, [DataWarning("residual", message, remedy)]
+    if likeness < LEAST_LIKENESS:
+        message = (
+            "what the patterns show does not agree with the widefield planes, so the volume gains little from them"
+        )
+        return lesson, [DataWarning("residual", message, remedy)]
+    return lesson, []
