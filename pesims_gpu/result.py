@@ -134,7 +134,7 @@ class Volume(Result):
 
     A voxel holds its own light, so the sum of `image` over z is about one plane of `widefield`.
     `widefield_deconvolved` is deconvolved in three dimensions. `settings`, `measurements` and `fit` are those of the
-    plane on which the light was recognised.
+    stack on which the light was recognised.
 
     Attributes:
         spherical_rad: the detection's spherical aberration as it was used, in radians rms.

@@ -16,7 +16,7 @@ from .tiles import Span
 #: In wavelength / 2NA. Light from out of focus comes from further aside than a plane's own.
 MARGIN = 4.0
 #: The longest block: in those units, and in depth, in reaches of the focus.
-LONGEST, DEEPEST = 90.0, 8
+LONGEST, DEEPEST = 90.0, 10
 #: A box's solve holds this many real volumes at once.
 VOLUMES = 44
 
@@ -57,4 +57,4 @@ def blocks(shape: Sequence[int], optics: Optics, reach: int, itemsize: int, budg
                 f"the smallest piece of this volume needs {needed / 1e6:,.0f} MB, and {budget / 1e6:,.0f} MB are left "
                 "for it; raise the memory limit"
             )
-        longest, deepest = longest / 1.25, max(deepest / 1.15, 4)
+        longest, deepest = longest / 1.25, max(deepest / 1.15, 6)

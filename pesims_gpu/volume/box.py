@@ -114,9 +114,10 @@ class Box:
         run = max((1 << 21) // math.prod(shape), 1)
         for first in range(0, z.length, run):
             some = volume[self.planes][first : first + run]
-            whole = self.xp.maximum(fourier.resample(self.backend, some, shape), 0)
-            # Interpolation rings below zero. What clipping that adds is taken back, so that the light stays whole.
-            whole *= some.mean((1, 2), keepdims=True) / (whole.mean((1, 2), keepdims=True) + 1e-30)
+            if shape[0] < grids.fine[0] or shape[1] < grids.fine[1]:
+                whole = self.xp.maximum(fourier.resample(self.backend, some, shape), 0)
+            else:  # the root's interpolation keeps the light whole and in its place, and does not ring
+                whole = self.xp.square(fourier.resample(self.backend, self.xp.sqrt(some), shape))
             part = self.backend.gather(whole, rows, columns, (y.share(upsampling), x.share(upsampling)))
             out[first : first + run] = self.backend.download(part)
         out *= np.array(shares, out.dtype)[:, None, None]

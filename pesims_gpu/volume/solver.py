@@ -18,7 +18,7 @@ from ..arrays import Array
 from .box import Box
 
 #: The weights of the roughness, and of the last term, which lets structure grow only where there is some.
-ROUGHNESS, SPARSITY = 0.5, 1.5
+ROUGHNESS, SPARSITY = 0.5, 3.0
 #: The weight of the positive twin, and the factor by which each step overshoots.
 PULL, RELAXATION = 40.0, 1.7
 #: The local mean is first taken at this step, and then at every so many.

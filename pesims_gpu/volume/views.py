@@ -20,8 +20,8 @@ from .focus import Focus
 from .gathering import Gathered
 from .solver import Solver, View
 
-#: Below this many cutoffs, the mean holds light from further away than a box reaches, with this power over its noise.
-FAR, FAR_POWER = 0.05, 100.0
+#: Below this many cutoffs, a frame holds light from further away than a box reaches, with this power over its noise.
+FAR, FAR_POWER = 0.05, 10.0
 #: A section has lost its smooth part to the haze: likewise.
 HAZE, HAZE_POWER = 0.1, 2.0
 #: No PSF is right to better than this share of the specimen's detail, so no view is weighed as if it were.
@@ -53,11 +53,10 @@ class Views:
     def __init__(self, box: Box, gathered: Gathered, lesson: Lesson) -> None:
         self.box, self.gathered, self.lesson, self._upload = box, gathered, lesson, box.backend.upload
         self._table = lesson.focus.transfer(box.depths)
-        span, measured = box.block[0], gathered.teacher.measurements
+        span, camera = box.block[0], gathered.camera
         gains = np.pad(gathered.gains[span.start :][: span.length], box.reach, "edge")
         self._scale = self._upload(1 / (gains[:, None, None] * lesson.unit))
         self._mean = self._fetch(gathered.mean)
-        camera = measured["camera_dark_variance"], measured["camera_gain"]
         samples = np.prod(box.grids.fine) / np.prod(box.grids.extent) / lesson.unit**2
         #: Of a frame's noise on the box's grid: the usual one, and each sample's.
         self._usual = float((camera[0] + camera[1] * lesson.level) * samples)
@@ -172,4 +171,5 @@ class Views:
                 energy = energy + strength * strength
             norm = 1 / box.xp.sqrt(self._folded(energy) + 1e-3 * energy.max() + 1e-30)
             image, noise = backend.irfft2(self._folded(images) * norm, box.grids.fine), self.gathered.noise[1 + group]
-            yield self._weighed(image, box.filter(self._folded(kernel) * norm), noise.max(0), RIM, 0 * box.frequency)
+            far = sum(np.exp(-((box.frequencies(k) / FAR) ** 2)) for k in (*self.waves[group], *-self.waves[group]))
+            yield self._weighed(image, box.filter(self._folded(kernel) * norm), noise.max(0), RIM, FAR_POWER * far)

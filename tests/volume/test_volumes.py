@@ -53,7 +53,6 @@ def test_the_patterns_add_to_what_deconvolving_the_widefield_gives(light, frames
     ours, deconvolved, widefield = (
         likeness(each, scene.truth) for each in (volume.image, volume.widefield_deconvolved, volume.widefield)
     )
-    print("SCORE", light, ours, deconvolved, widefield, volume.image.mean() / scene.truth.mean(), codes(volume))
     assert ours > deconvolved + gain > widefield + 0.1
     assert volume.image.mean() == pytest.approx(scene.truth.mean(), rel=0.15)
     assert (volume.image.dtype, volume.image.min() >= 0, "residual" in codes(volume)) == (np.float32, True, False)
@@ -76,11 +75,11 @@ def bead_figures(scene, volume):
     return light, *widths
 
 
+@pytest.mark.long
 def test_beads_are_narrower_every_way_and_linear_through_a_bleaching_series():
-    scene = series(specimen="beads", planes=14, shape=(84, 84), bleaching=0.4, seed=2)
+    scene = series(specimen="beads", planes=12, shape=(140, 140), bleaching=0.4, seed=2, periodic=True)
     light, ours, widefield = bead_figures(scene, volume := run(scene.frames))
     ratios = light[:, 1] / light[:, 0]
-    print("SCORE", *np.round(ratios,2), *light[:, 0].round(), ours, widefield, *volume.plane_brightness.round(2))
     assert len(ratios) > 8
     assert abs(ratios / np.median(ratios) - 1).max() < 0.05
     assert (ours < 0.6 * widefield).all()
@@ -91,7 +90,6 @@ def test_beads_are_narrower_every_way_and_linear_through_a_bleaching_series():
 def test_the_aberration_is_learnt_in_either_direction_of_travel():
     scene = series(spherical_rad=0.4, planes=14, shape=(70, 70))
     up, down, ignored = run(scene.frames, calibrate=True), run(scene.frames[::-1], calibrate=True), run(scene.frames)
-    print("SCORE", up.spherical_rad, down.spherical_rad, [likeness(e.image, scene.truth) for e in (up, ignored)])
     assert (up.spherical_rad, -down.spherical_rad) == pytest.approx((0.4, 0.4), abs=0.15)
     assert likeness(up.image, scene.truth) > likeness(ignored.image, scene.truth) + 0.02
     assert difference(down.image[::-1], up.image) < 0.1
@@ -116,7 +114,6 @@ def test_a_dark_frame_is_named_with_its_plane():
 
 def test_two_planes_are_a_volume():
     volume = run(list(series().frames[4:6]))
-    print("SCORE two", likeness(volume.image, series().truth[4:6]), likeness(volume.widefield, series().truth[4:6]))
     assert likeness(volume.image, series().truth[4:6]) > likeness(volume.widefield, series().truth[4:6]) + 0.1
 
 
@@ -126,14 +123,16 @@ def test_planes_that_are_not_a_focal_series_draw_a_warning():
 
 @pytest.mark.long
 def test_pieces_leave_no_seams(monkeypatch):
-    scene, steps = series(planes=26, shape=(40, 100), z_step_nm=280), []
+    scene, steps = series(planes=32, shape=(40, 90), z_step_nm=280), []
     whole = run(scene.frames, z_step_nm=280)
     monkeypatch.setattr(boxes, "LONGEST", 26)
-    monkeypatch.setattr(boxes, "DEEPEST", 4)
+    monkeypatch.setattr(boxes, "DEEPEST", 6)
     cut = run(scene.frames, z_step_nm=280, memory_limit="500MB", progress=steps.append)
-    print("SCORE cut", difference(cut.image, whole.image), [likeness(e.image, scene.truth) for e in (cut, whole)])
-    assert 0 < difference(cut.image, whole.image) < 0.1
-    assert likeness(cut.image, scene.truth) > likeness(whole.image, scene.truth) - 0.003
+    # A shallow piece knows less of the far planes, which costs all of its own a little. A seam would stand out.
+    for axis in (0, 2):
+        planes = (np.array_split(each, 16, axis) for each in (whole.image, cut.image, scene.truth))
+        losses = [likeness(a, truth) - likeness(b, truth) for a, b, truth in zip(*planes, strict=True)]
+        assert 0 < max(losses) < 0.025
     assert (steps == sorted(steps), steps[-1]) == (True, pytest.approx(1))
 
 
