@@ -19,8 +19,30 @@ from .errors import InputError, NoSignalError, SettingsError
 from .result import Result
 from .settings import Settings, whole_number
 
-#: The number of a window's first frame, and its frames.
-Window = tuple[int, tuple[Array, ...]]
+#: The number of a window's first frame, its frames, and for those on a GPU the event after which each is whole.
+Window = tuple[int, tuple[Array, ...], tuple[Any, ...]]
+
+
+def _copy(frame: Any) -> tuple[Array, Any]:
+    if not is_on_gpu(frame):
+        return np.array(frame), None
+    cupy = sys.modules["cupy"]
+    with (frame := cupy.asarray(frame) if not isinstance(frame, cupy.ndarray) else frame).device:
+        return frame.copy(), cupy.cuda.get_current_stream().record()
+
+
+def _stacked(frames: tuple[Array, ...], copied: tuple[Any, ...]) -> Array:
+    """On the frames' own device. Another thread may have copied them on another stream, and will reuse their memory."""
+    if copied[0] is None:
+        return np.stack(frames)
+    cupy = sys.modules["cupy"]
+    with frames[0].device:
+        stream = cupy.cuda.get_current_stream()
+        for event in copied:
+            stream.wait_event(event)
+        stack = cupy.stack(frames)
+        stream.synchronize()
+    return stack
 
 
 class Windows:
@@ -32,10 +54,11 @@ class Windows:
         if self.step % self.length and (settings.known_patterns is not None or settings.lattice is not None):
             raise SettingsError("known patterns do not line up with a sliding window; leave out window_step")
         self._frames, self.count = collections.deque[Array](maxlen=self.length), 0
+        self._copied = collections.deque[Any](maxlen=self.length)
 
     def add(self, frame: Any) -> Window | None:
         """The window that this frame completes, if any."""
-        frame = frame.copy() if is_on_gpu(frame) else np.array(frame)
+        frame, copied = _copy(frame)
         if frame.ndim != 2 or (self._frames and frame.shape != self._frames[-1].shape):
             expected = self._frames[-1].shape if self._frames else "(y, x)"
             raise InputError(
@@ -43,9 +66,10 @@ class Windows:
                 "give one frame at a time, and start another stream when the camera's region changes"
             )
         self._frames.append(frame)
+        self._copied.append(copied)
         self.count += 1
         first = self.count - self.length
-        return (first, tuple(self._frames)) if first >= 0 and first % self.step == 0 else None
+        return (first, tuple(self._frames), tuple(self._copied)) if first >= 0 and first % self.step == 0 else None
 
 
 class Steady:
@@ -56,9 +80,8 @@ class Steady:
         self._shared = Shared()
 
     def __call__(self, window: Window) -> Result:
-        first, frames = window
-        stack = (sys.modules["cupy"] if is_on_gpu(frames[0]) else np).stack(frames)
-        result, shared = self._reconstruct(stack, self._shared, first % len(frames))
+        first, frames, copied = window
+        result, shared = self._reconstruct(_stacked(frames, copied), self._shared, first % len(frames))
         self._shared = dataclasses.replace(shared, shifts=None) if self._slides else shared
         where = f"in the window from frame {first} on"
         warnings = tuple(dataclasses.replace(each, message=f"{where}: {each.message}") for each in result.warnings)

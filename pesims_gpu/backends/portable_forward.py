@@ -125,25 +125,24 @@ class PortableOperator(Operator):
 
         return self.backend.xp.concatenate(list(self.backend.map(one, self._runs(which))))[: len(which)]
 
-    def project(self, model: Model, which: np.ndarray, weighing: Weighing) -> Sums:
+    def _projected(self, model: Model, pairs: np.ndarray, weighing: Weighing) -> list[Array]:
         backend, xp, recording = self.backend, self.backend.xp, self.recording
+        batch, index = _Batch(backend, self.grids, model, pairs), (2 * pairs[:, None] + np.arange(2)).ravel()
+        signal, background = batch.signal(), batch.background()
+        frames, expected = self.frames(batch.frames), signal + background
+        present = backend.upload((index < len(recording.frames))[:, None, None] * 1.0)
+        inside = (recording.labels > OUTSIDE) * present
+        held = inside * (recording.labels == backend.upload(index[:, None, None] % LABELS + 1.0))
+        miss = frames - expected
+        deviance = miss * miss / (recording.dark + recording.gain * xp.maximum(expected + miss / 3, 0))
+        variance = recording.dark + recording.gain * xp.maximum(expected, 0)
+        sent = (weighing.data * (frames - background) + weighing.signal * signal) / variance + weighing.flat
+        sent *= inside - held if weighing.held_out else inside
+        misfits = xp.stack([(deviance * (inside - held)).sum(), (deviance * held).sum()])
+        return [*batch.back(sent), None if model.background is None else (sent * batch.gains).sum(0), misfits]
 
-        def one(pairs: np.ndarray) -> list[Array]:
-            batch, index = _Batch(backend, self.grids, model, pairs), (2 * pairs[:, None] + np.arange(2)).ravel()
-            signal, background = batch.signal(), batch.background()
-            frames, expected = self.frames(batch.frames), signal + background
-            present = backend.upload((index < len(recording.frames))[:, None, None] * 1.0)
-            inside = (recording.labels > OUTSIDE) * present
-            held = inside * (recording.labels == backend.upload(index[:, None, None] % LABELS + 1.0))
-            miss = frames - expected
-            deviance = miss * miss / (recording.dark + recording.gain * xp.maximum(expected + miss / 3, 0))
-            variance = recording.dark + recording.gain * xp.maximum(expected, 0)
-            sent = (weighing.data * (frames - background) + weighing.signal * signal) / variance + weighing.flat
-            sent *= inside - held if weighing.held_out else inside
-            misfits = xp.stack([(deviance * (inside - held)).sum(), (deviance * held).sum()])
-            return [*batch.back(sent), None if model.background is None else (sent * batch.gains).sum(0), misfits]
-
-        parts = backend.map(one, self._runs(which))
+    def project(self, model: Model, which: np.ndarray, weighing: Weighing) -> Sums:
+        parts = self.backend.map(lambda pairs: self._projected(model, pairs, weighing), self._runs(which))
         totals = next(parts)
         for part in parts:
             totals = [None if a is None else a + b for a, b in zip(totals, part, strict=True)]

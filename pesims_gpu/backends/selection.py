@@ -29,7 +29,7 @@ def _open(name: str, device: int | None, threads: int, precision: str) -> Backen
     if name == "cuda":
         from .cuda import open_cuda
 
-        return open_cuda(device or 0)
+        return open_cuda(device)
     if name == "numpy":
         backend = NumpyBackend(threads, np.dtype(precision).type)
     else:

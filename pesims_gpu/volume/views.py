@@ -49,6 +49,10 @@ class Lesson:
     section: tuple[float, float] | None = None
 
 
+def _far(frequency: np.ndarray) -> np.ndarray:
+    return np.asarray(FAR_POWER * np.exp(-((frequency / FAR) ** 2)))
+
+
 class Views:
     def __init__(self, box: Box, gathered: Gathered, lesson: Lesson) -> None:
         self.box, self.gathered, self.lesson, self._upload = box, gathered, lesson, box.backend.upload
@@ -75,8 +79,8 @@ class Views:
 
     def mean(self, focus: Focus | None = None) -> View:
         box, table = self.box, self._table if focus is None else focus.transfer(self.box.depths)
-        filter, smooth = box.filter(box.looked_up(table, box.frequency)), np.exp(-((box.frequency / FAR) ** 2))
-        return self._weighed(self._mean, filter, self.gathered.noise[0], 0, FAR_POWER * smooth)
+        filter, smooth = box.filter(box.looked_up(table, box.frequency)), _far(box.frequency)
+        return self._weighed(self._mean, filter, self.gathered.noise[0], 0, smooth)
 
     def section(self, factor: float, weight: float) -> View:
         """Scans and speckle reach the specimen through the same pupil, so their contrast fades in depth as its does."""
@@ -171,5 +175,5 @@ class Views:
                 energy = energy + strength * strength
             norm = 1 / box.xp.sqrt(self._folded(energy) + 1e-3 * energy.max() + 1e-30)
             image, noise = backend.irfft2(self._folded(images) * norm, box.grids.fine), self.gathered.noise[1 + group]
-            far = sum(np.exp(-((box.frequencies(k) / FAR) ** 2)) for k in (*self.waves[group], *-self.waves[group]))
-            yield self._weighed(image, box.filter(self._folded(kernel) * norm), noise.max(0), RIM, FAR_POWER * far)
+            far = np.sum([_far(box.frequencies(k)) for k in (*self.waves[group], *-self.waves[group])], 0)
+            yield self._weighed(image, box.filter(self._folded(kernel) * norm), noise.max(0), RIM, far)

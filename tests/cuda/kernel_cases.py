@@ -9,6 +9,8 @@ import sys
 import numpy as np
 from numpy.testing import assert_allclose
 
+from tests.cuda import fit_cases
+
 I, L, F = np.int32, np.int64, np.float32  # noqa: E741
 SIZES = [(1, 1), (255, 3), (257, 5), (700, 2)]  # pixels and pairs
 
@@ -149,7 +151,7 @@ def moments(run, rng):
         assert_allclose(lanes.sum(1), frames.sum(1), rtol=1e-5)
 
 
-CASES = [gather, reductions, moments, cut_pairs, regrid, sum_power, fista, shifted_covariance]
+CASES = [gather, reductions, moments, cut_pairs, regrid, sum_power, fista, shifted_covariance, *fit_cases.CASES]
 
 
 def run_sanitized(old="", new=""):

@@ -81,7 +81,7 @@ def test_beads_are_narrower_every_way_and_linear_through_a_bleaching_series():
     light, ours, widefield = bead_figures(scene, volume := run(scene.frames))
     ratios = light[:, 1] / light[:, 0]
     assert len(ratios) > 8
-    assert abs(ratios / np.median(ratios) - 1).max() < 0.05
+    assert np.ptp(ratios) / (ratios.max() + ratios.min()) < 0.05  # all lie within 5% of one line through 0
     assert (ours < 0.6 * widefield).all()
     assert volume.plane_brightness[-1] == pytest.approx(0.6, abs=0.04)
 

@@ -12,16 +12,19 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
+from ...errors import BackendError
 from ...planning.grids import Grids
 from ...planning.pieces import PieceGrids
 from ..base import Backend, Engine, FilterBank, Frames, is_on_gpu
 from ..forward import Operator, Recording
 from ..portable import NumpyBackend, PortableFilterBank
-from ..portable_forward import PortableOperator
+from ..positive import PositiveStep
 from .chunks import Chunks
 from .engine import CudaEngine
+from .forward import CudaOperator
 from .images import CudaImages
 from .kernels import Kernels
+from .precision import FULL_PRECISION
 from .uploads import Uploader
 
 #: The codes with which the runtime, the driver, cuFFT and cuBLAS report a lack of memory.
@@ -52,7 +55,9 @@ class CudaBackend(CudaImages):
         self._plans: dict[tuple[int, ...], Any] = {}
         runtime = cupy.cuda.runtime
         properties = runtime.getDeviceProperties(device)
-        self.device_name = f"GPU {device} ({properties['name'].decode()})"
+        # CUDA need not number the cards as nvidia-smi does, but both show the bus.
+        bus = f"{properties['pciDomainID']:04x}:{properties['pciBusID']:02x}:{properties['pciDeviceID']:02x}"
+        self.device_name = f"GPU {device} ({properties['name'].decode()}, bus {bus})"
         #: Everything that could change a result, for the self-check's record.
         self.versions = {
             "card": properties["name"].decode(),
@@ -87,17 +92,8 @@ class CudaBackend(CudaImages):
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Matrix products keep full precision here, even under CUPY_TF32=1."""
-        linalg = importlib.import_module("cupy._core._routines_linalg")
-        before = {kind: linalg.get_compute_type(kind) for kind in "fF"}
-        try:
-            for kind in before:
-                linalg.set_compute_type(kind, linalg.COMPUTE_TYPE_DEFAULT)
-            with self.xp.cuda.Device(self.index), self.xp.cuda.using_allocator(self._pool.malloc):
-                yield
-        finally:
-            for kind, compute_type in before.items():
-                linalg.set_compute_type(kind, compute_type)
+        with FULL_PRECISION, self.xp.cuda.Device(self.index), self.xp.cuda.using_allocator(self._pool.malloc):
+            yield
 
     def limit_memory(self, limit: int | None) -> None:
         self._pool.set_limit(limit or self.xp.get_default_memory_pool().get_limit())
@@ -153,13 +149,44 @@ class CudaBackend(CudaImages):
         return PortableFilterBank(self, grids, transfers, preconditioner)
 
     def operator(self, grids: PieceGrids, recording: Recording) -> Operator:
-        return PortableOperator(self, grids, recording)
+        return CudaOperator(self, grids, recording)
+
+    def positive_step(self, step: PositiveStep) -> tuple[Array, Array, Array]:
+        root, ahead, descent, curvature, boost, stiffness, *numbers = vars(step).values()
+        images = [self.contiguous(each) for each in (root, ahead, descent, curvature, boost, stiffness)]
+        ratio, out = self.xp.empty(root.shape, np.float32), self.xp.empty((3, *root.shape), np.float32)
+        self.kernels.for_each_pixel("positive_ratio", root.size, 1, *images[1:4], root.shape[1], root.size, ratio)
+        self.kernels.for_each_pixel(
+            "positive_step", root.size, 1, *images, ratio, *numbers, root.shape[1], root.size, out
+        )
+        return out[0], out[1], out[2]
+
+    def _plan(self, batch: Array) -> Any:
+        """None if there is no memory for its work area, so that the batch must be halved."""
+        if batch.shape not in self._plans:
+            try:
+                self._plans[batch.shape] = self._make_plan(batch, axes=(1, 2), value_type="C2C")
+            except (MemoryError, self._cufft.CuFFTError) as error:
+                if len(batch) == 1 or not lacks_memory(error):
+                    raise
+                self._plans[batch.shape] = None
+        return self._plans[batch.shape]
 
     def transform(self, images: Array, inverse: bool = False) -> Array:
         batch = images if images.ndim == 3 else images.reshape(-1, *images.shape[-2:])
-        if (plan := self._plans.get(batch.shape)) is None:
-            plan = self._plans[batch.shape] = self._make_plan(batch, axes=(1, 2), value_type="C2C")
-        plan.fft(batch, batch, self._cufft.CUFFT_INVERSE if inverse else self._cufft.CUFFT_FORWARD)
+        try:
+            if (plan := self._plan(batch)) is None:
+                self.transform(batch[: len(batch) // 2], inverse)
+                self.transform(batch[len(batch) // 2 :], inverse)
+            else:
+                plan.fft(batch, batch, self._cufft.CUFFT_INVERSE if inverse else self._cufft.CUFFT_FORWARD)
+        except self._cufft.CuFFTError as error:
+            if lacks_memory(error):
+                raise
+            raise BackendError(
+                f"cuFFT failed on {self.device_name} ({error}, for {' x '.join(map(str, batch.shape))} samples); "
+                "run `pesims doctor`, and meanwhile use --backend cpu"
+            ) from error
         return images
 
     def description(self) -> dict[str, Any]:

@@ -7,6 +7,7 @@ transform is complex, in place and unnormalised; the scale is folded into the ta
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -15,9 +16,10 @@ from ...arrays import Array, Shape
 from ...planning.grids import Grids, Reassignment
 from .. import fourier
 from ..array_engine import ArrayEngine
-from ..base import Backend, Cutout, PatternModel
-from ..recurrence import shortened
+from ..base import Chain, Cutout, PatternModel
+from ..recurrence import Recurrence, shortened
 from .chunks import Chunks
+from .images import CudaImages
 from .kernels import Kernels
 
 #: As in covariance.cu.
@@ -34,14 +36,18 @@ def _sources(old: Shape, new: Shape) -> np.ndarray:
 
 
 class CudaEngine(ArrayEngine):
+    backend: CudaImages
+
     def __init__(
-        self, backend: Backend, grids: Grids, kernels: Kernels, transform: Callable[..., Array], chunks: Chunks
+        self, backend: CudaImages, grids: Grids, kernels: Kernels, transform: Callable[..., Array], chunks: Chunks
     ) -> None:
         self.kernels, self.transform, self.chunks, upload = kernels, transform, chunks, backend.upload
         band = (fourier.radial_frequency(backend.host, grids.work, grids.camera, half=False) < grids.cutoff) * 1.0
         super().__init__(backend, grids, upload(band))
         self._band = band
         self._from_tiles: dict[Shape, tuple[Array, Array]] = {}
+        self._between: dict[tuple[Shape, Shape], Array] = {}
+        self._bands: dict[Shape, Array] = {}
         self.to_fine = upload(_sources(grids.work, grids.fine))
         self.unfiltered = self.prepare_filter(self.band)
         self._reassignment: tuple[Reassignment, Array, Array] | None = None
@@ -124,6 +130,73 @@ class CudaEngine(ArrayEngine):
             times_specimen()
             launch("fista_update", tables.soft_edge, *coefficients, source, current, previous)
             current, previous = previous, current
+
+    def prepare_chain(self, chain: Chain) -> Chain:
+        """A filter of None stays so, and stands for the band."""
+        filters = (None if each is None else each * self.band for each in chain.filters)
+        return Chain(tuple(filters), tuple(map(self.backend.contiguous, chain.images)))
+
+    def _filtered(self, spectra: Array, shape: Shape, passed: Array, scale: float = 1, plus: Array = None) -> Array:
+        """A new batch on another grid."""
+        if (key := (spectra.shape[1:], shape)) not in self._between:
+            self._between[key] = self.backend.upload(_sources(*key))
+        out, size, pairs = self.xp.empty((len(spectra), *shape), np.complex64), math.prod(shape), len(spectra)
+        filter = passed.view(np.float32), passed.itemsize // 4, scale
+        rest = out if plus is None else plus, plus is not None, size, pairs, out
+        self.kernels.for_each_pixel(
+            "chain_filter", size, pairs, spectra, spectra[0].size, self._between[key], *filter, *rest
+        )
+        return out
+
+    def _times(self, image: Array, spectra: Array) -> Array:
+        """In place, and too large by the image's size."""
+        extent = image.size, len(spectra)
+        self.kernels.for_each_pixel("multiply", *extent, self.transform(spectra, inverse=True), image, *extent)
+        return self.transform(spectra)
+
+    def through(self, chain: Chain, spectra: Array, plus: Array | None = None) -> Array:
+        work, scale = self.grids.work, 1.0
+        for passed, image in zip(chain.filters, (*chain.images, None), strict=True):
+            shape = work if image is None else image.shape
+            if passed is None:
+                passed = self._band_on(shape)
+            elif shape != work:
+                passed = fourier.regrid(self.backend, passed, work, shape, half=False)
+            spectra = self._filtered(spectra, shape, passed, scale, plus if image is None else None)
+            if image is not None:
+                spectra, scale = self._times(image, spectra), 1 / image.size
+        return spectra
+
+    def _band_on(self, shape: Shape) -> Array:
+        if shape not in self._bands:
+            self._bands[shape] = fourier.regrid(self.backend, self.band, self.grids.work, shape, half=False)
+        return self._bands[shape]
+
+    def solve(self, chain: Chain, guide: Array, recurrence: Recurrence, spectra: Array) -> Array:
+        work, (first, *between, last) = self.grids.work, chain.filters
+        if first is not None or last is not None or any(each.shape != work for each in chain.images):
+            return super().solve(chain, guide, recurrence, spectra)
+        guide, extent = guide * self.band, (guide.size, len(spectra))
+        state, (source, current, previous) = spectra.copy(), (self.xp.empty_like(spectra) for _ in range(3))
+        start = state, guide, recurrence.leading, source, current, previous
+        self.kernels.for_each_pixel("fista_start", *extent, *start, *extent)
+        for coefficients in recurrence.steps:
+            for image, passed in zip(chain.images, between, strict=False):
+                state = self._filtered(
+                    self._times(image, state), work, self.band if passed is None else passed, 1 / guide.size
+                )
+            update = (
+                self._times(chain.images[-1], state),
+                1 / guide.size,
+                guide,
+                *coefficients,
+                source,
+                current,
+                previous,
+            )
+            self.kernels.for_each_pixel("solve_update", *extent, *update, *extent)
+            current, previous = previous, current
+        return current
 
     def _images(self, spectra: Array, transfer: Array) -> Array:
         return self.transform(self._regrid(spectra, self.to_fine, transfer), inverse=True)

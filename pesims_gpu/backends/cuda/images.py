@@ -39,7 +39,7 @@ class CudaImages(Backend):
     def transform(self, images: Array, inverse: bool = False) -> Array:
         """The unnormalised transform of contiguous complex64 images, in place."""
 
-    def _table(self, values: np.ndarray, dtype: type) -> Array:
+    def table(self, values: np.ndarray, dtype: type) -> Array:
         """Indices and weights mostly depend on the shapes alone, so the next stack finds them there."""
         values = np.ascontiguousarray(values, dtype)
         if values.nbytes > LARGEST_TABLE:
@@ -71,7 +71,7 @@ class CudaImages(Backend):
             np.arange(n) if each is None else each for each, n in zip((rows, columns), images.shape[1:], strict=True)
         ]
         weights = weights or [np.ones(len(each)) for each in indices]
-        tables = [self._table(each, np.int32) for each in indices] + [self._table(each, np.float32) for each in weights]
+        tables = [self.table(each, np.int32) for each in indices] + [self.table(each, np.float32) for each in weights]
         view, count, size = images.real, len(images), len(indices[0]) * len(indices[1])
         source = view, *_strides(view), images.itemsize // view.itemsize
         target = len(indices[1]), size, count, out.itemsize // 4, out.reshape(-1).view(np.float32)
@@ -95,6 +95,12 @@ class CudaImages(Backend):
     def _contiguous(self, images: Array, *types: type) -> Array:
         return images if images.flags.c_contiguous and images.dtype in types else self.as_real(images)
 
+    def contiguous(self, images: Array) -> Array:
+        """As a kernel takes them: float32 or complex64."""
+        if images.dtype.kind != "c":
+            return self._contiguous(images, np.float32)
+        return images if images.flags.c_contiguous and images.dtype == np.complex64 else self.as_complex(images)
+
     def reduce_blocks(self, size: int, reduction: Reduction, *operands: Any, of: Formula | None = None) -> Array:
         image = operands[0] if of is None else self.pointwise(of, *operands)
         image = image if image.dtype == np.float32 else self.as_real(image)
@@ -106,7 +112,7 @@ class CudaImages(Backend):
     def sum_segments(self, edges: np.ndarray, *operands: Any, of: Formula | None = None) -> Array:
         image = self._contiguous(operands[0] if of is None else self.pointwise(of, *operands), np.float32)
         out = self.xp.empty((len(edges), edges.shape[1] - 1), np.float32)
-        segments = self._table(edges, np.int32), out.shape[1], out.size
+        segments = self.table(edges, np.int32), out.shape[1], out.size
         self.kernels.for_each_pixel("sum_segments", out.size, 1, image, image.shape[1], *segments, out)
         return out
 

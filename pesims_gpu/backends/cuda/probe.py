@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 INSTALL = "pip install 'pesims-gpu[cuda12]', or [cuda13] for a driver of CUDA 13 and a card from 2018 on"
 #: CUDA 13 compiles for no card before this compute capability, whatever the driver's version.
 OLDEST_FOR_CUDA_13 = (7, 5)
+#: In bytes. A card with less free memory than this is passed over if another has more.
+ROOMY = 1 << 30
 _NO_DEVICE = 100  # cudaErrorNoDevice
 
 
@@ -82,7 +84,31 @@ def _require_a_toolkit_for(cupy: Any, device: int) -> None:
         )
 
 
-def open_cuda(device: int) -> CudaBackend:
+def open_cuda(device: int | None) -> CudaBackend:
+    """Without a `device`: CuPy's current one, or else the first of the others that opens and has room."""
+    if device is not None:
+        return _open(device)
+    count, problems = device_count(), []
+    runtime = import_cupy().cuda.runtime
+    crowded: list[tuple[int, int]] = []
+    for index in dict.fromkeys([runtime.getDevice(), *range(count)]):
+        try:
+            backend = _open(index)
+        except BackendError as error:
+            problems.append(error)
+            continue
+        with backend.active():
+            free = backend.free_device_memory()
+        if free >= ROOMY or count == 1:
+            return backend
+        backend.close()
+        crowded.append((free, index))
+    if not crowded:
+        raise problems[0]
+    return _open(max(crowded)[1])
+
+
+def _open(device: int) -> CudaBackend:
     from .backend import CudaBackend, lacks_memory
 
     if device >= (count := device_count()):
@@ -99,7 +125,7 @@ def open_cuda(device: int) -> CudaBackend:
     except (MemoryError, ImportError, OSError, RuntimeError) as error:
         if lacks_memory(error):
             problem = f"GPU {device} has no memory to spare ({_cause(error)}); check nvidia-smi for other jobs on it"
-        elif type(error).__name__ in ("CUDARuntimeError", "CUDADriverError"):
+        elif type(error).__name__ in ("CUDARuntimeError", "CUDADriverError", "CUBLASError"):
             problem = f"GPU {device} cannot be used ({_cause(error)}); check nvidia-smi for other jobs on it"
         else:
             problem = f"a CUDA library is missing ({_cause(error)}); {INSTALL}"

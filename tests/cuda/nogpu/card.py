@@ -32,6 +32,8 @@ SETTINGS = {
     "failing_allocation": 0,
     "largest_plan": 1 << 40,  # in images
     "failing_products": 0,
+    "failing_plans": 0,  # cuFFT's code
+    "full_devices": 0,  # a bit for each
 }
 _KERNEL_FLAGS = ("-O1", "-w", "-mfma", "-mf16c", "-ffp-contract=off", "-fwrapv", "-fno-strict-aliasing")
 

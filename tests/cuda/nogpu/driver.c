@@ -14,7 +14,7 @@ enum { LAUNCHES, WAITS, UPLOADS, BYTES_UP, DOWNLOADS, BYTES_DOWN, ALLOCATIONS, T
 enum { LOAD_MODULE, FIND_KERNEL, NOTE_LAUNCH, TRANSFORM, REDUCE, COUNT_VALUES, SORT, MULTIPLY };
 long counts[COUNTS], in_use, peak;
 long devices, driver_version, capability, cache_bytes, capacity, reported_capacity;
-long device_error, failing_allocation, largest_plan, failing_products;
+long device_error, failing_allocation, largest_plan, failing_plans, full_devices, failing_products;
 long (*python)(int request, long* words);
 #define ASK(request, ...) python(request, (long[]){__VA_ARGS__})
 
@@ -152,9 +152,10 @@ RUNTIME(DriverGetVersion)(int* version) { return *version = driver_version, OK; 
 RUNTIME(GetLastError)() { return OK; }
 RUNTIME(DeviceCanAccessPeer)(int* can) { return *can = 0, OK; }
 
-RUNTIME(GetDeviceProperties)(struct cudaDeviceProp* card) {
+RUNTIME(GetDeviceProperties)(struct cudaDeviceProp* card, int device) {
     memset(card, 0, offsetof(struct cudaDeviceProp, maxThreadsPerMultiProcessor));
     strcpy(card->name, "Emulated on the host");
+    card->pciDomainID = 0, card->pciBusID = 0x41 + device, card->pciDeviceID = 0;
     card->warpSize = 32, card->major = capability / 10, card->minor = capability % 10;
     card->multiProcessorCount = 128, card->l2CacheSize = cache_bytes, card->totalGlobalMem = reported_capacity;
     return OK;
@@ -178,7 +179,7 @@ static void* aligned(size_t bytes) { return aligned_alloc(ALIGNMENT, (bytes + AL
 // An allocation has its size before it, and starts as NaN, which spoils any result that reads it.
 RUNTIME(Malloc)(char** pointer, size_t bytes) {
     ++counts[ALLOCATIONS];
-    if (in_use + bytes > capacity) return OUT_OF_MEMORY;
+    if (in_use + bytes > capacity || full_devices >> current_device & 1) return OUT_OF_MEMORY;
     // The pool tries twice more, after freeing what it can.
     if (failing_allocation && (u64)(counts[ALLOCATIONS] - failing_allocation) < 3) return OUT_OF_MEMORY;
     size_t* header = aligned(ALIGNMENT + bytes);
@@ -249,6 +250,7 @@ int cufftMakePlanMany(int plan, int rank, int* shape, int* in_shape, int in_stri
     if (rank != 2 || type != CUFFT_C2C || in_stride != 1 || out_stride != 1 || in_distance != shape[0] * shape[1] ||
         out_distance != in_distance)
         return CUFFT_INVALID_VALUE;
+    if (failing_plans) return failing_plans;
     if (count > largest_plan) return CUFFT_ALLOC_FAILED;
     ++counts[PLANS];
     plans[plan].count = count, plans[plan].height = shape[0], plans[plan].width = shape[1];

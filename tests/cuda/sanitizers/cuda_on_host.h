@@ -2,6 +2,7 @@
 // next barrier. Running the fibres in both orders shows any result that depends on a missing barrier.
 #include <ucontext.h>
 
+#include <cmath>
 #include <cstdlib>
 #include <functional>
 #include <vector>
@@ -9,6 +10,7 @@
 struct dim3 { unsigned x, y, z; };
 struct alignas(8) float2 { float x, y; };
 static inline float2 make_float2(float x, float y) { return {x, y}; }
+static inline void sincospif(float x, float* sine, float* cosine) { *sine = sin(M_PI * x), *cosine = cos(M_PI * x); }
 static dim3 threadIdx, blockIdx, blockDim, gridDim;
 
 #define __global__

@@ -1,0 +1,83 @@
+"""The joint fit's kernels against their twins. The back end's own code launches them, on arrays of the host."""
+
+import dataclasses
+import types
+
+import numpy as np
+import scipy.fft
+from numpy.testing import assert_allclose
+
+from pesims_gpu.backends import recurrence
+from pesims_gpu.backends.base import Chain
+from pesims_gpu.backends.cuda.backend import CudaBackend
+from pesims_gpu.backends.cuda.engine import CudaEngine
+from pesims_gpu.backends.cuda.forward import CudaOperator
+from pesims_gpu.backends.cuda.kernels import Kernels
+from pesims_gpu.backends.forward import Weighing, in_groups
+from pesims_gpu.backends.portable import NumpyBackend
+from pesims_gpu.backends.positive import PositiveStep, take_step
+from pesims_gpu.planning.grids import Grids
+from tests.backends.test_forward import EXACT, GRIDS, random_model, random_recording
+from tests.support import difference
+
+
+class Launching(NumpyBackend):
+    def __init__(self, run):
+        super().__init__()
+        module = types.SimpleNamespace(get_function=lambda name: lambda grid, block, given: run(name, grid, block, *given))
+        self.kernels = Kernels(types.SimpleNamespace(RawModule=lambda **_: module))
+
+    def table(self, values, dtype):
+        return np.array(values, dtype)
+
+    def contiguous(self, images):
+        return np.array(images, np.complex64 if np.iscomplexobj(images) else np.float32, order="C")
+
+    def transform(self, images, inverse=False):
+        images[...] = scipy.fft.ifft2(images, norm="forward") if inverse else scipy.fft.fft2(images)
+        return images
+
+
+def operator(run, rng):
+    backend = Launching(run)
+    for count, kind in ((5, "scan"), (4, "warped"), (3, "known"), (7, "waves")):
+        model, recording = random_model(rng, count, kind == "warped", kind == "known"), random_recording(rng, count, 0.7)
+        if kind == "waves":
+            model = dataclasses.replace(model, pattern=rng.random((count, *GRIDS.fine)), origin=None, background=None)
+        own = {name: backend.contiguous(getattr(recording, name)) for name in ("frames", "labels", "dark")}
+        ours, theirs = CudaOperator(backend, GRIDS, dataclasses.replace(recording, **own)), EXACT.operator(GRIDS, recording)
+        frames, weighing = in_groups(np.array([0, (count - 1) // 2]), count), Weighing(*rng.random(3), count % 2 == 1)
+        assert difference(ours.predict(model, frames), theirs.predict(model, frames)) < 1e-5
+        sums, expected = (vars(each.project(model, frames, weighing)) for each in (ours, theirs))
+        for name, value in expected.items():
+            assert sums[name] is None if value is None else difference(sums[name], value) < 1e-4, (kind, name)
+
+
+def positive_step(run, rng):
+    for shape in ((4, 5), (19, 27)):
+        root, ahead, curvature, boost, stiffness = 0.1 + rng.random((5, *shape))
+        step = PositiveStep(root, ahead, rng.normal(0, 0.3, shape), curvature, boost, stiffness, 0.75, 0.9, 0.5, 0.7, 0.2)
+        assert_allclose(CudaBackend.positive_step(Launching(run), step), take_step(np, step), rtol=1e-4)
+
+
+def chains(run, rng):
+    backend, grids = Launching(run), Grids((21, 26), (18, 20), (24, 27), 0.3)
+    engines = CudaEngine(backend, grids, backend.kernels, backend.transform, None), NumpyBackend().engine(grids)
+
+    def spectrum(*count):
+        return backend.contiguous((rng.normal(size=(*count, *grids.work, 2)) @ [0.5, 0.5j]) * engines[1].band)
+
+    def images(*shapes):
+        return tuple(rng.random(each, np.float32) for each in shapes)
+
+    spectra, plus, (guide, real) = spectrum(3), spectrum(3), images(grids.work, grids.work)
+    across = Chain((real, spectrum(), None), images(grids.fine, grids.camera))
+    within = Chain((None, spectrum(), real, None), images(*[grids.work] * 3))
+    for action in (
+        lambda engine: engine.through(engine.prepare_chain(across), spectra.copy(), plus),
+        lambda engine: engine.solve(engine.prepare_chain(within), guide / 2, recurrence.inverse(3, 0.1), spectra.copy()),
+    ):
+        assert_allclose(*map(action, engines), atol=1e-4)
+
+
+CASES = [operator, positive_step, chains]
