@@ -33,6 +33,8 @@ benchmark: .venv-test/installed
 
 figures: .venv-test/installed
 	.venv-test/bin/python -m benchmarks.frames_plot
+	.venv-test/bin/python -m benchmarks.pictures
+	.venv-test/bin/pesims reproduce table1 -o .figures --overwrite && mv .figures/table1.png docs/ && rm -r .figures
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

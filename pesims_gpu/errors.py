@@ -1,8 +1,18 @@
 """Everything that the package raises on purpose. Each message is one line: the cause, then the cure."""
 
+from .vocabulary.wording import in_python
+
 
 class PesimsError(Exception):
-    """Base of all errors that a user can put right."""
+    """Base of all errors that a user can put right. As text it names Python's keywords."""
+
+    def __str__(self) -> str:
+        return in_python(with_flags(self))
+
+
+def with_flags(error: BaseException) -> str:
+    """Any error's message as it was written, which names options as the command line has them."""
+    return Exception.__str__(error) if isinstance(error, PesimsError) else str(error)
 
 
 class InputError(PesimsError, ValueError):

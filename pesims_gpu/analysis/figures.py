@@ -6,6 +6,7 @@ import io
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.ndimage
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -51,15 +52,25 @@ def png(figure: Figure, dpi: int = 110) -> bytes:
     return content.getvalue()
 
 
-def busiest(image: np.ndarray, side: int) -> tuple[slice, slice]:
-    """The square of `side` pixels, away from the borders if there is room, that varies most."""
+def _squares(shape: tuple[int, ...], side: int) -> list[tuple[slice, slice]]:
+    """Spread over an image, away from the borders if there is room."""
+    rims = [min(side // 4, max(n - side, 0) // 2) for n in shape]
     starts = [
-        np.unique(
-            np.linspace(
-                min(side // 4, max(n - side, 0) // 2), max(n - side, 0) - min(side // 4, max(n - side, 0) // 2), 9
-            ).astype(int)
-        )
-        for n in image.shape
+        np.unique(np.linspace(rim, max(n - side, 0) - rim, 9).astype(int)) for n, rim in zip(shape, rims, strict=True)
     ]
-    squares = [(slice(y, y + side), slice(x, x + side)) for y in starts[0] for x in starts[1]]
-    return max(squares, key=lambda square: float(np.sqrt(image[square].clip(0)).std()))
+    return [(slice(y, y + side), slice(x, x + side)) for y in starts[0] for x in starts[1]]
+
+
+def busiest(image: np.ndarray, side: int) -> tuple[slice, slice]:
+    """The square of `side` pixels that varies most."""
+    return max(_squares(image.shape, side), key=lambda square: float(np.sqrt(image[square].clip(0)).std()))
+
+
+def most_detailed(image: np.ndarray, side: int, width: float) -> tuple[slice, slice]:
+    """The square with detail finer than `width` pixels all over it. An edge has some only along a line."""
+
+    def detail(square: tuple[slice, slice]) -> float:
+        fine, coarse = (scipy.ndimage.gaussian_filter(image[square], width * each) for each in (0.15, 0.5))
+        return float(np.sqrt(abs(fine - coarse)).mean())
+
+    return max(_squares(image.shape, side), key=detail)

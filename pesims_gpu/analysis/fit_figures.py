@@ -40,14 +40,14 @@ def _scan(result: Result, fit: JointFit) -> Figure:
     return figure
 
 
-def _waves(result: Result, fit: JointFit) -> Figure:
+def spectrum(image: np.ndarray, pixel_size_nm: float, waves: np.ndarray) -> Figure:
+    """With the `waves` circled, which are in cycles per micrometre."""
     figure, ((axes,),) = grid(1, 1, 4.6)
-    image = on_host(result.image)
     part = image[busiest(image, 512)]
-    spectrum = np.log(abs(np.fft.fftshift(np.fft.fft2(part * np.outer(*map(np.hanning, part.shape))))) + 1e-20)
-    edge, (low, high) = 500 / result.pixel_size_nm, np.percentile(spectrum, (20, 99.9))
-    axes.imshow(spectrum, cmap="gray", vmin=low, vmax=high, extent=(-edge, edge, edge, -edge))
-    y, x = np.concatenate([fit.waves, -fit.waves]).T * (1000 / result.optics.pixel_size_nm)
+    levels = np.log(abs(np.fft.fftshift(np.fft.fft2(part * np.outer(*map(np.hanning, part.shape))))) + 1e-20)
+    edge, (low, high) = 500 / pixel_size_nm, np.percentile(levels, (20, 99.9))
+    axes.imshow(levels, cmap="gray", vmin=low, vmax=high, extent=(-edge, edge, edge, -edge))
+    y, x = np.concatenate([waves, -waves]).T
     axes.scatter(x, y, s=90, facecolors="none", edgecolors="tab:orange")
     axes.set(xlabel="cycles per µm")
     return figure
@@ -89,7 +89,7 @@ def figures(result: Result) -> Iterator[tuple[str, str, Figure]]:
         yield (
             "Waves",
             f"Circled on the result's spectrum, where a bright dot would be a ghost of them: {lines}.",
-            _waves(result, fit),
+            spectrum(on_host(result.image), result.pixel_size_nm, fit.waves * (1000 / result.optics.pixel_size_nm)),
         )
     yield "Point-spread function", "The pictures show its square root, to bring out the rings.", _psfs(result, fit)
     caption = f"{fit.residual:.2f} times what chance would leave. Where it is well above 1, the model does not hold."

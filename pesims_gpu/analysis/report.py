@@ -34,7 +34,7 @@ def _comparison(images: dict[str, np.ndarray], result: Result) -> Figure:
     side = min(
         round(ZOOM_WIDTHS * result.optics.resolution_nm / result.pixel_size_nm), min(images["Widefield"].shape) // 2
     )
-    zoom = figures.busiest(images["Result"], side)
+    zoom = figures.most_detailed(images["Result"], side, result.optics.resolution_nm / result.pixel_size_nm)
     figure, axes = figures.grid(2, 2, 4.6)
     for (title, image), (whole, close) in zip(images.items(), axes.T, strict=True):
         figures.show(whole, title, image, result.pixel_size_nm)
@@ -60,7 +60,8 @@ def _ring_correlations(measured: resolution.Resolution) -> Figure:
     figure = Figure((6, 2.8), layout="constrained")
     axes = figure.subplots()
     for name, rings in vars(measured).items():
-        axes.plot(rings.cycles_per_um, rings.correlation, label=name)
+        end = np.searchsorted(rings.cycles_per_um, 1000 / (rings.resolution_nm or np.inf)) + 2
+        axes.plot(rings.cycles_per_um[:end], rings.correlation[:end], label=name)
     axes.axhline(resolution.THRESHOLD, color="k", linewidth=0.6, linestyle=":")
     axes.set(xlabel="cycles per µm", ylim=(-0.15, 1.05))
     axes.legend()
@@ -137,12 +138,16 @@ def _of_a_plane(executor: Executor, frames: Any, result: Result) -> dict[str, An
         _embedded(
             "Spectra",
             "Solid: the widefield cutoff. Dashed: the most that structured light can reach. Isolated spots are "
-            "stripes or a grid.",
+            "stripes or a grid. A faint glow beyond the dashed circle comes from keeping the image positive: it "
+            "narrows lines, but it was not measured, and does not tell two objects apart.",
             _spectra(parts, result, limits),
         ),
     ]
     if (measured := resolution.measure(executor, frames, result)) is not None:
-        caption = "Between two reconstructions that share the photons. The dotted line is the threshold."
+        caption = (
+            "Between two reconstructions that share the photons. The dotted line is the threshold. Each curve ends "
+            "where it has fallen below that: further out, the two agree only in what the method assumes."
+        )
         pictures.append(_embedded("Ring correlation", caption, _ring_correlations(measured)))
     if result.shading is not None:
         if result.settings.known_patterns is None:

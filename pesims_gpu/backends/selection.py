@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import BackendError
+from ..errors import BackendError, with_flags
 from ..planning.host import usable_cores
 from .base import Backend
 from .portable import NumpyBackend
@@ -60,7 +60,7 @@ def open_backend(
         try:
             backend = _open(candidates.pop(0), device, threads, precision)
         except BackendError as error:
-            reason = str(error)
+            reason = with_flags(error)
         else:
             backend.reason = reason
             return backend

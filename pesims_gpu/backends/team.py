@@ -17,6 +17,10 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+#: What the calling thread does, at the second figure's intervals, while it waits for a task of another.
+WHILE_WAITING = contextvars.ContextVar[Callable[[], None]]("while_waiting", default=lambda: None)
+PATIENCE_S = 0.2
+
 
 class _Thread(threading.local):
     in_a_task = False
@@ -29,9 +33,10 @@ class _Task:
         self.item, self.outcome, self.pending = item, None, threading.Lock()
         self.pending.acquire()
 
-    def wait(self) -> None:
-        with self.pending:
-            pass
+    def wait(self, meanwhile: Callable[[], None] = lambda: None) -> None:
+        while not self.pending.acquire(timeout=PATIENCE_S):
+            meanwhile()
+        self.pending.release()
 
 
 class _Round:
@@ -66,7 +71,7 @@ class _Round:
     def next_outcome(self) -> Any:
         while self.queue[0].pending.locked() and self._do_one():
             pass
-        self.queue[0].wait()
+        self.queue[0].wait(WHILE_WAITING.get())
         if self.errors:
             raise self.errors[0]
         return self.queue.popleft().outcome

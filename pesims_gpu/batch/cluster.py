@@ -25,7 +25,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..errors import BackendError, InputError, SettingsError
+from ..errors import BackendError, InputError, SettingsError, with_flags
 from ..io.readers import library
 from ..planning.host import usable_cores
 from ..series.acquisition import Acquisition
@@ -82,7 +82,7 @@ def _distributed() -> Any:
     try:
         return library("distributed", "dask", "running on several devices or a cluster")
     except InputError as error:
-        raise BackendError(str(error)) from None
+        raise BackendError(with_flags(error)) from None
 
 
 def one_worker_per_gpu(devices: list[int]) -> Any:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..errors import SettingsError
+from ..errors import SettingsError, with_flags
 from ..settings import suggestion
 from ..vocabulary.options import OPTIONS, is_number
 
@@ -133,7 +133,7 @@ def load(path: Path) -> JobFile:
     except OSError as error:
         raise SettingsError(f"the job file {path} cannot be read ({error.strerror}); check the path") from None
     except SettingsError as error:
-        raise SettingsError(f"{path}: {error}") from None
+        raise SettingsError(f"{path}: {with_flags(error)}") from None
 
 
 def _toml(value: Any) -> str:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..errors import BackendError, ChangedError, PesimsError
+from ..errors import BackendError, ChangedError, PesimsError, with_flags
 from ..series.acquisition import Acquisition
 from ..series.reconstruction import Series
 from .items import Item
@@ -23,7 +23,7 @@ class Failure:
 
     @staticmethod
     def of(error: BaseException) -> Failure:
-        text = " ".join(str(error).split())
+        text = " ".join(with_flags(error).split())
         passing = isinstance(error, OSError | MemoryError | BackendError | ChangedError)
         passing |= isinstance(cause := error.__cause__, OSError) and cause.errno is not None
         return Failure(

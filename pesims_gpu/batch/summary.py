@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from ..errors import OutputError
+from ..errors import OutputError, with_flags
 from ..io import atomic
 from ..result import warning_text
 from ..series import fingerprint
@@ -164,7 +164,7 @@ class Summary:
                 self.table = _own_name(self._folder, ".csv")
             atomic.write_bytes(self.table, _csv(rows), scratch=scratch)
         except OutputError as error:  # a spreadsheet holds it open, as a rule
-            if self._complaint != (complaint := str(error)):
+            if self._complaint != (complaint := with_flags(error)):
                 log.warning("%s; %s is up to date", complaint, path.name)
             self._complaint = complaint
         else:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..errors import with_flags
 from ..series import fingerprint
 from .items import Batch
 from .lock import exclusive
@@ -81,9 +82,9 @@ class Watch:
         try:
             self._look(now, stop)
         except OSError as error:
-            if str(error) != self._trouble:
-                log.warning("%s; trying again", error)
-            self._trouble = str(error)
+            if with_flags(error) != self._trouble:
+                log.warning("%s; trying again", with_flags(error))
+            self._trouble = with_flags(error)
         else:
             self._trouble = ""
 

@@ -73,10 +73,6 @@ def bands(context: Context, data: Evidence) -> Findings:
     rows = _common_power(weighed)
     best = int(rows[:, :coarse].mean(0).argmax())
     power = rows[:, best]
-    context.measurements["rows"], context.measurements["rowx"] = (
-        float(abs(power.mean()) ** 0.5),
-        float(power.mean() / power.std() * len(power) ** 0.5),
-    )
     if power.mean() < max(BAND_DEPTH**2, BAND_EXCESS * power.std() / len(power) ** 0.5):
         return
     columns = _common_power(weighed.swapaxes(1, 2)).mean(0)

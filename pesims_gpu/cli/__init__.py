@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from ..errors import PesimsError
+from ..errors import PesimsError, with_flags
 from ..vocabulary.method_table import INTERMEDIATES
 from . import batch, console, examine, machine, reconstruct, simulate
 from .help import GroupedHelp
@@ -69,7 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         with console.logging_to_terminal():
             app(_fill_bare_flags(sys.argv[1:] if arguments is None else arguments), prog_name="pesims")
     except PesimsError as error:
-        console.complain("error", str(error))
+        console.complain("error", with_flags(error))
         sys.exit(ERROR)
     except MemoryError:
         console.complain(

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..errors import InputError, PesimsError, SettingsError
+from ..errors import InputError, PesimsError, SettingsError, with_flags
 from . import console
 from .flags import with_options
 
@@ -93,7 +93,7 @@ def _list_items(wanted: Batch) -> bool:
             console.say(f"{'skip' if item.finished else 'do  '} {item.source} -> {item.output} ({facts})")
         except PesimsError as error:
             sound = False
-            console.say(f"fail {item.source}: {error}")
+            console.say(f"fail {item.source}: {with_flags(error)}")
     return sound
 
 

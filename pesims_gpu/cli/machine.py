@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..errors import BackendError
+from ..errors import BackendError, with_flags
 from . import console
 from .flags import AsJson, with_options
 
@@ -84,7 +84,7 @@ def doctor(as_json: AsJson = False) -> None:
     for name, backend in _every_backend():
         if isinstance(backend, BackendError):
             status = "absent" if name == "cuda" and not gpu_is_present() else "FAULTY"
-            checks.append({"backend": name, "status": status, "detail": str(backend)})
+            checks.append({"backend": name, "status": status, "detail": with_flags(backend)})
             continue
         try:
             difference = selfcheck.check(backend)
@@ -135,7 +135,7 @@ def bench(
     rows, images, absent = [], [], {}
     for name, backend in _every_backend(settings.threads):
         if isinstance(backend, BackendError):
-            absent[name] = str(backend)
+            absent[name] = with_flags(backend)
             continue
         runs = []
         for _ in range(1 + repeats):

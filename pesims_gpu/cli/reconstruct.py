@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..errors import InputError
+from ..errors import InputError, with_flags
 from . import console
 from .flags import AsJson, Overwrite, Source, with_options
 
@@ -102,6 +102,10 @@ def reconstruct(
     console.say(f"Wrote {output} ({pixel:g} nm pixels) in {time.perf_counter() - started:.2f} s")
     if page := reconstruction.report_path(options, output):
         console.say(f"Wrote {page}")
+    if not {"method", "volume"} & set(options):
+        console.say(
+            "Add --method auto for true brightness and a sharper image under any light; it takes several times as long."
+        )
 
 
 @with_options(only=("dataset", "axes", "join"))
@@ -128,7 +132,7 @@ def info(source: Source, as_json: AsJson = False, **options: Any) -> None:
         try:
             facts["pattern_axes"], facts["problem"] = find_pattern_axes(dataset), None
         except InputError as error:
-            facts["pattern_axes"], facts["problem"] = None, str(error)
+            facts["pattern_axes"], facts["problem"] = None, with_flags(error)
     try:
         facts["provenance"], facts["problem"] = read_provenance(facts["path"]), None
     except InputError:

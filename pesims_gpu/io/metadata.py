@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 _NANOMETRES = {
@@ -76,6 +76,10 @@ class Metadata:
     time_step_s: float | None = None
     offset: float | None = None
     refractive_index: float | None = None
+
+    def of_channel(self, channel: int) -> Metadata:
+        own = {name: value[channel : channel + 1] for name, value in vars(self).items() if isinstance(value, tuple)}
+        return replace(self, **own)  # type: ignore[arg-type]
 
     def __post_init__(self) -> None:
         for name in ("pixel_size_nm", "pixel_height_nm"):

@@ -135,6 +135,7 @@ class Descent:
                 list(share_out(lambda term: term.step(sums, pace), stepping))  # noqa: B023
             misfits.append(sums.misfits / (len(frames) * math.prod(self.ground.grids.recorded)))
             self.age += 1
+            self.ground.part.step()
         found = backend.download(self.ground.xp.stack(misfits))
         self.misfit = float(found[-1].sum())
         return found

@@ -16,6 +16,7 @@ from ..arrays import Array
 from ..backends import fourier
 from ..dataflow.context import Context
 from ..dataflow.damage import Damage
+from ..dataflow.meter import Meter, Part
 from ..dataflow.stack import Stack
 from ..dataflow.stopwatch import Stopwatch
 from ..errors import InputError
@@ -36,6 +37,8 @@ from .subsets import even_subsets
 
 #: That are looked at to tell whether the light is modulated at all.
 MODULATED_FRAMES = 16
+#: For the progress bar: about the steps whose time a sketch, the whole patch and a piece take.
+SKETCH_STEPS, PATCH_STEPS, PIECE_STEPS = 8, 70, 36
 
 
 class Sketch(Protocol):
@@ -63,6 +66,7 @@ class Excerpt:
     frames: Array
     known: Array | None
     gaps: Gaps | None = None
+    part: Part | None = None
 
 
 def _camera(context: Context, survey: Survey) -> Camera:
@@ -106,6 +110,7 @@ class Field:
         self, context: Context, stack: Stack, survey: Survey, widefield: Widefield, quick: QuickMethod
     ) -> None:
         self.context, self.stack, self.survey, self.camera = context, stack, survey, _camera(context, survey)
+        self.meter = Meter(context.progress)
         self._widefield, self._quick = widefield, quick
         #: Of the quick method. Those that it chooses on the patch serve all pieces.
         self.regularizers = dataclasses.replace(context.settings.regularizers, beta=widefield.beta)
@@ -145,7 +150,7 @@ class Field:
     def ground(self, excerpt: Excerpt) -> Ground:
         context = self.context
         grids = PieceGrids.of(excerpt.piece, context.optics)
-        return Ground(context.backend, context.optics, grids, self.camera, excerpt.frames)
+        return Ground(context.backend, context.optics, grids, self.camera, excerpt.frames, excerpt.part)
 
     def sketch(self, excerpt: Excerpt, ground: Ground, drifts: np.ndarray, keep_patterns: bool = False) -> Sketch:
         """It shows what is in focus. A drift would pass for patterns, so the frames are steadied first."""
@@ -157,8 +162,12 @@ class Field:
         )
         workload = start_workload(frames.shape, context.optics, settings, context.backend.name == "cuda")
         plan, timed = next(workload.plans()), Stopwatch(context.backend)
-        own = Context(context.backend, workload.optics, workload.settings, plan, timed, Damage.none(len(frames)))
-        return self._quick(own, Stack(context.backend, frames, resident=False))
+        own = Context(
+            context.backend, workload.optics, workload.settings, plan, timed, Damage.none(len(frames)), ground.part.poll
+        )
+        sketch = self._quick(own, Stack(context.backend, frames, resident=False))
+        ground.part.step(SKETCH_STEPS)
+        return sketch
 
     def deconvolved(self, piece: Piece, ground: Ground) -> Array:
         """The widefield image of a piece, on its fine grid."""
@@ -191,12 +200,13 @@ class Patch:
     def __init__(self, field: Field) -> None:
         self.field, self.context = field, field.context
         self.piece = field.busiest(*pieces.patch_size(field.stack.shape, field.stack.count, field.context.optics))
-        (self.excerpt,) = field.load([self.piece])
-        self.ground = field.ground(self.excerpt)
-        area = self.piece[0].length * self.piece[1].length
-        self.is_whole = area == math.prod(field.stack.shape)
+        area, whole = self.piece[0].length * self.piece[1].length, math.prod(field.stack.shape)
+        self.is_whole = area == whole
         #: Of the whole work.
-        self.share = 1.0 if self.is_whole else area / (area + math.prod(field.stack.shape))
+        self.share = 1.0 if self.is_whole else area / (area + whole * PIECE_STEPS / PATCH_STEPS)
+        self.part = Part(field.meter, self.share, PATCH_STEPS)
+        self.excerpt = dataclasses.replace(field.load([self.piece])[0], part=self.part)
+        self.ground = field.ground(self.excerpt)
 
     @functools.cached_property
     def sketch(self) -> Sketch:
@@ -247,9 +257,6 @@ class Patch:
         self.microscope = dataclasses.replace(self.microscope, drifts=drifts)
         vars(self).pop("sketch", None)
         self.field.regularizers = self.field.first_regularizers
-
-    def progress(self, done: float) -> None:
-        self.context.progress(done * self.share)
 
     def release(self) -> None:
         """Its frames make room for those of the pieces."""

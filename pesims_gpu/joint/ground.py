@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array, Shape
 from ..backends import fourier
 from ..backends.base import Backend
+from ..dataflow.meter import Part
 from ..optics import Optics
 from ..planning.pieces import MARGIN, PieceGrids
 from ..planning.tiles import rise
@@ -25,11 +26,21 @@ class Ground:
         mean: of the frames there, in the camera's unit.
         seen: on the fine grid, 0 in the margin, and 1 from a little way into the recorded pixels.
         local: the nodes of local means on the fine grid.
+        part: of the whole work, which is told of each step.
     """
 
-    def __init__(self, backend: Backend, optics: Optics, grids: PieceGrids, camera: Camera, frames: Array) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        optics: Optics,
+        grids: PieceGrids,
+        camera: Camera,
+        frames: Array,
+        part: Part | None = None,
+    ) -> None:
         """`frames` are binned, and in counts above the offset."""
         self.backend, self.xp, self.optics, self.grids, self.camera = backend, backend.xp, optics, grids, camera
+        self.part = part or Part()
         self.count, self.inside = len(frames), backend.zeros(grids.data)
         self.inside[grids.inside] = 1
         self.binned_shape = grids.extent[0] // grids.binning, grids.extent[1] // grids.binning

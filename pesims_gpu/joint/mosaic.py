@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 from ..dataflow import tiling
+from ..dataflow.meter import Part
 from ..planning import pieces
 from ..planning.pieces import Piece, PieceGrids
-from .field import Field, Patch
+from .field import PIECE_STEPS, Excerpt, Field, Patch
 from .lights.base import Light
 from .microscope import Fitted
 
@@ -36,15 +39,22 @@ class Mosaic:
 def fit_field(patch: Patch, light: Light, on_patch: Fitted) -> Mosaic:
     field, context, plan = patch.field, patch.context, patch.context.plan
     mosaic = Mosaic(field)
+    patch.part.finish()
     if patch.is_whole:
         mosaic.add(patch.piece, on_patch)
         return mosaic
     patch.release()
     everything = pieces.pieces(field.stack.shape, context.optics, plan.longest_piece)
+
+    def fit(excerpt: Excerpt) -> Fitted:
+        part = Part(field.meter, (1 - patch.share) / len(everything), PIECE_STEPS)
+        fitted = light.fit(field, dataclasses.replace(excerpt, part=part), on_patch)
+        part.finish()
+        return fitted
+
     for first in range(0, len(everything), plan.pieces_loaded):
         group = everything[first : first + plan.pieces_loaded]
         share_out = context.backend.map if plan.pieces_apart and len(group) > 1 else map
-        for index, fitted in enumerate(share_out(lambda each: light.fit(field, each, on_patch), field.load(group))):
+        for index, fitted in enumerate(share_out(fit, field.load(group))):
             mosaic.add(group[index], fitted)
-            context.progress(patch.share + (1 - patch.share) * (first + index + 1) / len(everything))
     return mosaic

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -59,7 +58,7 @@ def _change(descent: Descent, root: Array) -> float:
     return float((((now - before) ** 2).sum() / (((now - now.mean() * seen) ** 2).sum() + 1e-30)) ** 0.5)
 
 
-def calibrate(descent: Descent, progress: Callable[[float], None], rivals: dict[str, Array]) -> tuple[int, str | None]:
+def calibrate(descent: Descent, rivals: dict[str, Array]) -> tuple[int, str | None]:
     """Fit a piece and the microscope.
 
     Returns:
@@ -79,7 +78,6 @@ def calibrate(descent: Descent, progress: Callable[[float], None], rivals: dict[
             restarted = rounds.done
         root, last = descent.specimen.root, gain
         gain = rounds.take_one(renew=rounds.done in (moved, restarted))
-        progress(rounds.done / tuning.MOST_ROUNDS)
         if rounds.done >= restarted + tuning.FEWEST_ROUNDS and not adjusting:
             settled = gain < tuning.SETTLED_MISFIT and _change(descent, root) < tuning.SETTLED_IMAGE
             if settled or gain + last < tuning.STALLED:

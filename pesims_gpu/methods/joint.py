@@ -126,11 +126,12 @@ def fit(context: Context, stack: Stack, insist: bool) -> Outcome:
         raise NoFitError(
             "a simpler image predicts pixels that were not fitted better than the fit does", on_patch.beaten_by
         )
-    with context.timed("joint fit"):
+    with context.timed("joint fit"), field.meter.reporting():
         mosaic = fit_field(patch, light, on_patch)
         learnt = _describe(field, light, mosaic)
     if not math.isfinite(learnt.residual):
         raise NoFitError("the fit does not settle")
+    context.progress(1.0)
     warnings = list(light.warnings(learnt.residual))
     if on_patch.beaten_by:
         message = "the joint fit predicts pixels that it has not seen worse than a simpler image does"

@@ -18,6 +18,7 @@ from ..checks.inspection import Inspection
 from ..dataflow import blas
 from ..dataflow.context import Context, Progress, Shared
 from ..dataflow.damage import EVERYWHERE, Completed, Mended, skipping
+from ..dataflow.meter import Onward
 from ..dataflow.stack import Stack, checked
 from ..dataflow.stopwatch import Stopwatch
 from ..errors import BackendError
@@ -186,11 +187,12 @@ def reconstruct_on(
         keep(context, outcome, inspection)
         return package(context, outcome, inspection, on_device=backend.name == "cuda" and is_on_gpu(frames))
 
-    settings = settings if shared is None else shared.apply(settings)
+    settings, progress = settings if shared is None else shared.apply(settings), Onward(progress)
     try:
         return run(backend, action, frames, optics, settings, progress, shared)
     except UseInstead as advice:
         method, reason, seconds = advice.method, advice.reason, advice.seconds
+    progress.again()
     known = settings.known_patterns if "known_patterns" in METHODS[method].takes else None
     settings = dataclasses.replace(settings, method=method, known_patterns=known)
     result = run(backend, action, frames, optics, settings, progress, shared)

@@ -96,5 +96,7 @@ def in_words(channel: dict[str, Any]) -> Iterator[tuple[str, str]]:
             yield "Haze", f"{fit['haze']:.0%} of the light was taken for out of focus, and is not in the image"
         for wave in fit.get("waves", ()):
             yield "Wave", in_a_line(wave)
+    if channel.get("fit"):  # the fit has none; those of its start would mislead
+        return
     chosen = channel["regularizers"].items()
     yield "Regularizers", " ".join(f"--{name} {value}" for name, value in chosen if value is not None)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..dataflow.context import Shared
-from ..errors import NoSignalError
+from ..errors import NoSignalError, with_flags
 from ..io.planes import Plane
 from ..result import DataWarning, Result
 from . import learnt
@@ -34,7 +34,7 @@ class PlaneRecord:
     def of(plane: Plane, result: Result | NoSignalError, taught: Shared | None) -> PlaneRecord:
         """`taught` is given for the plane on which a channel's settings were chosen."""
         if isinstance(result, NoSignalError):
-            cause, _, remedy = str(result).partition("; ")
+            cause, _, remedy = with_flags(result).partition("; ")
             return PlaneRecord(plane, (DataWarning("blank-plane", f"the plane was left at zero: {cause}", remedy),))
         settings = result.settings
         compute = {"backend": settings.backend, "threads": settings.threads, "processor": result.device}

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import on_host
-from ..errors import InputError, SettingsError
+from ..errors import InputError, SettingsError, with_flags
 from ..io import open_dataset
 from ..io.metadata import Metadata
 from ..io.pattern_axis import describe
@@ -157,7 +157,9 @@ def resolve_optics(options: Options, metadata: Metadata, channels: int) -> tuple
     except SettingsError as error:
         from_file = [OPTIONS[name].flag for name in origins if name not in options]
         raise SettingsError(
-            f"{error} ({' '.join(from_file)} came from {metadata.origin})" if from_file else str(error)
+            f"{with_flags(error)} ({' '.join(from_file)} came from {metadata.origin})"
+            if from_file
+            else with_flags(error)
         ) from None
     for name in ("psf", "illumination_psf"):
         given, pixel = options.get(name), options.get("psf_pixel_size_nm")
@@ -189,7 +191,7 @@ def resolve_focus(options: Options, planes: Planes, optics: list[Optics]) -> tup
     except SettingsError as error:
         from_file = " ".join(OPTIONS[name].flag for name in stated if name not in options)
         raise SettingsError(
-            f"{error}{f' ({from_file} came from {dataset.metadata.origin})' * bool(from_file)}"
+            f"{with_flags(error)}{f' ({from_file} came from {dataset.metadata.origin})' * bool(from_file)}"
         ) from None
 
 

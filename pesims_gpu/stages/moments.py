@@ -119,6 +119,8 @@ def measure_moments(context: Context, stack: Stack, offset: Array = 0.0) -> Mome
     def measure(run: int) -> tuple[list[Array], list[Array], list[Array]]:
         totals, sketches, glimpses = [], [], []
         for first, batch in stack.batches(context.plan.survey_batch, edges[run], edges[run + 1]):
+            if not apart:
+                context.progress(0.0)  # a long read can be cancelled
             totals.append(backend.add_moments(batch, runs[run], peaks[run % len(peaks)]))
             glimpses.append(backend.as_real(_glimpse(batch, glimpsed)))
             if first < SKETCHED_FRAMES:

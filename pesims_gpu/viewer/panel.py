@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import html
+import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from qtpy.QtCore import Qt, QUrl
-from qtpy.QtGui import QDesktopServices
+from qtpy.QtCore import QEvent, Qt, QUrl
+from qtpy.QtGui import QDesktopServices, QPixmap
 from qtpy.QtWidgets import (
     QComboBox,
     QFileDialog,
@@ -21,19 +22,30 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from ..errors import InputError, PesimsError
+from ..batch.outcome import Failure
+from ..errors import InputError
 from ..io import open_dataset
-from ..io.pattern_axis import describe, find_pattern_axes
+from ..io.dataset import AXIS_NAMES
+from ..io.pattern_axis import find_pattern_axes
+from ..series.reconstruction import stem
 from ..vocabulary.method_table import METHODS
+from ..vocabulary.wording import in_a_form
 from . import following, overlay
 from .form import Form
-from .layers import KEY
-from .session import TUNABLE, Session, Shown
+from .layers import KEY, Raw
+from .pictures import Shown
+from .session import TUNABLE, Run, Session
 from .tasks import Tasks
 
 _COLOURS = {"warning": "#e3b341", "error": "#ff7b72"}
 #: The options that change what a file is taken to hold.
 _READING = ("dataset", "axes", "join")
+#: Keys in a layer's metadata: the `Run` that a result came from, and what was typed for some frames.
+RUN, TYPED = "pesims-gpu run", "pesims-gpu typed"
+
+
+def _of_one_source(one: Raw, other: Raw) -> bool:
+    return one is other or (isinstance(one.source, Path) and one.source is other.source)
 
 
 class Panel(QScrollArea):
@@ -43,9 +55,10 @@ class Panel(QScrollArea):
         self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self.session, self.tasks, self.form = Session(), Tasks(self), Form()
         self.choice, self.bar, self.message = QComboBox(), QProgressBar(), QLabel()
+        self.spectrum = QLabel()
         self.follower: following.Follower | None = None
         self._layers: list[Any] = []
-        self._previewed: tuple[Any, str, dict[str, int]] | None = None
+        self._previewed: tuple[Any, Raw, str, dict[str, int]] | None = None
         actions = {
             "Draw region": (self.draw_region, "Drag a rectangle over the frames, to preview that part."),
             "Preview": (self.preview, "The current plane, in the rectangle or the middle of the view."),
@@ -53,8 +66,8 @@ class Panel(QScrollArea):
             "Cancel": (self.cancel, "Stop the work in progress."),
             "Side by side": (self.side_by_side, "Show the layers in a grid, or over each other again."),
             "Follow folder": (self.follow_folder, "Reconstruct what arrives in a folder, and show the latest."),
-            "Save": (self.save, "The last whole run, with its provenance."),
-            "Report": (self.report, "Open the last whole run's report in the browser."),
+            "Save": (self.save, "The whole run of these frames, with a record of how it was made."),
+            "Report": (self.report, "Open that run's report in the browser."),
             "Export job": (self.export, "These settings, for pesims batch --job."),
         }
         self.buttons = {name: self._button(name, *each) for name, each in actions.items()}
@@ -64,12 +77,23 @@ class Panel(QScrollArea):
         self.tasks.cancelled.connect(lambda: self._say("Cancelled."))
         self.tasks.busy_changed.connect(self._enable)
         self.form.changed.connect(self._option_changed)
-        self.choice.activated.connect(lambda _: self._describe())
+        self.choice.activated.connect(lambda _: self._chosen())
         for event in (self.viewer.layers.events.inserted, self.viewer.layers.events.removed):
             event.connect(self._list_layers)
+        self.viewer.layers.selection.events.active.connect(self._enable)
         self.destroyed.connect(self.tasks.closer(self.session.close))
         self._list_layers()
+        kept = (each.metadata[TYPED] for each in reversed(self._layers) if TYPED in each.metadata)
+        for name, text in next(kept, {}).items():
+            self.form.set(name, text)
         self._enable()
+
+    def event(self, event: Any) -> bool:
+        """napari closes a panel by taking it out of its dock."""
+        if event.type() == QEvent.Type.Close or (event.type() == QEvent.Type.ParentChange and self.parent() is None):
+            self.cancel()
+            self.tasks.stop_and(self.session.close)
+        return bool(super().event(event))
 
     def _button(self, name: str, action: Callable[[], None], tip: str) -> QPushButton:
         button = QPushButton(name)
@@ -87,7 +111,7 @@ class Panel(QScrollArea):
         self.bar.setTextVisible(False)
         column.addWidget(self.choice)
         column.addLayout(grid)
-        for widget in (self.bar, self.message, self.form):
+        for widget in (self.bar, self.message, self.form, self.spectrum):
             column.addWidget(widget)
         column.addStretch()
         self.setWidget(content)
@@ -97,8 +121,11 @@ class Panel(QScrollArea):
     # What it says.
 
     def _say(self, text: str, notes: Sequence[str] = (), kind: str = "warning") -> None:
-        lines = [f'<span style="color:{_COLOURS[kind]}"><b>{kind}:</b> {html.escape(note)}</span>' for note in notes]
-        self.message.setText("<br>".join(filter(None, [html.escape(text), *lines])))
+        lines = [
+            f'<span style="color:{_COLOURS[kind]}"><b>{kind}:</b> {html.escape(in_a_form(note))}</span>'
+            for note in notes
+        ]
+        self.message.setText("<br>".join(filter(None, [html.escape(text).replace("\n", "<br>"), *lines])))
 
     def _complain(self, message: str) -> None:
         self._say("", [message], "error")
@@ -108,17 +135,18 @@ class Panel(QScrollArea):
     def _attempt(self, action: Callable[[], None]) -> None:
         try:
             action()
-        except PesimsError as error:
-            self._complain(str(error))
+        except Exception as error:
+            self._complain(Failure.of(error).text)
 
     def _enable(self, *_: object) -> None:
         busy, ready = self.tasks.busy, bool(self._layers) and not self.tasks.busy
-        finished = self.session.last_run is not None and not busy
+        finished = self.finished_run is not None and not busy
         states = dict.fromkeys(("Draw region", "Preview", "Run all", "Export job"), ready)
         states |= {"Save": finished, "Report": finished, "Cancel": busy or self.follower is not None}
         for name, state in (states | {"Follow folder": self.follower is None}).items():
             self.buttons[name].setEnabled(state)
-        self.bar.setValue(0)
+        if not busy:
+            self.bar.setValue(0)
 
     # The frames.
 
@@ -128,54 +156,95 @@ class Panel(QScrollArea):
             raise InputError("there are no frames; open an acquisition, or File > Open Sample > PE-SIMS")
         return self._layers[max(self.choice.currentIndex(), 0)]
 
+    @property
+    def finished_run(self) -> Run | None:
+        """That of the chosen frames as they are now, or else that of the selected layer."""
+        raw = self.layer.metadata.get(KEY) if self._layers else None
+        runs = [each.metadata[RUN] for each in self.viewer.layers if RUN in each.metadata]
+        # All channels of a file are reconstructed together.
+        own = [each for each in runs if raw and raw.data is self.layer.data and _of_one_source(each.raw, raw)]
+        selected = self.viewer.layers.selection.active
+        return own[-1] if own else selected and selected.metadata.get(RUN)
+
+    def _options(self) -> dict[str, Any]:
+        return overlay.beyond_the_source(self.layer)[0] | self.form.options()
+
+    def _chosen(self, _: object = None) -> None:
+        self._describe() if self._layers else self._say("Open an acquisition, or File > Open Sample > PE-SIMS.")
+        self._enable()
+
+    def _layer_changed(self, event: Any) -> None:
+        self._list_layers()
+        if self._layers and event.source is self.layer:
+            self._chosen()
+
     def _list_layers(self, _: object = None) -> None:
         layers = [each for each in self.viewer.layers if overlay.holds_frames(each)]
         if layers != self._layers or not layers:
             new = [each for each in layers if each not in self._layers]
             chosen = new[-1] if new else self.layer if self._layers and self.layer in layers else None
+            for events in (each.events for each in new):
+                for event in (events.data, events.scale, events.name):
+                    event.connect(self._layer_changed)
             self._layers, self._previewed = layers, None
             self.choice.clear()
             self.choice.addItems([each.name for each in layers])
             self.choice.setCurrentIndex(layers.index(chosen) if chosen is not None else 0)
-            self._enable()
-            self._describe() if layers else self._say("Open an acquisition, or File > Open Sample > PE-SIMS.")
+            self._chosen()
+        for index, layer in enumerate(layers):
+            self.choice.setItemText(index, layer.name)
+        self._enable()
 
     def _describe(self) -> None:
         def describe_layer() -> None:
-            options = self.form.options()
-            reading = {name: options.get(name) for name in _READING}
+            more, origins = overlay.beyond_the_source(self.layer)
+            reading = {name: (more | self.form.options()).get(name) for name in _READING}
             with open_dataset(overlay.raw_of(self.layer).source, **reading) as dataset:
-                self.form.fill(dataset.metadata)
+                self.form.fill(dataset.metadata, more, origins)
                 self.form.ask_for_axis(False)
-                axes = find_pattern_axes(dataset, options.get("pattern_axis"))
-                self._say(
-                    f"{describe(dataset.sizes)}; the patterns run along {axes}.", list(map(str, dataset.warnings))
-                )
+                options, sizes = self.form.options(), dataset.sizes
+                axes = find_pattern_axes(dataset, options.get("pattern_axis"), volume=bool(options.get("volume")))
+                others = (f"; {AXIS_NAMES.get(a, a)}: {n}" for a, n in sizes.items() if n > 1 and a not in axes + "YXS")
+                frames = f"{math.prod(sizes[axis] for axis in axes)} frames of {sizes['Y']} x {sizes['X']} pixels"
+                self._say(f"Each image will be made from {frames}{''.join(others)}.", list(map(str, dataset.warnings)))
 
         self._previewed = None
+        self.spectrum.clear()
         self._attempt(describe_layer)
 
     def _option_changed(self, name: str) -> None:
-        if name in (*_READING, "pattern_axis") and self._layers:
+        if self._layers and self.parent() is not None:  # the layer remembers it for the next panel
+            self.layer.metadata[TYPED] = self.form.typed()
+        if name in (*_READING, "pattern_axis", "volume") and self._layers:
             self._describe()
         elif name == "method":
             for each in TUNABLE:
                 self.form.show_chosen(each, None, True)
         elif name in TUNABLE and self._previewed is not None:
-            self._attempt(self._draw_preview)
+            self._attempt(lambda: self._draw_preview(again=True))
 
-    def _show(self, over: Any, shown: Shown) -> None:
-        if over in self.viewer.layers:
-            channels = 1 + max(picture.channel for picture in shown.pictures) if shown.record else 1
-            for picture in shown.pictures:
-                overlay.show(self.viewer, over, picture, channels).metadata["provenance"] = shown.record
-            for each in self.viewer.layers if shown.record else ():
-                covered = each.name.startswith("preview") or (channels > 1 and each.metadata.get(KEY))
-                each.visible = each.visible and not covered
-        fixed = shown.result is not None and not METHODS[shown.result.settings.method].tunable
-        self._say(
-            f"Method: {shown.method}." + " To tune xi and epsilon by eye, choose refined." * fixed, shown.warnings
+    def _show(self, over: Any, raw: Raw, shown: Shown, run: Run | None = None) -> None:
+        if over not in self.viewer.layers:
+            return self._say("The frames were closed, so their result is not shown.")
+        kinds = {each.kind for each in shown.pictures}
+        for each in [each for each in self.viewer.layers if each.name == "preview residual" and each.name not in kinds]:
+            self.viewer.layers.remove(each)
+        for picture in shown.pictures:
+            layer = overlay.show(self.viewer, over, raw, picture)
+            layer.metadata.update({"provenance": shown.record, RUN: run} if run else {})
+        alone = shown.pictures[-1].channels > 1 or shown.pictures[-1].steps
+        for each in self.viewer.layers if run else ():
+            if each.name.startswith("preview") or (
+                alone and getattr(each.metadata.get(KEY), "source", None) is raw.source
+            ):
+                each.visible = False
+        picture_of_waves = QPixmap()
+        picture_of_waves.loadFromData(shown.spectrum or b"")
+        self.spectrum.setPixmap(picture_of_waves)
+        self.spectrum.setToolTip(
+            "The image's spectrum. The circles mark the light's waves; a bright dot in one is a ghost."
         )
+        self._say("\n".join(shown.lines), shown.warnings)
         if (result := shown.result) is not None:
             for name in TUNABLE:
                 tunable = METHODS[result.settings.method].tunable
@@ -188,26 +257,27 @@ class Panel(QScrollArea):
         self._say("Drag a rectangle over the frames, then press Preview.")
 
     def preview(self) -> None:
-        self._previewed = (
-            self.layer,
-            overlay.region(self.viewer, self.layer),
-            overlay.current_frame(self.viewer, self.layer),
-        )
-        self._draw_preview()
+        layer = self.layer
+        where = overlay.region(self.viewer, layer), overlay.current_frame(self.viewer, layer)
+        self._previewed = layer, overlay.raw_of(layer), *where
+        self._draw_preview(again=False)
 
-    def _draw_preview(self) -> None:
+    def _draw_preview(self, again: bool) -> None:
         assert self._previewed is not None
-        layer, region, where = self._previewed
-        raw, options = overlay.raw_of(layer), self.form.options() | {"region": region}
+        layer, raw, region, where = self._previewed
+        options = self._options() | {"region": region}
         self.tasks.start(
-            lambda progress: self.session.preview(raw, options, where, progress), lambda shown: self._show(layer, shown)
+            lambda progress: self.session.preview(raw, options, where, again, progress),
+            lambda shown: self._show(layer, raw, shown),
         )
 
     def run(self) -> None:
-        layer, raw, options, self._previewed = self.layer, overlay.raw_of(self.layer), self.form.options(), None
+        layer, raw, options, self._previewed = self.layer, overlay.raw_of(self.layer), self._options(), None
+        name = stem(raw.source) if isinstance(raw.source, Path) else layer.name
         self._say("Reconstructing...")
         self.tasks.start(
-            lambda progress: self.session.run(raw, options, progress), lambda shown: self._show(layer, shown)
+            lambda progress: self.session.run(raw, name, options, progress),
+            lambda done: self._show(layer, raw, done[1], done[0]),
         )
 
     def cancel(self) -> None:
@@ -216,31 +286,36 @@ class Panel(QScrollArea):
             self.follower.stop()
 
     def side_by_side(self) -> None:
-        self.viewer.grid.enabled = not self.viewer.grid.enabled
+        overlay.toggle_grid(self.viewer)
 
-    def _ask_for_file(self, title: str, suffix: str, kinds: str) -> Path | None:
-        source = overlay.raw_of(self.layer).source if self._layers else None
-        suggestion = (
-            source.parent if isinstance(source, Path) else Path.cwd()
-        ) / f"{self.choice.currentText()}{suffix}"
+    def _ask_for_file(self, title: str, raw: Raw, name: str, kinds: str) -> Path | None:
+        suggestion = (raw.source.parent if isinstance(raw.source, Path) else Path.cwd()) / name
         name = QFileDialog.getSaveFileName(self, title, str(suggestion), kinds)[0]
         return Path(name) if name else None
 
     def _wrote(self, path: Path) -> None:
         self._say(f"Wrote {path}" + f". Run it with: pesims batch --job {path.name}" * (path.suffix == ".toml"))
 
+    def _finished(self) -> Run:
+        if (run := self.finished_run) is None:
+            raise InputError("these frames have no result yet; press Run all, or select a result's layer")
+        return run
+
     def save(self) -> None:
-        if path := self._ask_for_file(
-            "Save the result", "-pesims.ome.tif", "OME-TIFF or OME-Zarr (*.ome.tif *.ome.zarr)"
-        ):
-            self.tasks.start(lambda progress: self.session.save(path, progress), self._wrote)
+        run, kinds = self._finished(), "OME-TIFF or OME-Zarr (*.ome.tif *.ome.zarr)"
+        if path := self._ask_for_file(f"Save the result of {run.name}", run.raw, f"{run.name}-pesims.ome.tif", kinds):
+            self.tasks.start(lambda _: self.session.save(run, path), self._wrote)
 
     def report(self) -> None:
-        self.tasks.start(self.session.report, lambda page: QDesktopServices.openUrl(QUrl.fromLocalFile(str(page))))
+        run = self._finished()
+        self.tasks.start(
+            lambda progress: self.session.report(run, progress),
+            lambda page: QDesktopServices.openUrl(QUrl.fromLocalFile(str(page))),
+        )
 
     def export(self) -> None:
-        raw, options = overlay.raw_of(self.layer), self.form.options()
-        if path := self._ask_for_file("Export the settings", ".toml", "Job file (*.toml)"):
+        raw, options = overlay.raw_of(self.layer), self._options()
+        if path := self._ask_for_file("Export the settings", raw, f"{self.layer.name}.toml", "Job file (*.toml)"):
             self.tasks.start(lambda _: self.session.export(raw, options, path), self._wrote)
 
     def follow_folder(self) -> None:

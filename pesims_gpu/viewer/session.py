@@ -14,81 +14,61 @@ import numpy as np
 from ..analysis.preview import Preview
 from ..batch import jobfile
 from ..dataflow.context import Progress
-from ..errors import InputError
-from ..io import atomic, open_dataset
+from ..io import atomic, open_dataset, read_provenance
 from ..io.opening import files_in
 from ..io.planes import OUTPUT_AXES
-from ..io.writers import TiffOutput, output_kind
+from ..io.writers import Output, TiffOutput, output_kind
 from ..pipeline.executor import Executor
-from ..result import Result, warning_text
 from ..series import reconstruction, request
-from ..series.acquisition import CHANNEL, RECONSTRUCTION, Acquisition
-from . import layers
+from ..series.acquisition import CHANNEL, Acquisition
+from . import pictures
 from .layers import Raw
+from .pictures import Shown
 
 Options = dict[str, Any]
 #: Those that a preview can change without starting again.
 TUNABLE = ("xi", "epsilon")
 
 
-@dataclass(frozen=True)
-class Picture:
-    """An image to lay over the frames. `corner` and `pitch` are in their pixels."""
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A whole run's scratch file, which lasts as long as this does. `name` is that of the frames."""
 
-    kind: str
-    channel: int
-    data: Any
-    corner: tuple[int, int]
-    pitch: float
-
-
-@dataclass(frozen=True)
-class Shown:
-    """`warnings` have their remedies. `result` is a preview's, and `record` the provenance of a whole run."""
-
-    pictures: list[Picture]
-    warnings: list[str]
-    method: str
-    result: Result | None = None
-    record: dict[str, Any] | None = None
-
-
-@dataclass(frozen=True)
-class _Run:
     raw: Raw
+    name: str
     options: Options
-    path: Path
+    scratch: tempfile.TemporaryDirectory[str]
+
+    @property
+    def path(self) -> Path:
+        return Path(self.scratch.name, "result.ome.tif")
+
+    def __deepcopy__(self, _: object) -> Run:
+        return self
 
 
-def _corner(acquisition: Acquisition) -> tuple[int, int]:
-    return acquisition.planes.roi[0].start, acquisition.planes.roi[1].start
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="pesims-", ignore_cleanup_errors=True)
 
 
 class Session:
     def __init__(self) -> None:
-        self._executor, self._scratch = (
-            Executor(),
-            tempfile.TemporaryDirectory(prefix="pesims-", ignore_cleanup_errors=True),
-        )
+        self._executor = Executor()
         self._preview: tuple[object, Preview] | None = None
-        self.last_run: _Run | None = None
 
     def close(self) -> None:
+        """More work would open everything again."""
         self._preview = None
         self._executor.close()
-        self._scratch.cleanup()
 
-    def _new_folder(self) -> Path:
-        return Path(tempfile.mkdtemp(dir=self._scratch.name))
-
-    def preview(self, raw: Raw, options: Options, where: dict[str, int], progress: Progress) -> Shown:
-        """Of the plane that holds the frame at `where`. If only `TUNABLE` options differ, the patterns are kept."""
-        options = _checked(options)
+    def preview(self, raw: Raw, options: Options, where: dict[str, int], again: bool, progress: Progress) -> Shown:
+        """Of the plane that holds the frame at `where`. `again` keeps the patterns, if the options allow."""
+        options = _checked({name: value for name, value in options.items() if name != "volume"})
         with Acquisition(raw.source, options) as acquisition:
             plane = acquisition.planes.at({"C": raw.channel} | where)
             fixed = {name: value for name, value in options.items() if name not in TUNABLE}
             key, channel = (raw, acquisition.state, fixed, plane), plane[CHANNEL]
-            if self._preview is not None and self._preview[0] == key and self._preview[1].tunable:
+            if again and self._preview is not None and self._preview[0] == key and self._preview[1].tunable:
                 preview = self._preview[1]
                 preview.retuned(*map(options.get, TUNABLE))
             else:
@@ -96,51 +76,26 @@ class Session:
                 backend, frames = self._executor.backend(settings), acquisition.frames(plane)
                 preview = Preview(backend, frames, acquisition.optics[channel], settings, progress)
                 self._preview = key, preview
-        result = preview.result
-        pitch, images = result.pixel_size_nm / result.optics.pixel_size_nm, (result.widefield, result.image)
-        pictures = [
-            Picture(kind, channel, image, _corner(acquisition), pitch)
-            for kind, image in zip(("preview widefield", "preview"), images, strict=True)
-        ]
-        warnings = [str(each) for each in (*acquisition.dataset.warnings, *result.warnings)]
-        return Shown(pictures, warnings, f"{result.settings.method} ({result.method_reason})", result)
+        return pictures.of_a_preview(acquisition, channel, preview.result)
 
-    def run(self, raw: Raw, options: Options, progress: Progress) -> Shown:
+    def run(self, raw: Raw, name: str, options: Options, progress: Progress) -> tuple[Run, Shown]:
         """The whole stack, into a scratch file, so that a long series needs no memory."""
-        self._preview, path = None, self._new_folder() / "result.ome.tif"
-        saved = request.saved_layers(options)
-        options = _checked(options | {"save": ",".join(dict.fromkeys(["widefield", *saved]))})
+        available = request.saved_layers(options | {"save": "all"})
+        saved = [*(each for each in ("widefield", "residual") if each in available), *request.saved_layers(options)]
+        self._preview, options = None, _checked(options | {"save": ",".join(dict.fromkeys(saved))})
         with Acquisition(raw.source, options) as acquisition:
-            record = reconstruction.run(self._executor, acquisition, path, False, progress)
-        self.last_run = _Run(raw, options, path)
-        pictures = [
-            Picture(
-                kind,
-                channel,
-                _over_the_frames(acquisition, raw, path, kind, channel),
-                _corner(acquisition),
-                1 / acquisition.upsampling,
-            )
-            for kind in ("widefield", RECONSTRUCTION)
-            for channel in range(len(acquisition.optics))
-        ]
-        warnings = list(map(warning_text, record["warnings"]))
-        first = record["channels"][0]
-        return Shown(pictures, warnings, f"{first['method']} ({first['method_reason']})", record=record)
+            run = Run(raw, name, options, _scratch())
+            record = reconstruction.run(self._executor, acquisition, run.path, False, progress)
+        return run, pictures.of_a_run(acquisition, raw, name, run.path, record, run)
 
-    def _last(self) -> _Run:
-        if self.last_run is None:
-            raise InputError("there is no result yet; run the whole stack first")
-        return self.last_run
-
-    def save(self, path: Path, progress: Progress) -> Path:
-        """The last run, with its provenance. The caller has asked whether to replace the file."""
-        run = self._last()
+    def save(self, run: Run, path: Path) -> Path:
+        """The very pixels that are shown, with their provenance. The caller has asked whether to replace the file."""
         reconstruction.require_writable(path, run.options, overwrite=True)
         with Acquisition(run.raw.source, run.options) as acquisition:
             acquisition.require_not_an_input(path)
+            run.raw.saved.add(path.absolute())
             if output_kind(path) is not TiffOutput:
-                reconstruction.run(self._executor, acquisition, path, True, progress)
+                _convert(run.path, acquisition.create_output(path))
                 return path
         partial = atomic.partial_name(path)
         try:
@@ -151,11 +106,11 @@ class Session:
             atomic.discard(partial)
         return path
 
-    def report(self, progress: Progress) -> Path:
-        run, self._preview = self._last(), None
+    def report(self, run: Run, progress: Progress) -> Path:
+        self._preview = None
         if not (page := run.path.with_name("report.html")).exists():
             with Acquisition(run.raw.source, {**run.options, "report": True}) as acquisition:
-                work = reconstruction.Series.begin(acquisition, self._new_folder() / "unused.ome.tif", page)
+                work = reconstruction.Series.begin(acquisition, run.path.with_name("unused.ome.tif"), page)
                 with contextlib.ExitStack() as tidy:
                     tidy.callback(work.output.abandon)
                     work.progress = progress
@@ -188,17 +143,16 @@ def _as_one_input(source: Path) -> Path:
     return source / f"*/*{files[0].suffix}" if files and files[0].parent != source else source
 
 
-def _over_the_frames(acquisition: Acquisition, raw: Raw, path: Path, kind: str, channel: int) -> Any:
-    """With the frames' own sliders, so that each frame has above it the image that it went into."""
-    result, planes = open_dataset(path, kind), acquisition.planes
-
-    def image(index: tuple[int, ...]) -> np.ndarray:
-        plane = planes.at({"C": channel} | dict(zip(raw.sliders, index, strict=True)))
-        where = dict(zip(OUTPUT_AXES, plane, strict=True))
-        return result[tuple(where.get(axis, slice(None)) for axis in result.axes)]
-
-    leading = (
-        tuple(planes.dataset.sizes[axis] for axis in raw.sliders) if planes.count > len(acquisition.optics) else ()
-    )
-    shown = image if leading else lambda _: image((0,) * len(raw.sliders))
-    return layers.lazily(leading, result.shape[-2:], result.dtype, shown)
+def _convert(source: Path, output: Output) -> None:
+    try:
+        for layer in output.layers:
+            with open_dataset(source, layer.name) as written:
+                for plane in np.ndindex(layer.shape[:4]):
+                    where = dict(zip(OUTPUT_AXES, plane, strict=True))
+                    output.write(
+                        layer.name, plane, written[tuple(where.get(axis, slice(None)) for axis in written.axes)]
+                    )
+        output.describe(read_provenance(source))
+        output.commit(overwrite=True)
+    finally:
+        output.abandon()

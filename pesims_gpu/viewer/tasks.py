@@ -60,10 +60,18 @@ class Tasks(QObject):
 
     def _end(self, conclude: Callable[[], None]) -> None:
         self.busy, waiting, self._waiting = False, self._waiting, None
-        conclude()
+        try:
+            conclude()
+        except Exception as error:  # or the panel would go on saying that it works
+            self.failed.emit(Failure.of(error).text)
         if waiting is not None:
             self.start(*waiting)
         self.busy_changed.emit(self.busy)
+
+    def stop_and(self, last: Callable[[], None]) -> None:
+        """Cancel, and do `last` on the work's thread once that has ended. It does not wait."""
+        self.cancel()
+        self._thread.submit(last)
 
     def closer(self, last: Callable[[], None]) -> Callable[[], None]:
         """What cancels the work and then does `last`. It touches nothing of Qt's, which may be gone by then."""

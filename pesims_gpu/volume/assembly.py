@@ -13,6 +13,7 @@ from ..backends import fourier
 from ..backends.base import Backend, is_on_gpu
 from ..dataflow import blas
 from ..dataflow.context import Progress, Shared
+from ..dataflow.meter import Meter, Onward, Part
 from ..dataflow.shelf import Shelves
 from ..dataflow.stack import checked
 from ..dataflow.stopwatch import Stopwatch
@@ -68,10 +69,10 @@ class _Planes(Sequence[Any]):
 
 
 def _solve(
-    backend: Backend, gathered: Gathered, lesson: Lesson, block: boxes.Block, upsampling: int
+    backend: Backend, gathered: Gathered, lesson: Lesson, block: boxes.Block, upsampling: int, part: Part
 ) -> list[np.ndarray]:
     """The block's share of the volume, and of the mean's own solution."""
-    box = Box(backend, lesson.focus, block)
+    box = Box(backend, lesson.focus, block, part=part)
     views = Views(box, gathered, lesson)
     solver = calibration.solved_mean(box, lesson.focus, views.mean())
     alone = box.deliver(solver.specimen * lesson.unit, upsampling)
@@ -80,7 +81,9 @@ def _solve(
         solver.add(view)
     del views
     solver.advance(calibration.STEPS[1])
-    return [box.deliver(solver.specimen * lesson.unit, upsampling), alone]
+    image = box.deliver(solver.specimen * lesson.unit, upsampling)
+    part.finish()
+    return [image, alone]
 
 
 def _widefield(backend: Backend, gathered: Gathered, out: np.ndarray, shelves: Shelves) -> None:
@@ -121,7 +124,7 @@ def reconstruct_on(
 ) -> Volume:
     require_a_method(settings)
     _require_a_series(series)
-    planes, optics, timed, report = _Planes(series), focus.optics, Stopwatch(backend), progress or (lambda _: None)
+    planes, optics, timed, report = _Planes(series), focus.optics, Stopwatch(backend), Onward(progress)
     if optics.psf is not None and optics.psf.stack is not None:
         focus = focus.like(optics.psf)
     (room, own), shape = _budgets(backend, settings), (len(planes), *planes[0].shape[1:])
@@ -138,31 +141,34 @@ def reconstruct_on(
     teacher = gathered.teacher
     upsampling = teacher.image.shape[0] // shape[1]
     image, alone, widefield = (shelves.new((shape[0], *teacher.image.shape)) for _ in range(3))
-    with backend.active(), blas.one_thread():
+    meter, itself = Meter(lambda done: report(share + (1 - share) * done)), SHARES[2] / (1 - share)
+
+    def solve(block: boxes.Block) -> list[np.ndarray]:
+        part = Part(meter, (1 - itself) / len(blocks), sum(calibration.STEPS))
+        return _solve(backend, gathered, lesson, block, upsampling, part)
+
+    with backend.active(), blas.one_thread(), meter.reporting():
         backend.begin("volume")
         with timed("calibration"):
-            lesson, warnings = calibration.learn(backend, gathered, focus, settings.calibrate)
-        report(share := share + SHARES[2])
+            part = Part(meter, itself, 5 * calibration.STEPS[0])
+            lesson, warnings = calibration.learn(backend, gathered, focus, settings.calibrate, part)
+            part.finish()
         with timed("volume"):
-            at_once = max(
-                min(int(budget / boxes.box_bytes(blocks[0], optics, focus.reach, itemsize)), backend.threads), 1
-            )
+            at_once = min(int(budget / boxes.box_bytes(blocks[0], optics, focus.reach, itemsize)), backend.threads)
             groups = (blocks[first : first + at_once] for first in range(0, len(blocks), at_once))
             share_out = backend.map if min(at_once, len(blocks)) > 1 else map
-            solved = (
-                share_out(lambda each: _solve(backend, gathered, lesson, each, upsampling), some) for some in groups
-            )
-            for done, (block, parts) in enumerate(zip(blocks, itertools.chain.from_iterable(solved), strict=True), 1):
+            solved = itertools.chain.from_iterable(share_out(solve, some) for some in groups)
+            for block, parts in zip(blocks, solved, strict=True):
                 scales = zip(block, (1, upsampling, upsampling), strict=True)
                 place = tuple(slice(span.start * n, (span.start + span.length) * n) for span, n in scales)
-                for whole, part in zip((image, alone), parts, strict=True):
-                    whole[place] += part
+                for whole, own_share in zip((image, alone), parts, strict=True):
+                    whole[place] += own_share
                 shelves.rest()
-                report(share + (1 - share) * done / len(blocks))
             _widefield(backend, gathered, widefield, shelves)
         images: dict[str, Any] = {"image": image, "widefield": widefield, "widefield_deconvolved": alone}
         if backend.name == "cuda" and is_on_gpu(planes[0]):
             images = {name: backend.upload(each) for name, each in images.items()}
+    report(1.0)
     if focus.z_step_nm > COARSE * focus.axial_width_nm:
         message = f"the z step of {focus.z_step_nm:g} nm is too coarse to resolve more in depth than widefield does"
         warnings.append(DataWarning("coarse-step", message, f"record steps of {focus.best_step_nm:.0f} nm"))

@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import Array
 from ..backends import fourier
 from ..backends.base import Backend
+from ..dataflow.meter import Part
 from ..joint.nodes import Nodes
 from ..planning.boxes import Block, box_grids
 from .focus import FREQUENCIES, Focus
@@ -26,7 +27,10 @@ class Box:
         frequency: lateral, in cutoffs, on a half spectrum. `axial` is in cycles per plane.
     """
 
-    def __init__(self, backend: Backend, focus: Focus, block: Block, rate: float = 1.0) -> None:
+    def __init__(
+        self, backend: Backend, focus: Focus, block: Block, rate: float = 1.0, part: Part | None = None
+    ) -> None:
+        self.part = part or Part()
         self.backend, self.xp, self.block, self.reach = backend, backend.xp, block, focus.reach
         self.grids = grids = box_grids(block[1:], focus.optics, rate)
         count = block[0].length + 2 * self.reach

@@ -14,6 +14,7 @@ import scipy.ndimage
 from ..arrays import Array
 from ..backends import fourier
 from ..backends.base import Backend
+from ..dataflow.meter import Part
 from ..planning.boxes import Block
 from ..planning.tiles import Span
 from ..result import DataWarning
@@ -160,9 +161,11 @@ def _section(views: Views, solver: Solver) -> tuple[tuple[float, float], float]:
     ), likeness
 
 
-def learn(backend: Backend, gathered: Gathered, focus: Focus, calibrate: bool) -> tuple[Lesson, list[DataWarning]]:
+def learn(
+    backend: Backend, gathered: Gathered, focus: Focus, calibrate: bool, part: Part
+) -> tuple[Lesson, list[DataWarning]]:
     block = _busiest(gathered, focus)
-    box, coarse = Box(backend, focus, block), Box(backend, focus, block, RATE)
+    box, coarse = Box(backend, focus, block, 1, part), Box(backend, focus, block, RATE, part)
     if calibrate or focus != focus.ideal:
         focus = _aberrated(Views(coarse, gathered, _scaled(coarse, gathered, focus)), focus)
     lesson = _scaled(box, gathered, focus)

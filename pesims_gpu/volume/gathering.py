@@ -28,6 +28,8 @@ from ..settings import Settings
 from ..stages.survey import survey_frames
 from .teacher import has_bands, recognise, unmixing
 
+#: Of the time, for the progress bar.
+TEACHING = 0.2
 #: Defocus loses no light, so a plane with less than this share of the usual was not lit.
 DARK = 0.1
 #: One plane of a thick specimen is expected to draw these, and the volume has its own check.
@@ -109,7 +111,14 @@ def gather(
     progress: Progress,
 ) -> Gathered:
     one = functools.partial(one_stack.reconstruct_on, backend, optics=optics, settings=settings)
-    teacher, count = recognise(planes, 1 / optics.detection_cutoff, functools.partial(one, shared=shared)), len(planes)
+    teacher, count = (
+        recognise(
+            planes,
+            1 / optics.detection_cutoff,
+            functools.partial(one, shared=shared, progress=lambda done: progress(TEACHING * done)),
+        ),
+        len(planes),
+    )
     shared, fit, (frames, *field) = shared.after(teacher), teacher.fit, planes[0].shape
     by_bands = has_bands(fit)
     phases = fit.phases if fit and by_bands else np.empty((frames, 0))
@@ -123,7 +132,7 @@ def gather(
     cameras = np.zeros((count, 2))
 
     def within(plane: int, done: float) -> None:
-        progress((plane + done) / count)
+        progress(TEACHING + (1 - TEACHING) * (plane + done) / count)
 
     for z in range(count):
         stack = planes[z]

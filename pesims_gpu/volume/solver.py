@@ -95,6 +95,7 @@ class Solver:
         box, splits, inverse = self._box, self._splits, 1 / self._curvature
         for _ in range(steps):
             self._done += 1
+            box.part.step()
             if self._done >= ADAPTING[0] and (self._done - ADAPTING[0]) % ADAPTING[1] == 0:
                 self._adapt()
             mirrored = box.each(_mirrored, self._state, self._kept)

@@ -24,7 +24,9 @@ from tests.support import difference
 class Launching(NumpyBackend):
     def __init__(self, run):
         super().__init__()
-        module = types.SimpleNamespace(get_function=lambda name: lambda grid, block, given: run(name, grid, block, *given))
+        module = types.SimpleNamespace(
+            get_function=lambda name: lambda grid, block, given: run(name, grid, block, *given)
+        )
         self.kernels = Kernels(types.SimpleNamespace(RawModule=lambda **_: module))
 
     def table(self, values, dtype):
@@ -41,11 +43,17 @@ class Launching(NumpyBackend):
 def operator(run, rng):
     backend = Launching(run)
     for count, kind in ((5, "scan"), (4, "warped"), (3, "known"), (7, "waves")):
-        model, recording = random_model(rng, count, kind == "warped", kind == "known"), random_recording(rng, count, 0.7)
+        model, recording = (
+            random_model(rng, count, kind == "warped", kind == "known"),
+            random_recording(rng, count, 0.7),
+        )
         if kind == "waves":
             model = dataclasses.replace(model, pattern=rng.random((count, *GRIDS.fine)), origin=None, background=None)
         own = {name: backend.contiguous(getattr(recording, name)) for name in ("frames", "labels", "dark")}
-        ours, theirs = CudaOperator(backend, GRIDS, dataclasses.replace(recording, **own)), EXACT.operator(GRIDS, recording)
+        ours, theirs = (
+            CudaOperator(backend, GRIDS, dataclasses.replace(recording, **own)),
+            EXACT.operator(GRIDS, recording),
+        )
         frames, weighing = in_groups(np.array([0, (count - 1) // 2]), count), Weighing(*rng.random(3), count % 2 == 1)
         assert difference(ours.predict(model, frames), theirs.predict(model, frames)) < 1e-5
         sums, expected = (vars(each.project(model, frames, weighing)) for each in (ours, theirs))
@@ -56,7 +64,9 @@ def operator(run, rng):
 def positive_step(run, rng):
     for shape in ((4, 5), (19, 27)):
         root, ahead, curvature, boost, stiffness = 0.1 + rng.random((5, *shape))
-        step = PositiveStep(root, ahead, rng.normal(0, 0.3, shape), curvature, boost, stiffness, 0.75, 0.9, 0.5, 0.7, 0.2)
+        step = PositiveStep(
+            root, ahead, rng.normal(0, 0.3, shape), curvature, boost, stiffness, 0.75, 0.9, 0.5, 0.7, 0.2
+        )
         assert_allclose(CudaBackend.positive_step(Launching(run), step), take_step(np, step), rtol=1e-4)
 
 
@@ -75,7 +85,9 @@ def chains(run, rng):
     within = Chain((None, spectrum(), real, None), images(*[grids.work] * 3))
     for action in (
         lambda engine: engine.through(engine.prepare_chain(across), spectra.copy(), plus),
-        lambda engine: engine.solve(engine.prepare_chain(within), guide / 2, recurrence.inverse(3, 0.1), spectra.copy()),
+        lambda engine: engine.solve(
+            engine.prepare_chain(within), guide / 2, recurrence.inverse(3, 0.1), spectra.copy()
+        ),
     ):
         assert_allclose(*map(action, engines), atol=1e-4)
 

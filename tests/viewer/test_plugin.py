@@ -11,18 +11,11 @@ from pesims_gpu.stages import covariance
 from pesims_gpu.viewer import follow
 from pesims_gpu.vocabulary.options import OPTIONS as TABLE
 from tests.support import OPTICS, OPTIONS, pesims, small_scene
-from tests.viewer.driving import Driver, needs_viewer
+from tests.viewer.driving import needs_viewer
 
 pytestmark = needs_viewer
 COARSE = Optics(1.2, 520, 90)
 STACKS = np.array([small_scene(seed).frames for seed in range(4)]).reshape(2, 2, 25, 64, 72)
-
-
-@pytest.fixture
-def app(tmp_path, monkeypatch):
-    monkeypatch.setenv("NAPARI_CONFIG", str(tmp_path / "napari.yaml"))
-    with Driver() as driver:
-        yield driver
 
 
 @pytest.fixture
@@ -34,25 +27,12 @@ def series(tmp_path):
     return tmp_path / "raw.ome.tif"
 
 
-@pytest.fixture
-def answer(monkeypatch):
-    """Sets what the next file dialog returns."""
-    from qtpy.QtWidgets import QFileDialog
-
-    def give(path):
-        monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(path), ""))
-        monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(path))
-        return path
-
-    return give
-
-
 def test_a_newcomer_sees_a_result_in_two_clicks(app):
     app.viewer.open_sample("pesims-gpu", "filaments")
     assert any("Reconstruct" in name for name in app.viewer.window.dock_widgets)
     assert (app.panel.form.options(), set(app.panel.form.fields)) == (
         {"method": "auto"},
-        set(TABLE) - {"report", "layout"},
+        set(TABLE) - {"report", "layout", "roi"},
     )
     app.press("Preview")
     assert app.said.startswith("Method: joint")
@@ -102,7 +82,7 @@ def test_a_whole_run_is_saved_reported_and_exported(app, series, answer, tmp_pat
 
     app.open(series, na=1.2, offset=100, method="pe-sims-pr", xi=0.002, hot_pixels="no", save="covariance")
     app.press("Run all")
-    shown = np.array([app.viewer.layers[f"reconstruction {c}"].data[:, 13] for c in range(2)]).swapaxes(0, 1)
+    shown = np.array([app.viewer.layers[f"raw reconstruction {c}"].data[:, 13] for c in ("GFP", "RFP")]).swapaxes(0, 1)
 
     job = answer(tmp_path / "tonight é.toml")
     app.press("Export job")
@@ -137,7 +117,9 @@ def test_frames_that_are_only_in_memory_are_exported_with_their_job(app, answer,
     job = answer(tmp_path / "job.toml")
     app.press("Export job")
     pesims("batch", "--job", job)
-    assert np.array_equal(tifffile.imread(tmp_path / "results/job.ome.tif"), app.viewer.layers["reconstruction"].data)
+    assert np.array_equal(
+        tifffile.imread(tmp_path / "results/job.ome.tif"), app.viewer.layers["Image reconstruction"].data
+    )
 
 
 def test_work_leaves_the_viewer_free_and_can_be_cancelled(app, series, monkeypatch):
@@ -158,7 +140,7 @@ def test_work_leaves_the_viewer_free_and_can_be_cancelled(app, series, monkeypat
 def test_bad_input_gives_our_one_line_and_warnings_have_remedies(app, tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.stack([STACKS[0, 0]] * 4), imagej=True, metadata={"axes": "TZYX"})
     app.open(tmp_path / "a.tif")
-    assert ("--pattern-axis T or Z" in app.said, app.panel.form.fields["pattern_axis"].isVisibleTo(app.panel)) == (
+    assert ('"pattern axis" = T or Z' in app.said, app.panel.form.fields["pattern_axis"].isVisibleTo(app.panel)) == (
         True,
         True,
     )

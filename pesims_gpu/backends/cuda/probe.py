@@ -15,7 +15,7 @@ from .. import cache
 if TYPE_CHECKING:
     from .backend import CudaBackend
 
-INSTALL = "pip install 'pesims-gpu[cuda12]', or [cuda13] for a driver of CUDA 13 and a card from 2018 on"
+INSTALL = "install the cuda12 extra, or cuda13 for a driver of CUDA 13 and a card from 2018 on (see docs/gpu.md)"
 #: CUDA 13 compiles for no card before this compute capability, whatever the driver's version.
 OLDEST_FOR_CUDA_13 = (7, 5)
 #: In bytes. A card with less free memory than this is passed over if another has more.
@@ -57,7 +57,7 @@ def device_count() -> int:
         else:
             raise BackendError(
                 f"the NVIDIA driver, for CUDA {driver // 1000}.{driver % 1000 // 10}, cannot run this CuPy "
-                f"({_cause(error)}); update the driver or install pesims-gpu[cuda12]"
+                f"({_cause(error)}); update the driver or install the cuda12 extra"
             ) from error
     except (ImportError, OSError, RuntimeError) as error:
         raise BackendError(f"a CUDA library is missing ({_cause(error)}); {INSTALL}") from error
@@ -80,7 +80,7 @@ def _require_a_toolkit_for(cupy: Any, device: int) -> None:
     if (major, minor) < OLDEST_FOR_CUDA_13 and cupy.cuda.driver.get_build_version() >= 13000:
         raise BackendError(
             f"GPU {device} has compute capability {major}.{minor}, which CUDA 13 has dropped, whatever nvidia-smi "
-            "shows; pip uninstall cupy-cuda13x, then pip install 'pesims-gpu[cuda12]'"
+            "shows; pip uninstall cupy-cuda13x, then install the cuda12 extra"
         )
 
 

@@ -34,7 +34,9 @@ def library(module: str, extra: str, purpose: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise InputError(f"{purpose} needs the {extra} extra; pip install 'pesims-gpu[{extra}]'") from error
+        raise InputError(
+            f"{purpose} needs the {extra} extra; in the project's folder, pip install '.[{extra}]'"
+        ) from error
 
 
 def choose_parts(path: Path, names: list[str], part: str | None) -> list[int]:

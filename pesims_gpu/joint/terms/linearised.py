@@ -22,6 +22,7 @@ class Linearised:
 
     def __init__(self, fit: Fit, frames: np.ndarray) -> None:
         self.operator, self.model, self.frames, self.ground = fit.operator, fit.model, frames, fit.ground
+        fit.ground.part.poll()
         self.expected, xp = self.operator.predict(self.model, frames), fit.ground.xp
         variance = xp.maximum(self.expected, 0)
         variance *= fit.ground.camera.gain

@@ -71,9 +71,9 @@ class Speckle(Light):
     def calibrate(self, patch: Patch) -> tuple[Self, Fitted]:
         context, start = patch.context, patch.ground.onto_fine_grid(patch.sketch.image)
         ascent = Ascent(patch.ground, patch.excerpt.frames, self.microscope, self.statistics, start)
-        ascent.calibrate(patch.fits_optics, context.settings.calibrate, context.shared.contrast, patch.progress)
+        ascent.calibrate(patch.fits_optics, context.settings.calibrate, context.shared.contrast)
         if patch.is_whole:
-            ascent.finish(lambda done: patch.progress((1 + done) / 2))
+            ascent.finish()
         light = dataclasses.replace(self, microscope=ascent.microscope, statistics=ascent.statistics)
         return light, ascent.harvest(context.plan.canvas.upsampling)
 
@@ -85,5 +85,5 @@ class Speckle(Light):
             start = field.deconvolved(excerpt.piece, ground)
         ascent = Ascent(ground, excerpt.frames, self.microscope, self.statistics, start)
         ascent.approach()
-        ascent.finish(lambda _: None)
+        ascent.finish()
         return ascent.harvest(field.context.plan.canvas.upsampling)

@@ -9,7 +9,6 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -146,6 +145,7 @@ class Ascent:
         descent = recorded.specimen - expected.specimen + pull
         specimen.step(descent, steady, tuning.SPECKLE_STEP, momentum, stiffness=stiffness)
         self._age += 1
+        ground.part.step()
 
     def _step(self, late: bool) -> None:
         model = self._model()
@@ -167,16 +167,15 @@ class Ascent:
         )
         few = self._probes.draw(changes, FEW_PROBES)
         self.statistics = improved(self.statistics, self._ground, model, likelihood, few, scores, sure, fit_optics)
+        self._ground.part.step(3)
         factor = self._share_out_the_mean(likelihood, seen, contrast)
         self._climb(likelihood, seen, scores)
         self._specimen.scale(factor)
         self.statistics = self.statistics.scaled(factor**-2)
 
-    def calibrate(
-        self, fit_optics: bool, fit_drift: bool, contrast: float | None, progress: Callable[[float], None]
-    ) -> None:
+    def calibrate(self, fit_optics: bool, fit_drift: bool, contrast: float | None) -> None:
         """`contrast` is that of an earlier plane of the series."""
-        for done in range(tuning.CALIBRATION_ROUNDS):
+        for _ in range(tuning.CALIBRATION_ROUNDS):
             for _ in range(3 * fit_drift):
                 model = self._model()
                 if not self._follow_drift(self._likelihood(model, tuning.SOLVE_STEPS[0]), self._seen(model)):
@@ -184,7 +183,6 @@ class Ascent:
             for _ in range(tuning.ROUND // 2):
                 self._step(late=False)
                 self._calibrating_step(fit_optics, contrast)
-            progress((done + 1) / tuning.CALIBRATION_ROUNDS / 2)
         self.microscope = dataclasses.replace(
             self.microscope, pupil=self.statistics.pupil, contrast=self.statistics.contrast
         )
@@ -193,7 +191,7 @@ class Ascent:
         for _ in range(2 * tuning.ROUND):
             self._step(late=False)
 
-    def finish(self, progress: Callable[[float], None]) -> None:
+    def finish(self) -> None:
         ground, (fewest, most), images = self._ground, tuning.SPECKLE_ROUNDS, list[Array]()
         for done in range(1, most + 1):
             total: Array = 0
@@ -201,7 +199,6 @@ class Ascent:
                 self._step(late=True)
                 total = total + self._specimen.root**2
             images = [*images[-2:], total / tuning.ROUND]
-            progress(done / most)
             if done >= fewest:
                 before, after = ((b - a) * ground.seen for a, b in itertools.pairwise(images))
                 if float((before * after).sum()) <= tuning.JITTER * math.sqrt(

@@ -121,6 +121,7 @@ class Likelihood:
         chains = [engine.prepare_chain(Chain((None, None), (image,))) for image in images]
 
         def one(run: Run) -> list[Array]:
+            changes.ground.part.poll()
             solved = self._solved(run[0]())
             back = engine.through(self._to_specimen, solved)
             patterns = engine.through(self._to_pattern, back)
