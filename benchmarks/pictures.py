@@ -41,6 +41,7 @@ def tutorial():
             app.open("cell.ome.tif")
             app.press("Run all")
             app.viewer.reset_view()
+            app.settle()
             app.viewer.window.screenshot(str(DOCS / "napari.png"), flash=False)
 
 

@@ -49,7 +49,7 @@ def spectrum(image: np.ndarray, pixel_size_nm: float, waves: np.ndarray) -> Figu
     axes.imshow(levels, cmap="gray", vmin=low, vmax=high, extent=(-edge, edge, edge, -edge))
     y, x = np.concatenate([waves, -waves]).T
     axes.scatter(x, y, s=90, facecolors="none", edgecolors="tab:orange")
-    axes.set(xlabel="cycles per µm")
+    axes.set(title="Spectrum, in cycles per µm")
     return figure
 
 

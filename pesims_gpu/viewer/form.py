@@ -88,6 +88,7 @@ class Form(QWidget):
             origin.setTextFormat(Qt.TextFormat.PlainText)
         self.more, folded = QCollapsible("More options"), QWidget()
         rest, group = QFormLayout(folded), None
+        rest.setRowWrapPolicy(QFormLayout.RowWrapPolicy.WrapLongRows)  # or they would widen the whole panel
         for name in (name for name in self.fields if name not in IN_VIEW):
             if group != (group := OPTIONS[name].group):
                 rest.addRow(QLabel(f"<b>{group}</b>"))
@@ -106,6 +107,7 @@ class Form(QWidget):
             field.addItems(
                 sorted(option.choices, key=lambda each: each != "auto") if option.name == "method" else words
             )
+            field.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
             field.currentTextChanged.connect(lambda _: self.changed.emit(option.name))
         else:
             field = QLineEdit()

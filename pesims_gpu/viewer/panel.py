@@ -109,6 +109,7 @@ class Panel(QScrollArea):
         self.message.setTextFormat(Qt.TextFormat.RichText)
         self.message.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.bar.setTextVisible(False)
+        self.choice.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
         column.addWidget(self.choice)
         column.addLayout(grid)
         for widget in (self.bar, self.message, self.form, self.spectrum):

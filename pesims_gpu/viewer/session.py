@@ -63,6 +63,9 @@ class Session:
 
     def preview(self, raw: Raw, options: Options, where: dict[str, int], again: bool, progress: Progress) -> Shown:
         """Of the plane that holds the frame at `where`. `again` keeps the patterns, if the options allow."""
+        if options.get("volume"):  # which says that z holds no patterns
+            with Acquisition(raw.source, _checked(options)) as acquisition:
+                options = options | {"pattern_axis": acquisition.planes.pattern_axes}
         options = _checked({name: value for name, value in options.items() if name != "volume"})
         with Acquisition(raw.source, options) as acquisition:
             plane = acquisition.planes.at({"C": raw.channel} | where)

@@ -58,6 +58,12 @@ class Driver:
             QTest.qWait(1)
             time.sleep(0.002)
 
+    def settle(self):
+        """Let Qt lay the window out."""
+        from qtpy.QtTest import QTest
+
+        QTest.qWait(200)
+
     def press(self, name, wait=True):
         assert self.panel.buttons[name].isEnabled(), name
         self.panel.buttons[name].click()

@@ -148,6 +148,9 @@ def test_the_form_speaks_for_itself(app, answer, tmp_path):
     }
     assert [name for name, text in shown.items() if not text] == ["na", "wavelength_nm", "pixel_size_nm", "offset"]
     assert (shown["iterations"], shown["repair"]) == ("50", "yes (default)")
+    form.more.expand(animate=False)
+    app.settle()
+    assert app.panel.horizontalScrollBar().maximum() == 0
     form.browsers["psf"].click()
     assert form.options()["psf"] == str(path)
 
