@@ -39,6 +39,28 @@ extern "C" __global__ void gather_uint16(const unsigned short* view, long long i
            out_parts, out);
 }
 
+// The one-sided spectrum of filtered real images, from their unnormalised whole one:
+//
+//     out[i][y][x] = in[i][rows[y][0]][columns[x][0]] * filter[rows[y][1]][x] / in_size, twice if x has a mirror image
+//
+// It is 0 for x < 0, and where an index is negative. `filter` has `parts` floats to a sample.
+extern "C" __global__ void filter_half(const float2* __restrict__ in, int in_width, int in_size,
+                                       const int* __restrict__ rows, const int* __restrict__ columns,
+                                       const float* __restrict__ filter, int filter_width, int parts, int width,
+                                       int size, int count, float2* __restrict__ out) {
+    const int pixel = blockIdx.x * blockDim.x + threadIdx.x;
+    if (pixel >= size) return;
+    const int y = pixel / width, x = pixel % width, row = rows[2 * y], column = columns[2 * x];
+    const bool known = row >= 0 && column >= 0 && 2 * x <= width;
+    const int at = known ? (rows[2 * y + 1] * filter_width + x) * parts : 0;
+    const float scale = (x == 0 || 2 * x == width ? 1.0f : 2.0f) / in_size;
+    const float re = scale * filter[at], im = parts > 1 ? scale * filter[at + 1] : 0.0f;
+    for (long long image = blockIdx.y; image < count; image += gridDim.y) {
+        const float2 z = known ? in[image * in_size + row * in_width + column] : make_float2(0.0f, 0.0f);
+        out[image * size + pixel] = make_float2(z.x * re - z.y * im, z.x * im + z.y * re);
+    }
+}
+
 // The sum, or the maximum, of each square block of an image. A thread owns one block, so sums have one order.
 extern "C" __global__ void reduce_blocks(const float* __restrict__ view, long long row_stride, long long column_stride,
                                          int height, int width, int side, int maximum, int across, int size,

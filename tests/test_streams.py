@@ -32,7 +32,7 @@ def test_windows_are_the_slices_that_a_file_would_give(length, step, count):
     windows = Windows(length, step, Settings())
     found = filter(None, (windows.add(np.full((2, 2), index)) for index in range(count)))
     expected = [(first, list(range(first, first + length))) for first in range(0, count - length + 1, step)]
-    assert [(first, [frame[0, 0] for frame in frames]) for first, frames in found] == expected
+    assert [(first, [frame[0, 0] for frame in frames]) for first, frames, _ in found] == expected
 
 
 @pytest.mark.parametrize("method", ["pe-sims-pr", "auto"])

@@ -212,6 +212,10 @@ class Backend(ImageOperations):
         array = np.asarray(array)
         return self.xp.asarray(array.astype(self.real, copy=False) if array.dtype.kind == "f" else array)
 
+    def constant(self, array: np.ndarray) -> Array:
+        """Likewise, for one that is only read. A GPU keeps small ones, for when they come again."""
+        return self.upload(array)
+
     def download(self, array: Array) -> np.ndarray:
         return np.asarray(array.get() if is_on_gpu(array) else array)
 

@@ -26,7 +26,7 @@ def frequencies(shape: Shape, extent: Shape, half: bool = True) -> tuple[np.ndar
 def squared_frequencies(backend: Backend, shape: Shape, extent: Shape, half: bool = True) -> tuple[Array, Array]:
     """A column and a row, for formulas."""
     y, x = frequencies(shape, extent, half)
-    return backend.upload(y[:, None] ** 2), backend.upload(x[None] ** 2)
+    return backend.constant(y[:, None] ** 2), backend.constant(x[None] ** 2)
 
 
 @functools.lru_cache(maxsize=24)
@@ -70,7 +70,7 @@ def resample(backend: Backend, images: Array, shape: Shape) -> Array:
 
 
 def filtered(backend: Backend, images: Array, transfer: Array) -> Array:
-    return backend.irfft2(backend.rfft2(images) * transfer, images.shape[-2:])
+    return backend.filtered(images, transfer, images.shape[-2:], images.shape[-2:])
 
 
 def take(backend: Backend, images: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
@@ -80,13 +80,19 @@ def take(backend: Backend, images: Array, rows: np.ndarray, columns: np.ndarray)
     return backend.gather(images, rows, columns)
 
 
+def rolled(backend: Backend, image: Array, axis: int, step: int) -> Array:
+    places = [np.arange(n) for n in image.shape]
+    places[axis] = (places[axis] - step) % image.shape[axis]
+    return backend.gather(image, places[0], places[1])
+
+
 def weighted(backend: Backend, images: Array, y: np.ndarray, x: np.ndarray) -> Array:
     """images * outer(y, x)"""
     return backend.gather(images, np.arange(len(y)), np.arange(len(x)), (y, x))
 
 
 def outer(backend: Backend, y: np.ndarray, x: np.ndarray) -> Array:
-    return backend.pointwise(product, backend.upload(y[:, None]), backend.upload(x[None, :]))
+    return backend.pointwise(product, backend.constant(y[:, None]), backend.constant(x[None, :]))
 
 
 @functools.lru_cache(maxsize=4)

@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Array, Shape
 
 #: Takes the array library and the operands, and gives one image. It may use arithmetic, comparisons and the
-#: library's element-wise functions, and must not close over variables: a GPU compiles each formula once.
+#: library's element-wise functions, and must not close over variables: each formula is translated once.
 Formula = Callable[..., Array]
 Reduction = Literal["max", "sum"]
 
@@ -28,7 +28,7 @@ def shared_frequencies(old: int, new: int, half: bool = False) -> np.ndarray:
 class ImageOperations(ABC):
     @abstractmethod
     def pointwise(self, formula: Formula, *operands: Any, reuse: bool = False) -> Array:
-        """The operands are numbers, and arrays that broadcast to an image. With `reuse` it may overwrite the first."""
+        """The operands are numbers, and arrays that broadcast together. With `reuse` it may overwrite the first."""
 
     @abstractmethod
     def gather(
@@ -71,3 +71,12 @@ class ImageOperations(ABC):
     @abstractmethod
     def irfft2(self, spectra: Array, shape: Shape, grid: Shape | None = None) -> Array:
         """The inverse, for coefficients that belong to another `grid`."""
+
+    def filtered(self, images: Array, transfer: Array, grid: Shape, shape: Shape) -> Array:
+        """Real images under a one-sided `transfer` of some `grid`, on the grid `shape`."""
+        spectra = self.rfft2(images, None if grid == images.shape[-2:] else grid) * transfer
+        return self.irfft2(spectra, shape, None if grid == shape else grid)
+
+    def total(self, images: Array) -> Array:
+        """Along the first axis."""
+        return images.sum(0)

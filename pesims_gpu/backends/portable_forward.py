@@ -109,7 +109,7 @@ class PortableOperator(Operator):
         self.backend, self.grids, self.recording = backend, grids, recording
 
     def frames(self, which: np.ndarray) -> Array:
-        return self.recording.frames.take(self.backend.upload(which), 0)
+        return self.recording.frames.take(self.backend.constant(which), 0)
 
     def subtract(self, first: int, images: Array) -> None:
         self.recording.frames[first : first + len(images)] -= images

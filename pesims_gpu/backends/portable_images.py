@@ -93,7 +93,7 @@ class HostImages(Backend):
 
     def pointwise(self, formula: Formula, *operands: Any, reuse: bool = False) -> Array:
         shape = shape_of(operands)
-        if math.prod(shape) <= RUN:
+        if math.prod(shape) <= RUN or len(shape) != 2:
             return formula(np, *operands)
         evaluate = self._evaluator(formula, operands)
         out = operands[0] if reuse else self.empty(shape, evaluate(slice(0, 1)).dtype)

@@ -6,8 +6,11 @@ threads do not share it well, least of all in a virtual machine.
 
 from __future__ import annotations
 
+import ctypes
 import functools
 import math
+import os
+import platform
 import threading
 import weakref
 from typing import Any
@@ -28,6 +31,15 @@ MOST_SPARE = 6
 def _prime_the_allocator() -> None:
     """Until it has freed one large block, glibc returns the smaller ones to the system too. This is never touched."""
     bytes(4 * SMALLEST_BYTES)
+
+
+@functools.cache
+def undo_eager_trimming() -> None:
+    """Dask's workers set glibc's trim threshold, which fixes both thresholds low. Give them their primed values."""
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        m_trim_threshold, m_mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(m_mmap_threshold, 4 * SMALLEST_BYTES)
+        ctypes.CDLL(None).mallopt(m_trim_threshold, 8 * SMALLEST_BYTES)
 
 
 class Recycler:

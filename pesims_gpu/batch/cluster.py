@@ -110,9 +110,9 @@ class DaskRunner:
     def __init__(self, scheduler: str | None = None, devices: list[int] | None = None) -> None:
         self._distributed, self._resources = _distributed(), contextlib.ExitStack()
         # The client logs tracebacks of its own when it loses the scheduler. That is reported here, in one line.
-        theirs = logging.getLogger("distributed.client")
-        self._resources.callback(theirs.setLevel, theirs.level)
-        theirs.setLevel(logging.CRITICAL)
+        for theirs in map(logging.getLogger, ("distributed.client", "distributed.batched")):
+            self._resources.callback(theirs.setLevel, theirs.level)
+            theirs.setLevel(logging.CRITICAL)
         target = self._resources.enter_context(one_worker_per_gpu(devices)) if devices else scheduler
         try:
             self.client = self._distributed.Client(target, timeout=CONNECT_TIMEOUT_S, set_as_default=False)

@@ -14,6 +14,7 @@ from typing import Any
 import psutil
 
 from .. import __version__
+from ..backends.recycling import undo_eager_trimming
 from ..errors import BackendError
 from ..io.planes import Plane
 from ..io.writers import Output
@@ -47,6 +48,7 @@ def _fitted(item: Item) -> tuple[Item, Executor]:
     worker = get_worker()
     if not hasattr(_own, "executor"):
         _own.executor = Executor()
+        undo_eager_trimming()
     threads = int(os.environ.get("PESIMS_WORKER_THREADS") or max(usable_cores() // worker.state.nthreads, 1))
     options = {"threads": threads, **item.options}
     settings = plain_settings(options)

@@ -163,7 +163,8 @@ def bandwidth(context: Context, data: Evidence) -> Findings:
             f"the spectrum contradicts the stated NA or pixel size: it shows an NA of only {context.optics.na:.2f}"
         )
         yield DataWarning("optics-mismatch", message, f"{remedy}, and the focus")
-    elif end > 1.1 / context.measurements.get("aperture", 1):
+    # Counts that were cut off have harmonics.
+    elif end > 1.1 / context.measurements.get("aperture", 1) and not context.damage.clipped:
         message = f"the spectrum contradicts the stated NA or pixel size: it reaches {end:.1f} times their cutoff"
         yield DataWarning("optics-mismatch", message, remedy)
     # A lattice on a featureless specimen has only its lines, and the last of them may lie anywhere.

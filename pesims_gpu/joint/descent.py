@@ -121,7 +121,7 @@ class Descent:
 
     def steps(self, subsets: tuple[np.ndarray, ...], count: int, held_out: bool, warming: bool = False) -> np.ndarray:
         """Returns a pixel's misfit before each step: of those that were fitted, and those that can be held out."""
-        backend, misfits = self.ground.backend, []
+        backend, misfits, pixels = self.ground.backend, [], []
         for _ in range(count):
             frames = subsets[self.age % len(subsets)]
             sums, scale = self._sums(frames, Weighing(held_out=held_out))
@@ -133,10 +133,11 @@ class Descent:
                 stepping = [term for term in self.terms if type(term).step is not Term.step]
                 share_out = backend.map if self.specimen.image.size > LARGE else map
                 list(share_out(lambda term: term.step(sums, pace), stepping))  # noqa: B023
-            misfits.append(sums.misfits / (len(frames) * math.prod(self.ground.grids.recorded)))
+            misfits.append(sums.misfits)
+            pixels.append([len(frames) * math.prod(self.ground.grids.recorded)])
             self.age += 1
             self.ground.part.step()
-        found = backend.download(self.ground.xp.stack(misfits))
+        found = np.divide(backend.fetch(*misfits), pixels)
         self.misfit = float(found[-1].sum())
         return found
 
@@ -165,13 +166,15 @@ class Descent:
         """Means over the frames: an image, and the sum that the light changes."""
         ground, some = self.ground, some_frames(self.ground.count, MOST_FRAMES)
 
+        run = ground.run(RUN)
+
         def squares(start: int) -> tuple[Array, Array]:
-            here = Linearised(self, some[start : start + RUN])
+            here = Linearised(self, some[start : start + run])
             change = (here.expected - ground.mean) * here.weight + here.residual
             return (here.residual * here.residual).sum(0), (change * change).sum()
 
         total, power = 0, 0
-        for sums in ground.backend.map(squares, range(0, len(some), RUN)):
+        for sums in ground.backend.map(squares, range(0, len(some), run)):
             total, power = total + sums[0], power + sums[1]
         return total / len(some), power / len(some)
 

@@ -160,6 +160,8 @@ class Field:
         settings = dataclasses.replace(
             context.settings, regularizers=self.regularizers, known_patterns=known, keep_patterns=keep_patterns
         )
+        if not keep_patterns:
+            settings = dataclasses.replace(settings, iterations=min(settings.iterations, tuning.SKETCH_ITERATIONS))
         workload = start_workload(frames.shape, context.optics, settings, context.backend.name == "cuda")
         plan, timed = next(workload.plans()), Stopwatch(context.backend)
         own = Context(

@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
 import numpy as np
 
 from ..arrays import Array, Shape
@@ -9,6 +14,7 @@ from ..backends import fourier
 from ..backends.base import Backend
 from ..dataflow.meter import Part
 from ..optics import Optics
+from ..planning.budget import SCAN_SAMPLES
 from ..planning.pieces import MARGIN, PieceGrids
 from ..planning.tiles import rise
 from . import pupil, tuning
@@ -17,6 +23,25 @@ from .nodes import Nodes
 
 #: Frames that are moved at once, which bounds the memory.
 RUN = 16
+
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _kept(method: Method) -> Method:
+    """For as long as the ground lasts. The results are only read."""
+
+    @functools.wraps(method)
+    def lookup(self: Ground, *arguments: Any) -> Any:
+        if (key := (method, *arguments)) not in self._tables:
+            self._tables[key] = method(self, *arguments)
+        return self._tables[key]
+
+    return cast(Method, lookup)
+
+
+def _gaussian(xp: Any, frequency: Array, factor: float) -> Array:
+    return xp.exp(factor * frequency * frequency)
 
 
 class Ground:
@@ -40,7 +65,7 @@ class Ground:
     ) -> None:
         """`frames` are binned, and in counts above the offset."""
         self.backend, self.xp, self.optics, self.grids, self.camera = backend, backend.xp, optics, grids, camera
-        self.part = part or Part()
+        self.part, self._tables = part or Part(), dict[tuple[Any, ...], Any]()
         self.count, self.inside = len(frames), backend.zeros(grids.data)
         self.inside[grids.inside] = 1
         self.binned_shape = grids.extent[0] // grids.binning, grids.extent[1] // grids.binning
@@ -48,6 +73,12 @@ class Ground:
         self.local = self.nodes(grids.fine, tuning.SMOOTHING_SPACING)
         self.seen = fourier.outer(backend, *(rise((depth + MARGIN / 4) / 1.5) for depth in self.depths(grids.fine)))
 
+    def run(self, on_the_cpu: int) -> int:
+        """The frames to work on at once: a few, which stay in the cache, or on a GPU a large multiple of that."""
+        on_a_gpu = max(SCAN_SAMPLES[True] // math.prod(self.grids.fine) // on_the_cpu, 1) * on_the_cpu
+        return on_the_cpu if self.backend.host is self.backend else on_a_gpu
+
+    @_kept
     def nodes(self, shape: Shape, spacing: float) -> Nodes:
         return Nodes(self.backend, self.grids, shape, spacing)
 
@@ -65,33 +96,36 @@ class Ground:
             depths.append(np.minimum(place, recorded * grids.binning - place) / grids.unit)
         return depths
 
+    @_kept
     def variance(self) -> Array:
         """Of the camera's noise in a frame like the mean."""
         return self.camera.dark + self.camera.gain * self.xp.maximum(self.mean, 0)
 
-    def frequency(self, shape: Shape, half: bool = True) -> Array:
-        """Of a grid's Fourier coefficients, in cutoffs."""
-        return fourier.radial_frequency(self.backend, shape, self.grids.extent, half) * self.grids.unit
+    @_kept
+    def frequency(self, shape: Shape) -> Array:
+        """Of a grid's one-sided Fourier coefficients, in cutoffs."""
+        return fourier.radial_frequency(self.backend, shape, self.grids.extent) * self.grids.unit
 
     def transfer(self, terms: np.ndarray, shape: Shape | None = None) -> Array:
         """Of the optics and the binning, by default on the fine grid."""
         grids, shape = self.grids, shape or self.grids.fine
         axes = fourier.frequencies(shape, grids.extent, half=False)
         down, across = (np.exp(2j * np.pi * np.outer(f, np.arange(grids.binning))).mean(1) for f in axes)
-        passed = pupil.transfer(terms, self.optics, shape, grids.extent) * np.outer(down, across)
-        return self.backend.upload(passed.astype(self.backend.complex))
+        passed, rows, columns = pupil.in_band(terms, self.optics, shape, grids.extent)
+        passed = (passed * np.outer(down[rows], across[columns])).astype(self.backend.complex)
+        y, x = (np.where(each, each.cumsum() - 1, -1) for each in (rows, columns))
+        return self.backend.gather(self.backend.constant(passed), y, x)
 
     def blurred(self, image: Array, transfer: Array) -> Array:
-        """An image of the fine grid as the camera would see it in even light."""
-        spectrum = self.backend.rfft2(image) * transfer[:, : self.grids.fine[1] // 2 + 1]
-        return self.backend.irfft2(spectrum, self.grids.data, self.grids.fine)
+        """An image of the fine grid as the camera would see it in even light, under a `transfer` of any grid."""
+        return self.backend.filtered(image, transfer[:, : transfer.shape[1] // 2 + 1], transfer.shape, self.grids.data)
 
     def smoothed(self, image: Array, sigma: float) -> Array:
         """An image of any grid, under a Gaussian of `sigma` PSF widths."""
-        return fourier.filtered(
-            self.backend, image, self.xp.exp(-2 * (np.pi * sigma * self.frequency(image.shape)) ** 2)
-        )
+        passed = self.backend.pointwise(_gaussian, self.frequency(image.shape), -2 * (np.pi * sigma) ** 2)
+        return fourier.filtered(self.backend, image, passed)
 
+    @_kept
     def high_pass(self, edge: float) -> Array:
         """For the data grid. The `edge` is in cutoffs."""
         return 1 - self.xp.exp(-((self.frequency(self.grids.data) / edge) ** 2))
@@ -108,7 +142,7 @@ class Ground:
             return frames
         backend, grids, shape = self.backend, self.grids, self.binned_shape
         out, recorded = self.xp.empty_like(frames), [slice(grids.before, grids.before + n) for n in grids.recorded]
-        for run in (slice(first, first + RUN) for first in range(0, len(frames), RUN)):
+        for run in (slice(first, first + self.run(RUN)) for first in range(0, len(frames), self.run(RUN))):
             spectra = backend.rfft2(self.mirrored(frames[run])) * self.moving_back(drifts[run], shape)
             out[run] = backend.irfft2(spectra, shape)[(..., *recorded)]
         return out

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..arrays import Array, Shape
+from ..backends import fourier
 from ..backends.base import Backend
 from ..planning.pieces import PieceGrids
 
 #: A weighted mean under a bell has this share of the variance that the sum of its weights would suggest.
 UNDER_A_BELL = 0.14
+
+
+def _ratio(xp: Any, sums: Array, total: Array, count: int, weights: Array) -> Array:
+    return (sums + 1e-5 * total / count) / weights
 
 
 class Nodes:
@@ -21,8 +28,9 @@ class Nodes:
             count = max(round(extent / grids.unit / spacing), 1)
             distance = np.arange(count + 1)[:, None] - np.arange(samples) * (count / samples)
             bell = np.exp(-((distance / 0.75) ** 2).clip(0, 40) / 2) * (abs(distance) < 4)
-            bells.append(backend.upload(bell / bell.sum(0)))
-        self._down, self._across = bells
+            bells.append(backend.constant(bell / bell.sum(0)))
+        self._backend, (self._down, self._across) = backend, bells
+        self._weighed: tuple[Array, Array] = None, None
         self.shape = len(self._down), len(self._across)
 
     def gather(self, images: Array) -> Array:
@@ -34,8 +42,11 @@ class Nodes:
 
     def means(self, image: Array, weight: Array) -> Array:
         """The weighted mean under each bell. Where the weight gives out, it tends to the mean of the whole."""
-        sums, weights = self.gather(image * weight), self.gather(weight)
-        return (sums + 1e-5 * sums.mean()) / (weights + 1e-5 * weights.mean() + 1e-30)
+        if (weighed := self._weighed)[0] is not weight:  # mostly it is the same
+            weights = self.gather(weight)
+            self._weighed = weighed = weight, weights + 1e-5 * weights.mean() + 1e-30
+        sums = self.gather(self._backend.pointwise(fourier.product, image, weight))
+        return self._backend.pointwise(_ratio, sums, sums.sum(), sums.size, weighed[1])
 
     def mean(self, image: Array, weight: Array) -> Array:
         return self.spread(self.means(image, weight))

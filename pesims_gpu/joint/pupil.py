@@ -56,22 +56,30 @@ def _aberration(wavefront: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarr
     return np.asarray(down @ ((bent - flat) / flat.sum()).astype(np.complex64) @ across.T)
 
 
-def transfer(terms: np.ndarray, optics: Optics, shape: Shape, extent: Shape) -> np.ndarray:
-    """Complex, in FFT order, on a grid of `shape` samples over `extent` camera pixels."""
+def in_band(
+    terms: np.ndarray, optics: Optics, shape: Shape, extent: Shape
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The part of `transfer` that lies within the cutoff along both axes, and which rows and columns those are."""
     aperture, blur, halo = terms[:3].tolist()
     axes = [f / optics.detection_cutoff for f in fourier.frequencies(shape, extent, half=False)]
-    y, x = (f[abs(f) < 1].astype(np.float32) for f in axes)
-    band, squared = np.ix_(*(abs(f) < 1 for f in axes)), y[:, None] ** 2 + x**2
+    rows, columns = (abs(f) < 1 for f in axes)
+    y, x = axes[0][rows].astype(np.float32), axes[1][columns].astype(np.float32)
+    squared = y[:, None] ** 2 + x**2
     passed = pupil_otf(np, np.sqrt(squared) / aperture)
     if terms[3:].any():
         passed = passed + _aberration(terms[3:], y / aperture, x / aperture) * (squared < aperture**2)
     passed = passed * np.exp(-2 * np.pi**2 * blur * squared)
     passed *= 1 - halo + halo * np.exp(-2 * (np.pi * HALO) ** 2 * squared)
     if optics.psf is not None:
-        measured = detection_otf(NumpyBackend(), optics, shape, extent, half=False)[band]
+        measured = detection_otf(NumpyBackend(), optics, shape, extent, half=False)[np.ix_(rows, columns)]
         passed = measured * (passed + 1e-3) / (pupil_otf(np, np.sqrt(squared)) + 1e-3)
-    out = np.zeros(shape, np.complex64)
-    out[band] = passed
+    return passed.astype(np.complex64), rows, columns
+
+
+def transfer(terms: np.ndarray, optics: Optics, shape: Shape, extent: Shape) -> np.ndarray:
+    """Complex, in FFT order, on a grid of `shape` samples over `extent` camera pixels."""
+    out, (passed, *band) = np.zeros(shape, np.complex64), in_band(terms, optics, shape, extent)
+    out[np.ix_(*band)] = passed
     return out
 
 

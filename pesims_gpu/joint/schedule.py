@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -51,11 +52,16 @@ class _Rounds:
         return float(np.mean(gains)) if gains else 1.0
 
 
-def _change(descent: Descent, root: Array) -> float:
+def _squared_change(xp: Any, root: Array, before: Array, level: Array, seen: Array) -> Array:
+    return xp.square((root * root - before * before - level) * seen)
+
+
+def _change(descent: Descent, before: Array) -> float:
     """Of the specimen since it had that root, over its own variation."""
-    seen = descent.ground.seen
-    now, before = (each * each * seen for each in (descent.specimen.root, root))
-    return float((((now - before) ** 2).sum() / (((now - now.mean() * seen) ** 2).sum() + 1e-30)) ** 0.5)
+    backend, seen, root = descent.ground.backend, descent.ground.seen, descent.specimen.root
+    others = (before, 0.0), (0.0, (root * root * seen).mean())
+    change, variation = backend.fetch(*(backend.pointwise(_squared_change, root, *each, seen).sum() for each in others))
+    return math.sqrt(change / (variation + 1e-30))
 
 
 def calibrate(descent: Descent, rivals: dict[str, Array]) -> tuple[int, str | None]:

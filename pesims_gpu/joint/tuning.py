@@ -105,6 +105,8 @@ WARM_UP = 4
 
 # The schedule.
 
+#: Of the patterns' solve in a sketch that is only a start. More gain nothing.
+SKETCH_ITERATIONS = 10
 #: The fit is judged, and the microscope adjusted, after each round of this many steps.
 ROUND = 4
 #: The microscope takes five rounds to settle. The most bounds the time; no simulated scan needs it.

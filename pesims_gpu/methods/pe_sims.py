@@ -75,7 +75,8 @@ def correlate(
     with context.timed("deconvolution"):
         blurred = deconvolution.blurred_covariance(context, statistics)
     with context.timed("shading"):
-        return Estimate(start, statistics, blurred, *shading.shading_map(context, statistics.pattern_variance))
+        maps = shading.shading_map(context, statistics.pattern_variance, statistics.variance_peaks)
+        return Estimate(start, statistics, blurred, *maps)
 
 
 def sharpen(context: Context, found: Estimate, fixed: Regularizers) -> tuple[Array, Regularizers]:

@@ -22,6 +22,7 @@ from ..optics import Optics
 from ..result import Result
 from ..settings import Regularizers, Settings
 from ..simulation import simulate
+from . import fit_check
 from .one_stack import package, reconstruct_on, run
 
 log = logging.getLogger(__name__)
@@ -37,23 +38,25 @@ def _streamed(context: Context, stack: Stack) -> Result:
 
 
 def difference_from_numpy(backend: Backend) -> float:
-    """The larger relative difference of two images: from resident counts, and from streamed float32 frames.
+    """The largest relative difference: of images from resident counts and from streamed frames, and of the fit's steps.
 
-    The stack is odd in every dimension, and runs every kernel.
+    The stack is odd in every dimension. Together they run every kernel.
     """
     optics = Optics(1.2, 520, 70, excitation_nm=488)
     frames = simulate(optics, illumination="speckle", frames=9, shape=(37, 45), seed=1).frames
     fixed = Regularizers(beta=1e-3, delta=3e-3, xi=1e-3, epsilon=0.1)
     settings = Settings(offset=100, regularizers=fixed)
-    expected = reconstruct_on(NumpyBackend(real=np.float64), frames, optics, settings).image
+    exact = NumpyBackend(real=np.float64)
+    expected = [*[reconstruct_on(exact, frames, optics, settings).image] * 2, *fit_check.outcomes(exact)]
     try:  # the back end is the caller's, so it is released but not closed
-        results = [reconstruct_on(backend, frames, optics, settings)]
-        results.append(run(backend, _streamed, frames.astype(np.float32), optics, settings))
+        results = [reconstruct_on(backend, frames, optics, settings).image]
+        results.append(run(backend, _streamed, frames.astype(np.float32), optics, settings).image)
+        results += fit_check.outcomes(backend)
     except InputError:  # good frames came out blank
         return float("inf")
     finally:
         backend.release()
-    difference = np.max([np.linalg.norm(each.image - expected) for each in results]) / np.linalg.norm(expected)
+    difference = np.max([np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in zip(results, expected, strict=True)])
     return float(difference) if np.isfinite(difference) else float("inf")
 
 

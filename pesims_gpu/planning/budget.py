@@ -24,8 +24,8 @@ FREE_SHARE = 0.85
 MOST_LOADED = 2e9
 #: Waves take two images of the fine grid for each frame. Longer stacks than this are seldom of waves.
 MOST_WAVE_FRAMES = 48
-#: The portable form of the joint fit works on at most this many samples at once, on the CPU and on a GPU.
-SCAN_SAMPLES = {False: 1 << 18, True: 1 << 22}
+#: The joint fit works on at most this many samples at once, on the CPU and on a GPU.
+SCAN_SAMPLES = {False: 1 << 18, True: 1 << 25}
 
 
 def start_workload(shape: tuple[int, ...], optics: Optics, settings: Settings, gpu: bool) -> Workload:
@@ -57,7 +57,7 @@ def _piece_bytes(workload: Workload, piece: Piece, upsampling: int, calibrating:
     fitting += (10 + 20 * calibrating) * min(frames, 16) * data
     fitting += 2 * min(frames, MOST_WAVE_FRAMES) * fine * (not known)
     if settings.backend != "cpu":
-        fitting += (50 if workload.gpu else 24) * min(frames * fine, max(SCAN_SAMPLES[workload.gpu], 2 * fine))
+        fitting += (16 if workload.gpu else 24) * min(frames * fine, max(SCAN_SAMPLES[workload.gpu], 2 * fine))
     waiting = real * frames * math.prod(grids.recorded) * (1 + known + calibrating)
     # A GPU keeps the FFT plans of the start.
     return waiting, start + real * fitting if workload.gpu else max(start, real * fitting)
@@ -75,7 +75,7 @@ def _piece_plans(workload: Workload, budget: float) -> Iterator[Plan]:
     held = real * (maps + (6 if workload.gpu else 4) * output) + 3 * base.survey_batch * frame + SMALL_ARRAYS + 2e6
     patch = pieces.lone_piece(field, pieces.patch_size(field, workload.shape[0], workload.optics), workload.optics)
     calibrating = sum(_piece_bytes(workload, patch, base.canvas.upsampling, True))
-    longest = pieces.LONGEST
+    longest = pieces.LONGEST * (pieces.ON_A_GPU if workload.gpu else 1)
     while longest >= pieces.SHORTEST:
         everything = pieces.pieces(field, workload.optics, longest)
         waiting, fitting = _piece_bytes(workload, everything[0], base.canvas.upsampling, False)

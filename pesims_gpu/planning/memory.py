@@ -28,6 +28,8 @@ FEWEST_TASKS = 48
 SHORT_TASK = 1 << 17
 #: Tables, indices and the rounding of allocations.
 SMALL_ARRAYS = 150_000
+#: What the screening keeps of each frame of a long stack.
+GLIMPSE_BYTES = 1600
 #: cuFFT counts the samples of a batch in 32 bits.
 MOST_GPU_SAMPLES = 2**31 - 1
 
@@ -141,6 +143,8 @@ class Workload:
         finishing += refined * (min(threads, tiles) - 1) * (26 if settings.backend == "cpu" else 50) * fine
         reading = sources * (math.ceil(tasks / tiles) + 2) * batch * max(frame, corrected)
         surveying = 2 * survey_batch * max(frame, corrected) + 10 * field * real
+        surveying += 5 * GLIMPSE_BYTES * frames
+        held += 2 * GLIMPSE_BYTES * frames // real
         return real * held + max(real * second + reading, real * (finishing + 2 * output), surveying) + SMALL_ARRAYS
 
     def _batches(self, tiles: int, grids: Grids) -> Iterator[tuple[int, bool]]:

@@ -28,6 +28,8 @@ PATCH, WHOLE = 26.0, 40.0
 #: Both hold for this many frames or more.
 PATCH_FRAMES = 20
 LONGEST, SHORTEST = 90.0, 24.0
+#: A GPU takes pieces this many times as long, so that each launch fills it.
+ON_A_GPU = 1.35**5
 #: Samples to that unit. Products of the specimen and the light need 4; a few more let thin lines fall anywhere.
 FINE_RATE = 4.2
 #: Camera pixels are binned while this many remain to the unit. That costs a twentieth of the finest signal.

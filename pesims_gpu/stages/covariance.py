@@ -19,6 +19,7 @@ from ..dataflow.stack import Stack
 from ..planning.grids import Reassignment
 from .accumulators import Covariance, KeptPatterns, Power, Products, even_power
 from .scan_grid import find_lattice
+from .shading import block_peaks
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Statistics:
 
     Attributes:
         covariance: on the canvas's fine grid.
-        pattern_variance: on its output grid.
+        pattern_variance: on its output grid. `variance_peaks` are its `block_peaks`, on the host.
         frame_power, pattern_power: on the host, spectra on the work grid, averaged over the tiles.
         error_power: the power of the covariance image, and of its error as the two halves of the stack show it,
             on the fine grid. None unless `halves` is asked for, and for a scan of spots,
@@ -38,6 +39,7 @@ class Statistics:
 
     covariance: Array
     pattern_variance: Array
+    variance_peaks: tuple[np.ndarray, np.ndarray]
     frame_power: np.ndarray
     pattern_power: np.ndarray
     error_power: list[Array] | None
@@ -61,13 +63,17 @@ def correlate(
     kept = [KeptPatterns(context, stack.count)] if context.settings.keep_patterns else []
     second_pass(context, stack, *inputs(), [frame_power, pattern_power, sums, *more, *kept], meanwhile)
 
-    totals = context.backend.fetch(frame_power.total(), pattern_power.total())
+    variance = sums.pattern_variance(context.plan.canvas.output_shape)
+    *totals, of_field, of_canvas = context.backend.fetch(
+        frame_power.total(), pattern_power.total(), *block_peaks(context, variance)
+    )
     power, of_patterns = (even_power(context, each, stack.count) for each in totals)
     lattice = find_lattice(context, power)
     error_power = sums.error_power() if halves and lattice is None else None
     return Statistics(
         covariance=sums.covariance(),
-        pattern_variance=sums.pattern_variance(context.plan.canvas.output_shape),
+        pattern_variance=variance,
+        variance_peaks=(of_field, of_canvas),
         frame_power=power,
         pattern_power=of_patterns,
         error_power=error_power,

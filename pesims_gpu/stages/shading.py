@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Array
 from ..dataflow.blocks import SUMMARY, block_size, interpolate_blocks, regional_peak, robust_peak
 from ..dataflow.context import Context
@@ -16,15 +18,19 @@ TINY = 1e-37
 SLACK, LEAST_LEVEL = 1.1, 0.05
 
 
-def shading_map(context: Context, pattern_variance: Array) -> tuple[Array, Array]:
+def block_peaks(context: Context, image: Array) -> list[Array]:
+    """Of an image on the output grid: within the field, and on the whole canvas."""
+    size = block_size(context, context.plan.canvas.upsampling)
+    return [context.backend.reduce_blocks(size, "max", each) for each in (image[context.plan.canvas.field()], image)]
+
+
+def shading_map(context: Context, pattern_variance: Array, peaks: tuple[np.ndarray, np.ndarray]) -> tuple[Array, Array]:
     """The variance over its level in each region, and the factor that makes up for a low level.
 
     Under haze the specimen is taken for brighter than it is, so its patterns, and with them the covariance, come out
     weaker by the root of that level. Against one level for the whole field, such a region would be erased.
     """
-    backend, canvas, size = context.backend, context.plan.canvas, block_size(context, context.plan.canvas.upsampling)
-    parts = pattern_variance[canvas.field()], pattern_variance
-    of_field, maxima = backend.fetch(*(backend.reduce_blocks(size, "max", each) for each in parts))
+    backend, size, (of_field, maxima) = context.backend, block_size(context, context.plan.canvas.upsampling), peaks
     level = robust_peak(of_field, floor=float(of_field.max()) / 2) + TINY
     regional = regional_peak(maxima * (SLACK / level), LEAST_LEVEL)
     factor = interpolate_blocks(context, regional.clip(LEAST_LEVEL, 1) ** -0.5, pattern_variance.shape, size)

@@ -9,13 +9,15 @@ from .options import OPTIONS, Option
 
 _BY_FLAG = {each.flag: each for each in (*OPTIONS.values(), Option("overwrite", bool, "", ""))}
 #: A flag, and the word after it.
-_FLAG = re.compile(r"(?<![\w/\\.-])--(no-)?([a-z]+(?:-[a-z]+)*)(?: ([\w-]+(?:[,:=.][\w-]+)*))?")
+_FLAG = re.compile(r"(?<![\w/\\.-])--(no-)?([a-z]+(?:-[a-z]+)*)(?: ([\w-]+(?:[,:=./][\w-]+)*))?")
+#: "T or Z" and "0, 1, ..." are several values.
+_ALTERNATIVES = re.compile(r"(?<=\w=)'[^']+'(?:(?: or |, )(?:[A-Z]+|(?:pages/)?\d+)\b)+")
 
 
 def label(option: Option) -> str:
     """As a form shows it."""
-    words = option.flag[2:].replace("-", " ")
-    return {"na": "NA", "psf": "PSF"}.get(words, words) + " (nm)" * option.name.endswith("_nm")
+    words = (word.upper() if word in ("na", "psf") else word for word in option.flag[2:].split("-"))
+    return " ".join(words) + " (nm)" * option.name.endswith("_nm")
 
 
 def _reworded(text: str, say: Callable[[Option, object], str]) -> str:
@@ -26,7 +28,7 @@ def _reworded(text: str, say: Callable[[Option, object], str]) -> str:
         if (option := _BY_FLAG.get(f"--{name}")) is None:
             return match[0]
         is_value = (
-            word and option.kind is not bool and (word in option.choices or not word.islower() or word[0].isdigit())
+            word and option.kind is not bool and (word in (*option.choices, "pages") or re.search(r"[A-Z\d]", word))
         )
         if is_value:
             return say(option, word if option.kind is str or not word.isdigit() else int(word))
@@ -37,7 +39,8 @@ def _reworded(text: str, say: Callable[[Option, object], str]) -> str:
 
 
 def in_python(text: str) -> str:
-    return _reworded(text, lambda option, value: f"{option.name}={'...' if value is None else repr(value)}")
+    text = _reworded(text, lambda option, value: f"{option.name}={'...' if value is None else repr(value)}")
+    return _ALTERNATIVES.sub(lambda values: re.sub(r"(?<= )(?!or )([\w/]+)", r"'\1'", values[0]), text)
 
 
 def in_a_form(text: str) -> str:

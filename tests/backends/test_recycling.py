@@ -1,12 +1,35 @@
+import os
+import platform
+import subprocess
+import sys
 import tracemalloc
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from pesims_gpu import Reconstructor, reconstruct
 from pesims_gpu.backends import recycling
 from tests.support import OPTICS, small_scene
+
+PAGE_FAULTS = """
+import resource
+from pesims_gpu.backends.recycling import undo_eager_trimming
+for _ in range(2):
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(100):
+        bytearray(1 << 20)
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+    undo_eager_trimming()
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
+def test_a_dask_workers_allocator_stops_handing_its_pages_back():
+    environment = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    before, after = map(int, subprocess.check_output([sys.executable, "-c", PAGE_FAULTS], env=environment).split())
+    assert after < before / 20
 
 
 def test_memory_is_used_again_but_not_while_a_view_of_it_lives():

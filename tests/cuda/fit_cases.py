@@ -12,6 +12,7 @@ from pesims_gpu.backends.base import Chain
 from pesims_gpu.backends.cuda.backend import CudaBackend
 from pesims_gpu.backends.cuda.engine import CudaEngine
 from pesims_gpu.backends.cuda.forward import CudaOperator
+from pesims_gpu.backends.cuda.images import CudaImages
 from pesims_gpu.backends.cuda.kernels import Kernels
 from pesims_gpu.backends.forward import Weighing, in_groups
 from pesims_gpu.backends.portable import NumpyBackend
@@ -24,6 +25,7 @@ from tests.support import difference
 class Launching(NumpyBackend):
     def __init__(self, run):
         super().__init__()
+        self._programs = {}
         module = types.SimpleNamespace(
             get_function=lambda name: lambda grid, block, given: run(name, grid, block, *given)
         )
@@ -34,6 +36,12 @@ class Launching(NumpyBackend):
 
     def contiguous(self, images):
         return np.array(images, np.complex64 if np.iscomplexobj(images) else np.float32, order="C")
+
+    def as_complex(self, images):
+        return images.astype(np.complex64)
+
+    def as_real(self, images):
+        return images.real.astype(np.float32)
 
     def transform(self, images, inverse=False):
         images[...] = scipy.fft.ifft2(images, norm="forward") if inverse else scipy.fft.fft2(images)
@@ -92,4 +100,28 @@ def chains(run, rng):
         assert_allclose(*map(action, engines), atol=1e-4)
 
 
-CASES = [operator, positive_step, chains]
+def everything(xp, a, b, z, n):
+    real = xp.exp(xp.minimum(a, b) / n) - xp.log(1 + xp.abs(z)) * xp.sqrt(xp.abs(a)) + xp.arccos(xp.maximum(b, 0.3))
+    return (z * z.conj() - z + a) * (2 - real + (a < b).astype(a.dtype) - 3 * (b >= 0.5).astype(a.dtype)) / (1 / n + b)
+
+
+def formulas(run, rng):
+    a, b = rng.normal(size=(6, 19, 54)).astype(np.float32)[..., ::2], rng.random((19, 1), np.float32)
+    z = (rng.normal(size=(19, 27, 2)) @ [1, 1j]).astype(np.complex64)
+    a[0, 0, 0] = np.nan
+    with np.errstate(invalid="ignore"):
+        expected = everything(np, a, b, z, 3)
+    assert_allclose(CudaImages.pointwise(Launching(run), everything, a, b, z, 3), expected, rtol=1e-4, atol=1e-5)
+    assert CudaImages.pointwise(Launching(run), lambda _, x, y: x - y, a[1, 0, 0, ...], 1.0) == a[1, 0, 0] - 1
+
+
+def filters(run, rng):
+    backend, images = Launching(run), rng.random((3, 18, 21), np.float32)
+    for grid, shape in (((18, 21), (18, 21)), ((12, 14), (25, 30)), ((24, 28), (10, 14)), ((16, 16), (16, 16))):
+        transfer = np.fft.rfft2(rng.normal(size=grid), norm="ortho")
+        for each in (transfer, abs(transfer)):
+            ours = CudaImages.filtered(backend, images, each, grid, shape)
+            assert_allclose(ours, EXACT.filtered(images.astype(float), each, grid, shape), atol=1e-5)
+
+
+CASES = [operator, positive_step, chains, formulas, filters]

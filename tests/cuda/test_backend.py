@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import tifffile
 
-from pesims_gpu import Optics, reconstruct_file
+from pesims_gpu import Optics, reconstruct_file, reconstruct_volume
 from pesims_gpu.arrays import on_host
 from pesims_gpu.backends.cuda import uploads
 from pesims_gpu.backends.cuda.chunks import Chunks
 from pesims_gpu.planning import memory, tiles
-from pesims_gpu.simulation import Flaws, simulate
+from pesims_gpu.simulation import Flaws, simulate, simulate_volume
 from tests.cuda.stacks import TINY, on, planned
 from tests.support import FIXED, OPTICS, difference, pesims, small_scene
 
@@ -57,11 +57,23 @@ def test_cuda_matches_numpy_on_a_scan_with_a_hot_pixel_and_measured_optics(cupy,
 
 @pytest.mark.long
 @pytest.mark.parametrize(("illumination", "frames", "light"), [("speckle", 20, "speckle"), ("fringes", 9, "waves")])
-def test_auto_fits_each_light_on_the_device_and_matches_numpy(cupy, illumination, frames, light):
+def test_auto_fits_each_light_on_a_real_device_and_matches_numpy(request, cupy, illumination, frames, light):
+    if request.config.card is not None:
+        pytest.skip("on the emulated card, test_throughput compares them")
     stack = small_scene(seed=5, shape=(43, 50), frames=frames, illumination=illumination, photons=5000).frames
     ours, expected = on("cuda", cupy.asarray(stack), method="auto"), on("numpy", stack, method="auto")
     assert ours.fit.light == expected.fit.light == light
     assert difference(ours.image.get(), expected.image) < 0.01
+
+
+@pytest.mark.long
+def test_a_volume_on_the_device_matches_the_cpus(cupy):
+    series = simulate_volume(planes=3, shape=(40, 44))
+    options = {"z_step_nm": 150, "refractive_index": 1.33, "offset": 100, "calibrate": False}
+    ours, expected = (
+        reconstruct_volume(series.frames, series.optics, backend=each, **options) for each in ("cuda", "cpu")
+    )
+    assert difference(ours.image, expected.image) < 0.01
 
 
 @pytest.mark.long

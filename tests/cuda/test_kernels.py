@@ -12,11 +12,20 @@ from tests.cuda.sanitizers import host
 from tests.image_cases import check_operations
 
 
+def whole(view):
+    """All the memory that it spans, since a kernel is given its strides. The last may have an imaginary part."""
+    if view.flags.c_contiguous:
+        return view
+    length = 2 + sum((n - 1) * stride for n, stride in zip(view.shape, view.strides, strict=True)) // view.itemsize
+    return np.lib.stride_tricks.as_strided(view, (length,), (view.itemsize,))
+
+
 @pytest.mark.parametrize("case", kernel_cases.CASES, ids=lambda case: case.__name__)
 def test_kernel_matches_numpy(cupy, case):
     loaded = kernels.Kernels(cupy)
 
     def run(name, grid, block, *arguments):
+        arguments = [whole(each) if isinstance(each, np.ndarray) else each for each in arguments]
         on_device = [cupy.asarray(each) if isinstance(each, np.ndarray) else each for each in arguments]
         loaded.launch(name, grid, block, *on_device)
         for before, after in zip(arguments, on_device, strict=True):

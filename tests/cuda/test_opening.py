@@ -1,14 +1,17 @@
 """Choosing a card, checking it, and saying what is wrong."""
 
+import contextlib
 import sys
 
 import pytest
 
-from pesims_gpu import BackendError, Regularizers
-from pesims_gpu.backends.cuda import uploads
+from pesims_gpu import BackendError, Reconstructor, Regularizers, Settings, streams
+from pesims_gpu.backends.cuda import probe, uploads
 from pesims_gpu.backends.cuda.backend import CudaBackend
+from pesims_gpu.backends.cuda.kernels import Kernels
+from pesims_gpu.backends.cuda.precision import FULL_PRECISION
 from tests.cuda.stacks import TINY, on
-from tests.support import pesims, small_scene
+from tests.support import OPTICS, pesims, small_scene
 
 
 @pytest.fixture
@@ -22,6 +25,78 @@ def test_the_chosen_device_does_the_work(card):
     assert on("auto", TINY[:6], device=1, iterations=2).device.startswith("GPU 1")
     with pytest.raises(BackendError, match="no GPU 2"):
         on("cuda", device=2)
+
+
+def test_the_current_device_is_taken_unless_it_is_full_and_is_named_by_its_bus(card):
+    card.devices = 2
+    with probe.import_cupy().cuda.Device(1):
+        assert on("cuda", TINY[:6], iterations=2).device == "GPU 1 (Emulated on the host, bus 0000:42:00)"
+    card.full_devices = 1
+    assert on("auto", TINY[:6], iterations=2).device.startswith("GPU 1")
+
+
+def test_a_stream_leaves_frames_on_their_own_device(card):
+    card.devices, cupy = 2, probe.import_cupy()
+    with cupy.cuda.Device(1):
+        frames = cupy.asarray(TINY[:6])
+    with Reconstructor(OPTICS, offset=100, iterations=2) as reconstructor:
+        (result,) = reconstructor.stream(frames, 6)
+    assert result.image.device.id == 1
+
+
+def test_a_frame_is_not_read_before_the_stream_that_copied_it_is_done(cupy, monkeypatch):
+    class Reader:
+        def __init__(self):
+            self.awaited = []
+            self.wait_event, self.synchronize = self.awaited.append, lambda: None
+
+    windows, reader = streams.Windows(4, None, Settings()), Reader()
+    with cupy.cuda.Stream():
+        *_, (_, frames, events) = (windows.add(frame) for frame in cupy.asarray(TINY[:4]))
+    monkeypatch.setattr(cupy.cuda, "get_current_stream", lambda: reader)
+    streams._stacked(frames, events)
+    assert [type(each) for each in reader.awaited] == [cupy.cuda.Event] * 4
+
+
+def test_full_precision_lasts_until_the_last_thread_ends_and_the_callers_setting_returns(cupy):
+    from cupy._core import _routines_linalg as linalg
+
+    before = linalg.get_compute_type("f")
+    linalg.set_compute_type("f", linalg.COMPUTE_TYPE_TF32)
+    try:
+        first, second = contextlib.ExitStack(), contextlib.ExitStack()
+        for each in (first, second):
+            each.enter_context(FULL_PRECISION)
+        first.close()
+        assert linalg.get_compute_type("f") == linalg.COMPUTE_TYPE_DEFAULT
+        second.close()
+        assert linalg.get_compute_type("f") == linalg.COMPUTE_TYPE_TF32
+    finally:
+        linalg.set_compute_type("f", before)
+
+
+@pytest.mark.parametrize("opened", [False, True])
+def test_an_error_of_cufft_is_named_as_such(card, opened):
+    with Reconstructor(OPTICS, offset=100, backend="cuda", iterations=2) as reconstructor:
+        if opened:
+            reconstructor.reconstruct(TINY[:4, :20])
+        card.failing_plans = 5
+        with pytest.raises(BackendError, match=r"cuFFT failed on GPU 0.*CUFFT_INTERNAL_ERROR"):
+            reconstructor.reconstruct(TINY[:6])
+
+
+@pytest.mark.parametrize("kernel", ["compare_frames", "positive_step", "solve_update"])
+def test_the_self_check_covers_the_fit(unchecked, monkeypatch, kernel):
+    really = Kernels.launch
+
+    def launch(self, name, grid, block, *arguments):
+        really(self, name, grid, block, *arguments)
+        if name == kernel:
+            arguments[0 if kernel != "positive_step" else -1][...] *= 1.02
+
+    monkeypatch.setattr(Kernels, "launch", launch)
+    with pytest.raises(BackendError, match="failed its self-check"):
+        on("cuda")
 
 
 def test_a_mismatch_stops_all_work_and_only_a_pass_is_remembered(unchecked):

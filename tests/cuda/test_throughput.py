@@ -15,36 +15,53 @@ from pesims_gpu.backends.recurrence import shortened
 from tests.cuda.stacks import TINY, on, planned
 from tests.support import OPTICS, pesims, small_scene
 
-FIRST_IMAGE = """
+#: In a process of its own, since it counts what is compiled.
+FROM_NOTHING = """
+import json
 from tests.cuda import nogpu
 card = nogpu.install()
 card.reset(devices=1)
 from tests.cuda.stacks import on
-from tests.support import small_scene
+from tests.support import difference, small_scene
 on("cuda", small_scene().frames)
-print(len(card.kernels))
+found = {"kernels": len(card.kernels)}
+for light, frames, side in (("spots", 36, 96), ("fringes", 9, 96), ("speckle", 20, 40)):
+    stack = small_scene(illumination=light, frames=frames, shape=(side, side), photons=3000).frames
+    card.reset(devices=1)
+    ours, expected = (on(each, stack, method="auto") for each in ("cuda", "numpy"))
+    found[ours.fit.light] = {**card.counts, "difference": float(difference(ours.image, expected.image))}
+print(json.dumps(found | {"modules": len(card.modules) - 1}))
 """
 
 
-@pytest.mark.parametrize("light", ["spots", "speckle"])
-def test_a_warm_stack_takes_few_launches_and_waits_and_nothing_new(card, light):
-    frames = small_scene(illumination=light, shape=(100, 110)).frames
+@pytest.mark.parametrize(("light", "hot"), [("spots", 0), ("speckle", 0), ("speckle", 3)])
+def test_a_warm_stack_takes_few_launches_and_waits_and_nothing_new(card, light, hot):
+    frames = small_scene(illumination=light, shape=(100, 110)).frames.copy()
+    frames[:, 30, 40 : 40 + hot] = 40_000
     with Reconstructor(OPTICS, offset=100, backend="cuda") as reconstructor:
         reconstructor.reconstruct(frames)
         card.reset(devices=1)
-        reconstructor.reconstruct(frames)
+        assert reconstructor.reconstruct(frames).measurements["hot_pixels"] == hot
         counts = card.counts
-    assert counts["launches"] <= 450
+    assert counts["launches"] <= 450 + 100 * bool(hot)
     assert counts["waits"] <= 12
     assert counts["plans"] == counts["allocations"] == 0
     assert frames.nbytes < counts["bytes up"] < 1.25 * frames.nbytes  # once, and in their own type
 
 
 @pytest.mark.long
-def test_few_kernels_are_compiled_up_to_the_first_image(card, tmp_path, monkeypatch):
+def test_each_light_takes_few_launches_uploads_and_modules_and_matches_numpy(card, tmp_path, monkeypatch):
     monkeypatch.setenv("PESIMS_CACHE_DIR", str(tmp_path))  # so the self-check counts too
-    run = subprocess.run([sys.executable, "-c", FIRST_IMAGE], cwd=Path(__file__).parents[2], capture_output=True)
-    assert 0 < int(run.stdout) <= 60, run.stderr
+    run = subprocess.run([sys.executable, "-c", FROM_NOTHING], cwd=Path(__file__).parents[2], capture_output=True)
+    assert run.returncode == 0, run.stderr
+    found = json.loads(run.stdout)
+    assert found["kernels"] <= 60
+    assert found["modules"] <= 100
+    # Speckle's solves have a launch between any two transforms, and docs/gpu.md says why.
+    for light, most in {"scan": 3000, "waves": 3000, "speckle": found["speckle"]["transforms"] + 8000}.items():
+        assert found[light]["launches"] <= most, light
+        assert found[light]["bytes up"] <= 4e6, light
+        assert found[light]["difference"] < 1e-3, light
 
 
 def test_a_fista_step_is_four_transforms_and_four_launches_for_the_whole_batch(card):

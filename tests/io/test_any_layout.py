@@ -91,4 +91,4 @@ def test_the_clean_image_or_a_question(data, write, shape):
         else:
             assert np.array_equal(tifffile.imread(output), reconstruct(frames, OPTICS, offset=100).image)
             return
-    assert any(flag in refusal for flag in ("--join", "--axes", "--pattern-axis")), refusal
+    assert any(flag in refusal for flag in ("join=", "axes=", "pattern_axis=")), refusal

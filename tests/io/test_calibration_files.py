@@ -60,7 +60,7 @@ def test_each_channel_has_its_own_dark_flat_and_bead(tmp_path):
         assert np.array_equal(optics.psf.image, bead(size))
     np.save(tmp_path / "unlabelled.npy", two)
     for source, flat in ((stack, tmp_path / "unlabelled.npy"), (A, maps)):
-        with pytest.raises(InputError, match=r"--flat-field.*2 different images"):
+        with pytest.raises(InputError, match=r"flat_field.*2 different images"):
             opened(source, flat_field=flat)
 
 

@@ -1,5 +1,6 @@
 """Files that hold more, less or other than their headers say."""
 
+import re
 import subprocess
 
 import h5py
@@ -15,6 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pesims_gpu import InputError, open_dataset, reconstruct
+from pesims_gpu.errors import with_flags
 from pesims_gpu.io import lazy
 from pesims_gpu.io.readers import nikon
 from tests.io import forms, makers
@@ -25,8 +27,9 @@ STOPPED = ["stopped-early"]
 
 
 def refused(source, message, **options):
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(InputError) as raised:
         gives(source, **options)
+    assert re.search(message, with_flags(raised.value))
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def test_one_stack_is_read_in_order_however_it_is_named(tmp_path, scheme):
 
 def test_two_counters_without_words_are_asked_about(tmp_path):
     makers.named(tmp_path, {f"file_{s:05}_{t:05}.tif": stack[t] for s, stack in enumerate((A, B)) for t in range(16)})
-    with pytest.raises(InputError, match=r"--join.*--no-join"):
+    with pytest.raises(InputError, match=r"join=True.*join=False"):
         gives(tmp_path)
     gives(tmp_path, A, B, join=False)
     gives(tmp_path, np.concatenate([A, B]), join=True)
@@ -60,14 +60,14 @@ def test_two_counters_without_words_are_asked_about(tmp_path):
 @pytest.mark.parametrize("name", [lambda s, t: f"20260105_1{s}00{t:02}.tif", lambda s, t: f"f{1000 * s + t}.tif"])
 def test_a_long_break_between_frames_is_asked_about(tmp_path, name):
     makers.named(tmp_path, {name(s, t): stack[t] for s, stack in enumerate((A, B)) for t in range(16)})
-    with pytest.raises(InputError, match=r"break off after the first 16.*--join"):
+    with pytest.raises(InputError, match=r"break off after the first 16.*join=True"):
         gives(tmp_path)
     gives(tmp_path, np.concatenate([A, B]), join=True)
 
 
 def test_positions_are_never_taken_for_patterns(tmp_path):
     makers.named(tmp_path, {f"scan_pos{t}.tif": frame for t, frame in enumerate(A)})
-    with pytest.raises(InputError, match="--pattern-axis P"):
+    with pytest.raises(InputError, match="pattern_axis='P'"):
         gives(tmp_path)
     gives(tmp_path, A, pattern_axis="P")
 

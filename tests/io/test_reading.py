@@ -170,4 +170,4 @@ def test_an_absurd_header_is_refused_before_anything_is_read(tmp_path):
 def test_a_missing_library_names_its_extra(tmp_path, monkeypatch):
     path = saved(tmp_path, "HDF5")
     monkeypatch.setitem(sys.modules, "h5py", None)
-    assert_refused(path, tmp_path, "pesims-gpu[hdf5]")
+    assert_refused(path, tmp_path, "'.[hdf5]'")

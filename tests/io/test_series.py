@@ -129,7 +129,7 @@ def test_a_flat_stack_is_split_slid_and_cropped(tmp_path, options, picks):
 
 def test_an_ambiguous_pattern_axis_is_asked_for(tmp_path):
     data, output = stacks(4), tmp_path / "out.ome.tif"
-    with pytest.raises(InputError, match="--pattern-axis T or Z"):
+    with pytest.raises(InputError, match="pattern_axis='T' or 'Z'"):
         reconstruct_file(data, output, axes="TZYX", **OPTIONS)
     for wrong in (
         {"pattern_axis": "C"},
@@ -148,7 +148,7 @@ def test_an_ambiguous_pattern_axis_is_asked_for(tmp_path):
 def test_outputs_are_replaced_only_when_told_and_survive_a_failed_attempt(tmp_path, name):
     frames, output = stacks(1)[0], tmp_path / name
     first = reconstruct_file(frames, output, **OPTIONS)
-    with pytest.raises(OutputError, match="--overwrite"):
+    with pytest.raises(OutputError, match="overwrite=True"):
         reconstruct_file(frames, output, **OPTIONS)
     with pytest.raises(InputError):
         reconstruct_file(frames * np.nan, output, overwrite=True, **OPTIONS)

@@ -147,7 +147,7 @@ def test_known_sinusoids_are_used_whatever_their_offset():
 
 def test_speckle_is_refused_as_a_scan():
     frames = small_scene(illumination="speckle", frames=40, shape=(90, 90)).frames
-    with pytest.raises(InputError, match=r"not show one shifted pattern.*--method refined"):
+    with pytest.raises(InputError, match=r"not show one shifted pattern.*method='refined'"):
         reconstruct(frames, OPTICS, offset=100, method="joint", light="scan")
 
 

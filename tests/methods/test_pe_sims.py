@@ -154,10 +154,10 @@ def peak_memory(frames, **settings):
 
 @pytest.mark.long
 @pytest.mark.parametrize("backend", ["cpu", "numpy"])
-def test_working_memory_does_not_grow_with_the_frames(backend):
+def test_working_memory_grows_only_by_a_glimpse_of_each_frame(backend):
     frames = small_scene(shape=(128, 128)).frames
     few, many = (peak_memory(np.tile(frames, (times, 1, 1)), backend=backend, threads=1) for times in (30, 150))
-    assert many < 1.1 * few
+    assert many - few < 0.1 * (150 - 30) * frames.nbytes
 
 
 @pytest.mark.parametrize("settings", [{}, {"method": "refined"}, {"backend": "numpy", "equalize": "flicker"}])
@@ -247,7 +247,7 @@ def test_bad_frames_are_named(backend, make, settings, message):
         (lambda f: run(f, memory_limit="lots"), "like 2GB"),
         (lambda f: run(f, offset=np.zeros((5, 5))), "crop both alike"),
         (lambda f: run(f, offset=float("nan")), "NaN"),
-        (lambda f: run(f, flat_field=np.eye(64, 72)), "image that is bright"),
+        (lambda f: run(f, flat_field=np.eye(64, 72), repair=False), "image that is bright"),
     ],
 )
 def test_bad_settings_are_named_with_their_cure(attempt, message):

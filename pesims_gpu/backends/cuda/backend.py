@@ -17,10 +17,11 @@ from ...planning.grids import Grids
 from ...planning.pieces import PieceGrids
 from ..base import Backend, Engine, FilterBank, Frames, is_on_gpu
 from ..forward import Operator, Recording
-from ..portable import NumpyBackend, PortableFilterBank
+from ..portable import NumpyBackend
 from ..positive import PositiveStep
 from .chunks import Chunks
 from .engine import CudaEngine
+from .filter_bank import CudaFilterBank
 from .forward import CudaOperator
 from .images import CudaImages
 from .kernels import Kernels
@@ -146,7 +147,7 @@ class CudaBackend(CudaImages):
         return CudaEngine(self, grids, self.kernels, self.transform, self.chunks)
 
     def filter_bank(self, grids: Grids, transfers: Array, preconditioner: Array) -> FilterBank:
-        return PortableFilterBank(self, grids, transfers, preconditioner)
+        return CudaFilterBank(self, grids, transfers, preconditioner)
 
     def operator(self, grids: PieceGrids, recording: Recording) -> Operator:
         return CudaOperator(self, grids, recording)

@@ -53,7 +53,7 @@ class CudaEngine(ArrayEngine):
         self._reassignment: tuple[Reassignment, Array, Array] | None = None
 
     def prepare_cutout(self, cutout: Cutout) -> Cutout:
-        rows, columns = (self.backend.upload(each.astype(np.int32)) for each in (cutout.rows, cutout.columns))
+        rows, columns = (self.backend.constant(each.astype(np.int32)) for each in (cutout.rows, cutout.columns))
         mean, weight = (each if each.flags.c_contiguous else each.copy() for each in (cutout.mean, cutout.weight))
         return Cutout(rows, columns, mean, weight)
 
@@ -133,7 +133,9 @@ class CudaEngine(ArrayEngine):
 
     def prepare_chain(self, chain: Chain) -> Chain:
         """A filter of None stays so, and stands for the band."""
-        filters = (None if each is None else each * self.band for each in chain.filters)
+        filters = (
+            None if each is None else self.backend.pointwise(fourier.product, each, self.band) for each in chain.filters
+        )
         return Chain(tuple(filters), tuple(map(self.backend.contiguous, chain.images)))
 
     def _filtered(self, spectra: Array, shape: Shape, passed: Array, scale: float = 1, plus: Array = None) -> Array:
@@ -205,7 +207,7 @@ class CudaEngine(ArrayEngine):
         if reassignment.reach > HALO:
             raise ValueError(f"shifts reach {reassignment.reach} pixels, beyond the halo of {HALO}")
         if self._reassignment is None or self._reassignment[0] is not reassignment:
-            upload = self.backend.upload
+            upload = self.backend.constant
             self._reassignment = (
                 reassignment,
                 upload(reassignment.offsets.astype(np.int32)),
@@ -220,17 +222,10 @@ class CudaEngine(ArrayEngine):
         launch = "shifted_covariance", (across, down, groups), (TILE_X, TILE_Y)
         self.kernels.launch(*launch, *images, *window, height, width, pairs, covariance, variance)
         del images
-        return self._summed(covariance), self._summed(variance)
-
-    def _summed(self, images: Array) -> Array:
-        out = self.xp.empty(images.shape[1:], np.float32)
-        self.kernels.for_each_pixel("sum_lanes_float32", out.size, 1, images, 1, images.size, out.size, out)
-        return out
+        return self.backend.total(covariance), self.backend.total(variance)
 
     def filtered_variance(self, frames: Array, transfer: Array) -> Array:
         return self.power(self._images(frames, transfer))
 
     def power(self, spectra: Array) -> Array:
-        out = self.xp.empty(spectra.shape[1:], np.float32)
-        self.kernels.for_each_pixel("sum_power", out.size, 1, spectra, out.size, len(spectra), out)
-        return out
+        return self.backend.power(spectra)

@@ -1,4 +1,4 @@
-"""`ImageOperations` on a GPU, through the kernels of `kernels/images.cu` and CuPy's fusion."""
+"""`ImageOperations` on a GPU, through `kernels/images.cu` and `kernels/formula.cu`."""
 
 from __future__ import annotations
 
@@ -13,20 +13,26 @@ import numpy as np
 from ...arrays import Array, Shape
 from ..base import Backend
 from ..images import Formula, Reduction, shared_frequencies
+from .formulas import OPERANDS, Program
 from .kernels import Kernels
 
 #: Arrays of up to this many bytes in all come down in one copy. Larger ones would not be worth the memory.
 MOST_PACKED = 64 << 20
 #: Tables of up to this many bytes stay on the device, and at most so many of them.
-LARGEST_TABLE, MOST_TABLES = 1 << 16, 256
+LARGEST_TABLE, MOST_TABLES = 1 << 16, 512
 #: A frame is summed by one thread to this many pixels, and their sums by another.
 PIXELS_PER_LANE = 512
-
-_fused: dict[object, Any] = {}
 
 
 def _strides(array: Array) -> list[int]:
     return [stride // array.itemsize for stride in array.strides]
+
+
+@functools.lru_cache(maxsize=64)
+def _through_a_grid(old: int, grid: int, new: int) -> np.ndarray:
+    """For each frequency along a new axis: its index along the old, or -1, and its index along the grid's."""
+    first, second = (np.arange(b) if a == b else shared_frequencies(a, b) for a, b in ((old, grid), (grid, new)))
+    return np.stack([np.where(second < 0, -1, first[second]), second], 1).astype(np.int32)
 
 
 class CudaImages(Backend):
@@ -34,6 +40,7 @@ class CudaImages(Backend):
 
     def __init__(self) -> None:
         self._tables: dict[tuple[Any, ...], Array] = {}
+        self._programs: dict[object, Program] = {}
 
     @abstractmethod
     def transform(self, images: Array, inverse: bool = False) -> Array:
@@ -51,10 +58,43 @@ class CudaImages(Backend):
             del self._tables[next(iter(self._tables))]
         return table
 
+    def constant(self, array: np.ndarray) -> Array:
+        return self.table(array, {"f": np.float32, "c": np.complex64}.get(array.dtype.kind, array.dtype.type))
+
     def pointwise(self, formula: Formula, *operands: Any, reuse: bool = False) -> Array:
-        if (key := formula.__code__) not in _fused:
-            _fused[key] = self.xp.fuse(kernel_name="pointwise")(functools.partial(formula, self.xp))
-        return _fused[key](*(np.float32(each) if isinstance(each, numbers.Real) else each for each in operands))
+        views, given, layouts = [], [], list[Any]()
+        for each in operands:
+            if isinstance(each, numbers.Real):
+                given.append(each)
+                layouts.append(None)
+                continue
+            if each.ndim > 3:
+                return formula(self.xp, *operands)
+            each = each if each.dtype.char in "fF" else self.contiguous(each).reshape(each.shape)
+            views.append(each.real)
+            layouts.append((each.shape, each.strides, each.dtype.char == "F"))
+        if (program := self._programs.get(key := (formula.__code__, *layouts))) is None:
+            program = self._programs[key] = Program.of(formula, tuple(layouts), self.constant)
+        if (out := self.xp.empty(program.shape, program.dtype)).size:
+            arguments = *(views * OPERANDS)[:OPERANDS], *(given + [0] * OPERANDS)[:OPERANDS], *program.sizes
+            target = out if program.dtype is np.float32 else out.reshape(-1).view(np.float32)
+            self.kernels.for_each_pixel(
+                "formula", *program.sizes[1:3], program.code, len(program.code), *arguments, target
+            )
+        return out
+
+    def power(self, images: Array) -> Array:
+        """The sum of the squared magnitudes of contiguous complex images."""
+        out = self.xp.empty(images.shape[1:], np.float32)
+        self.kernels.for_each_pixel("sum_power", out.size, 1, images, out.size, len(images), out)
+        return out
+
+    def total(self, images: Array) -> Array:
+        images = self.contiguous(images)
+        out = self.xp.empty(images.shape[1:], images.dtype)
+        source, target = (each.reshape(-1).view(np.float32) for each in (images, out))
+        self.kernels.for_each_pixel("sum_lanes_float32", target.size, 1, source, 1, source.size, target.size, target)
+        return out
 
     def _readable(self, images: Array) -> Array:
         known = images.dtype in (np.float32, np.complex64, np.uint16)
@@ -168,6 +208,21 @@ class CudaImages(Backend):
         self._gather_into(whole, spectra, rows, np.where(x < kept, x, -1), weights)
         return self.as_real(self.transform(whole, inverse=True))
 
+    def filtered(self, images: Array, transfer: Array, grid: Shape, shape: Shape) -> Array:
+        if transfer.shape != (grid[0], grid[1] // 2 + 1):
+            return super().filtered(images, transfer, grid, shape)
+        spectra, transfer = self.transform(self.as_complex(images)), self.contiguous(transfer)
+        out, size = self.xp.empty((*images.shape[:-2], *shape), np.complex64), math.prod(shape)
+        rows, columns = (
+            self.constant(_through_a_grid(*lengths)) for lengths in zip(images.shape[-2:], grid, shape, strict=True)
+        )
+        source = spectra, images.shape[-1], math.prod(images.shape[-2:]), rows, columns
+        factor = transfer.view(np.float32), transfer.shape[1], transfer.itemsize // 4
+        count = out.size // size
+        self.kernels.for_each_pixel("filter_half", size, count, *source, *factor, shape[1], size, count, out)
+        return self.as_real(self.transform(out, inverse=True))
+
     def release(self) -> None:
         super().release()
         self._tables.clear()
+        self._programs.clear()

@@ -40,7 +40,7 @@ def sources() -> dict[str, str]:
 def _parameter(text: str) -> tuple[type, bool, bool]:
     """Its type, whether it is an array, and whether that may be strided."""
     *words, name = (word for word in re.findall(r"\w+", text) if word not in ("const", "__restrict__"))
-    return _TYPES[" ".join(words)], "*" in text, name == "view"
+    return _TYPES[" ".join(words)], "*" in text, name.startswith("view")
 
 
 class Kernels:

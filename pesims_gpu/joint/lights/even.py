@@ -29,7 +29,7 @@ class _Lighting(Lighting):
     def parts(self) -> dict[str, Any]:
         return {"pattern": self._pattern, "origin": self._origin}
 
-    def mean_over(self, shifts: np.ndarray, gains: np.ndarray, power: int = 1) -> Array:
+    def mean_over(self, shifts: np.ndarray, gains: np.ndarray, squared: bool = False) -> Array:
         return self._pattern[3:-3, 3:-3] * float(gains.mean())
 
     def suit(self, contrast: float) -> None:

@@ -43,9 +43,10 @@ class _Lighting(Lighting):
     def parts(self) -> dict[str, Any]:
         return {"pattern": self._pattern, "origin": self._origin}
 
-    def mean_over(self, shifts: np.ndarray, gains: np.ndarray, power: int = 1) -> Array:
+    def mean_over(self, shifts: np.ndarray, gains: np.ndarray, squared: bool = False) -> Array:
         weights = self.ground.backend.upload(gains[:, None, None])
-        return (self._pattern[: len(shifts)] ** power * weights).mean(0)[2 * ROOM : -2 * ROOM, 2 * ROOM : -2 * ROOM]
+        light = self._pattern[: len(shifts)]
+        return ((light * light if squared else light) * weights).mean(0)[2 * ROOM : -2 * ROOM, 2 * ROOM : -2 * ROOM]
 
     def doubt(self) -> Array:
         """Light from beyond the edge reaches the rim, and was not measured."""

@@ -61,11 +61,10 @@ class _Lighting(Lighting):
         self._renew()
 
     def _renew(self) -> None:
-        spectrum = self._backend.rfft2(self._source.image) * self._blur
-        self._pattern = self._backend.irfft2(spectrum, self._shape, self._coarse)
+        self._pattern = self._backend.filtered(self._source.image, self._blur, self._coarse, self._shape)
 
     def _to_source(self, sums: Sums) -> Array:
-        return self._backend.irfft2(self._backend.rfft2(sums.pattern, self._coarse) * self._blur, self._coarse)
+        return self._backend.filtered(sums.pattern, self._blur, self._coarse, self._coarse)
 
     def measure_curvature(self, subsets: list[tuple[Sums, float]], restraint: float) -> None:
         most = functools.reduce(self.ground.xp.maximum, (self._to_source(sums) * scale for sums, scale in subsets))
@@ -91,15 +90,15 @@ class _Lighting(Lighting):
         sharper = sharpenings(self.ground, self._pattern, self._extent)
         return [*({"pattern": each} for each in sharper), *super().trade_offs(model)]
 
-    def mean_over(self, shifts: np.ndarray, gains: np.ndarray, power: int = 1) -> Array:
+    def mean_over(self, shifts: np.ndarray, gains: np.ndarray, squared: bool = False) -> Array:
         backend, grids, axes = self._backend, self.ground.grids, fourier.frequencies(self._shape, self._shape)
         places = reading_places(self._origin, shifts, self._shape, grids)
         turns = (np.outer(f, c) for f, c in zip(axes, places.T, strict=True))
         angles = ((2 * np.pi * (each - np.rint(each))).astype(backend.real) for each in turns)
         down, across = (np.stack([np.cos(a), np.sin(a)], -1).view(backend.complex)[..., 0] for a in angles)
-        comb = backend.upload((down * (gains / len(gains)).astype(backend.real)) @ across.T)
+        comb = backend.upload(down * (gains / len(gains)).astype(backend.real)) @ backend.constant(across).T
         light = fourier.filtered(backend, self._pattern, self._response)
-        return fourier.filtered(backend, light**power, comb)[: grids.fine[0], : grids.fine[1]]
+        return fourier.filtered(backend, light * light if squared else light, comb)[: grids.fine[0], : grids.fine[1]]
 
     def level(self, model: Model, contrast: float) -> Array:
         """A smooth factor may sit in the specimen or in the pattern. The light is taken to sum evenly.

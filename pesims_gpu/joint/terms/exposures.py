@@ -28,7 +28,7 @@ class Exposures(Term):
             here = Linearised(fit, in_groups(groups, fit.ground.count))
             return here.products([here.expected * here.weight, *(here.answer(**each) for each in nudges)])
 
-        runs = np.array_split(frames[::GROUP] // GROUP, -(-len(frames) // RUN))
+        runs = np.array_split(frames[::GROUP] // GROUP, -(-len(frames) // fit.ground.run(RUN)))
         return np.concatenate(fit.ground.backend.each(of_run, runs))
 
     def calibrate(self, fit: Fit, done: int) -> bool:

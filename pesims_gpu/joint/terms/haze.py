@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -17,6 +18,11 @@ from .base import Fit, Pace, Term
 
 #: Frames whose residual is in memory at once.
 RUN = 4
+
+
+def _stepped(xp: Any, values: Array, pull: Array, length: float, curvature: Array, light: Array) -> Array:
+    """It takes its own share of the light's step, as the specimen does."""
+    return xp.maximum(values + xp.minimum(xp.maximum(values / light, 0.1), 1) * length * pull / curvature, 0)
 
 
 class Haze(Term):
@@ -66,15 +72,16 @@ class Haze(Term):
         self._set(self._nodes.gather((ground.mean - share * seen) * inside) / self._area)
         return share
 
-    def step(self, sums: Sums, pace: Pace) -> None:
-        if self.image is None:
-            return
+    @functools.cached_property
+    def _curvature_and_light(self) -> tuple[Array, Array]:
         ground, nodes = self._ground, self._nodes
         curvature = nodes.gather(ground.count * ground.inside / ground.variance())
-        move = nodes.gather(sums.background) * pace.scale / (curvature + 0.01 * curvature.mean())
-        # It takes its own share of the light's step, as the specimen does.
-        share = (self._values / (nodes.gather(ground.mean) / self._area).clip(1e-6, None)).clip(0.1, 1)
-        self._set(self._values + tuning.HAZE_STEP * share * move)
+        return curvature + 0.01 * curvature.mean(), ground.xp.maximum(nodes.gather(ground.mean) / self._area, 1e-6)
+
+    def step(self, sums: Sums, pace: Pace) -> None:
+        if self.image is not None:
+            move = self._nodes.gather(sums.background), tuning.HAZE_STEP * pace.scale
+            self._set(self._ground.backend.pointwise(_stepped, self._values, *move, *self._curvature_and_light))
 
     def prepare(self, fit: Fit, done: int) -> None:
         """Haze is not quite steady, and a slow change of it would pass for a grid in the specimen, at one of the
@@ -84,15 +91,15 @@ class Haze(Term):
             return
         ground, operator, model = self._ground, fit.operator, fit.model
         nodes, weight = ground.nodes(ground.grids.data, self._spacing), ground.inside / ground.variance()
-        total, firsts = nodes.gather(weight), range(0, ground.count, RUN)
+        total, firsts = nodes.gather(weight), range(0, ground.count, run := ground.run(RUN))
 
         def residual(first: int) -> Array:
-            frames = np.arange(first, min(first + RUN, ground.count))
+            frames = np.arange(first, min(first + run, ground.count))
             own = operator.frames(frames) - operator.predict(model, frames)
-            return nodes.gather(own * weight) / (total + 1e-3 * total.mean())
+            return nodes.gather(own * weight)
 
         values = ground.xp.concatenate(list(ground.backend.map(residual, firsts)))
-        values -= values.mean(0)
+        values = (values - values.mean(0)) / (total + 1e-3 * total.mean())
         if done and not (self.restless or self.in_use):
             self.restless = float((values * values * total).mean()) > tuning.RESTLESS * UNDER_A_BELL
-        list(ground.backend.map(lambda at: operator.subtract(at, nodes.spread(values[at : at + RUN])), firsts))
+        list(ground.backend.map(lambda at: operator.subtract(at, nodes.spread(values[at : at + run])), firsts))

@@ -41,12 +41,12 @@ class Lighting(Term, ABC):
         self.ground, self.contrast = ground, contrast
 
     @abstractmethod
-    def mean_over(self, shifts: np.ndarray, gains: np.ndarray, power: int = 1) -> Array:
-        """The mean of the first few frames' light, or of a power of it, on the fine grid."""
+    def mean_over(self, shifts: np.ndarray, gains: np.ndarray, squared: bool = False) -> Array:
+        """The mean of the first few frames' light, or of its square, on the fine grid."""
 
     def moments(self, model: Model) -> tuple[Array, Array]:
         """The light's mean and variance over the frames."""
-        mean, square = (self.mean_over(model.shifts, np.ones(len(model.shifts)), power) for power in (1, 2))
+        mean, square = (self.mean_over(model.shifts, np.ones(len(model.shifts)), squared) for squared in (False, True))
         return mean, self.ground.xp.maximum(square - mean * mean, 0)
 
     def measure_contrast(self, model: Model) -> float:

@@ -7,6 +7,7 @@ formed on the device, and solved on the host.
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -17,25 +18,27 @@ from .base import Fit
 RUN = 16
 
 
+def _weight(xp: Any, expected: Array, gain: float, dark: Array, inside: Array) -> Array:
+    return inside / xp.sqrt(xp.maximum(expected, 0) * gain + dark)
+
+
+def _whitened(xp: Any, frames: Array, expected: Array, weight: Array) -> Array:
+    return (frames - expected) * weight
+
+
 class Linearised:
     """Some frames, whitened by the noise."""
 
     def __init__(self, fit: Fit, frames: np.ndarray) -> None:
         self.operator, self.model, self.frames, self.ground = fit.operator, fit.model, frames, fit.ground
         fit.ground.part.poll()
-        self.expected, xp = self.operator.predict(self.model, frames), fit.ground.xp
-        variance = xp.maximum(self.expected, 0)
-        variance *= fit.ground.camera.gain
-        variance += fit.dark
-        self.weight = xp.divide(fit.ground.inside, xp.sqrt(variance, out=variance), out=variance)
-        self.residual = self.operator.frames(frames) - self.expected
-        self.residual *= self.weight
+        self.expected, pointwise = self.operator.predict(self.model, frames), fit.ground.backend.pointwise
+        self.weight = pointwise(_weight, self.expected, fit.ground.camera.gain, fit.dark, fit.ground.inside)
+        self.residual = pointwise(_whitened, self.operator.frames(frames), self.expected, self.weight)
 
     def answer(self, **parts: Array) -> Array:
-        change = self.operator.predict(dataclasses.replace(self.model, **parts), self.frames)
-        change -= self.expected
-        change *= self.weight
-        return change
+        changed = self.operator.predict(dataclasses.replace(self.model, **parts), self.frames)
+        return self.ground.backend.pointwise(_whitened, changed, self.expected, self.weight)
 
     def products(self, columns: list[Array]) -> np.ndarray:
         """For each frame, the inner products of the columns and the residual, which comes last."""

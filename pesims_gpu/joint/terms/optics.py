@@ -19,10 +19,17 @@ from .linearised import Linearised
 FRAMES = 8
 
 
+def _raised(xp: Any, frequency: Array, knee: float) -> Array:
+    return 1 + 0.1 * xp.square(frequency) / (xp.square(frequency) + knee)
+
+
 def sharpenings(ground: Ground, image: Array, extent: Any) -> list[Array]:
     """An image with a little more of its middle frequencies, or of its high ones."""
-    squared = (fourier.radial_frequency(ground.backend, image.shape, extent) * ground.grids.unit) ** 2
-    return [fourier.filtered(ground.backend, image, 1 + 0.1 * squared / (squared + knee)) for knee in (0.05, 1.0)]
+    backend, frequency = ground.backend, fourier.radial_frequency(ground.backend, image.shape, extent)
+    return [
+        fourier.filtered(backend, image, backend.pointwise(_raised, frequency, knee / ground.grids.unit**2))
+        for knee in (0.05, 1.0)
+    ]
 
 
 class Detection(Term):

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
+from ...backends import fourier
 from ...backends.forward import Model, Sums
 from .. import pupil, tuning
 from ..ground import Ground
@@ -43,26 +44,45 @@ def starting_image(ground: Ground, image: Array, microscope: Microscope, allowed
     return image / image.mean()
 
 
+def _on_a_parabola(xp: Any, image: Array, before: Array, after: Array, move: Array, steps: int) -> Array:
+    part = move / steps
+    return image + part / 2 * (before - after + part * (before + after - 2 * image))
+
+
 def displaced(ground: Ground, image: Array, move: Array) -> Array:
     """image(r - move), by parabolas through three samples, in steps of at most one."""
-    steps = math.ceil(float(abs(move).max()) + 1e-9)
+    backend, steps = ground.backend, math.ceil(float(abs(move).max()) + 1e-9)
     for axis in (0, 1) * steps:
-        before, after, part = ground.xp.roll(image, 1, axis), ground.xp.roll(image, -1, axis), move[axis] / steps
-        image = image + part / 2 * (before - after + part * (before + after - 2 * image))
+        before, after = (fourier.rolled(backend, image, axis, step) for step in (1, -1))
+        image = backend.pointwise(_on_a_parabola, image, before, after, move[axis], steps)
     return image
 
 
-def smoothing_weight(ground: Ground, root: Array, pull: Array, evidence: float) -> Array:
-    """Lambda at the nodes of local means. `pull` is the data's curvature there, along the root.
+def _roughness(xp: Any, root: Array, above: Array, left: Array) -> Array:
+    """Even a featureless specimen is allowed to change by a tenth over a PSF width."""
+    return xp.square(above - root) + xp.square(left - root) + 6e-4 * root * root
+
+
+def _balanced(xp: Any, roughness: Array, pull: Array, factor: float, evidence: float) -> Array:
+    least = weight = evidence / roughness
+    for _ in range(3):
+        weight = least * xp.log(1.5 + factor * pull / weight)
+    return weight
+
+
+def smoothing_weight(ground: Ground, root: Array, curvature: Array, factor: float, evidence: float) -> Array:
+    """Lambda at the nodes of local means. `factor` times `curvature` is the data's, along the root.
 
     The data determine more of the samples the further they outweigh the smoothing, so it solves for both.
     """
-    # Even a featureless specimen is allowed to change by a tenth over a PSF width.
-    squares = sum((ground.xp.roll(root, 1, axis) - root) ** 2 for axis in (0, 1)) + 6e-4 * root * root
-    least = weight = evidence / ground.local.means(squares, ground.seen)
-    for _ in range(3):
-        weight = least * ground.xp.log(1.5 + pull / weight)
-    return weight
+    backend = ground.backend
+    squares = backend.pointwise(_roughness, root, *(fourier.rolled(backend, root, axis, 1) for axis in (0, 1)))
+    roughness, pull = (ground.local.means(each, ground.seen) for each in (squares, curvature))
+    return backend.pointwise(_balanced, roughness, pull, factor, evidence)
+
+
+def _stiffness(xp: Any, boost: Array, slack: Array, curvature: Array, factor: float) -> Array:
+    return (boost + 1) * factor / (slack * curvature)
 
 
 class Specimen(Term):
@@ -108,10 +128,12 @@ class Specimen(Term):
         self._boost = max(restraint * boost - 1, 0) * ground.seen
 
         samples = math.prod(ground.grids.data) / math.prod(ground.grids.fine)
-        pull = nodes.means(self._curvature, ground.seen) * (2 * samples * contrast / (1 + contrast))
-        weight = smoothing_weight(ground, self.root, pull, tuning.EVIDENCE * wariness)
-        slack = nodes.spread(samples / (2 * tuning.SPECIMEN_STEP * weight))
-        self._stiffness = (self._boost + 1) / (slack * self._curvature)
+        modulated = 2 * samples * contrast / (1 + contrast)
+        slack = nodes.spread(
+            1 / smoothing_weight(ground, self.root, self._curvature, modulated, tuning.EVIDENCE * wariness)
+        )
+        factor = 2 * tuning.SPECIMEN_STEP / samples
+        self._stiffness = ground.backend.pointwise(_stiffness, self._boost, slack, self._curvature, factor)
 
     def step(self, sums: Sums, pace: Pace) -> None:
         length = tuning.SPECIMEN_STEP * pace.scale

@@ -35,8 +35,8 @@ class Warp(Term):
         """At each node, for the four entries of the warp in nudges. Also the misfit."""
         ground, sums, moved = self._ground, np.zeros(1), nudged(fit.model.shifts, self._ground)
         misfit: Array = 0
-        for start in range(0, len(frames), RUN):
-            here = Linearised(fit, frames[start : start + RUN])
+        for start in range(0, len(frames), run := ground.run(RUN)):
+            here = Linearised(fit, frames[start : start + run])
             (down, across), (y, x) = [here.answer(shifts=each) for each in moved], self._scan[here.frames].T
             moments = ground.backend.upload(np.array([y * y, y * x, x * x, y, x]))
             products = (down * down, down * across, across * across, down * here.residual, across * here.residual)

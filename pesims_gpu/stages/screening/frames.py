@@ -179,6 +179,13 @@ def _patchiness(glimpses: np.ndarray) -> np.ndarray:
     return np.asarray(np.maximum(*ratios))
 
 
+def _is_a_drift(baselines: np.ndarray, levels: np.ndarray) -> bool:
+    """It makes the first and last frames less like the mean, which passes for a baseline. But it adds no light."""
+    baselines = baselines - baselines.mean()
+    power = baselines @ baselines
+    return bool(baselines[1:] @ baselines[:-1] > power / 2 > abs(baselines @ levels))
+
+
 def judge(context: Context, moments: Moments, offset: float) -> _Verdict:
     count, unit = len(moments.levels), abs(moments.brightest) + 1e-30
     glimpses, levels = (moments.glimpses - offset) / unit, (moments.levels.astype(float) - offset) / unit
@@ -206,6 +213,7 @@ def judge(context: Context, moments: Moments, offset: float) -> _Verdict:
         shown = more if baselines.any() else np.median([more, shade, 0 * more], 0)
         errors = shown[sound] / (seen.baseline_error + 1e-30)
         believed = abs(errors).max() > SURE_BASELINE[0] or errors.std() > SURE_BASELINE[1]
+        believed = believed and not _is_a_drift(more[sound], levels[sound])
         if not seen.has_shade or not (
             abs(errors).max() > 1 if baselines.any() else believed and abs(shown).max() > least
         ):

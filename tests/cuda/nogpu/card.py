@@ -33,6 +33,7 @@ SETTINGS = {
     "largest_plan": 1 << 40,  # in images
     "failing_products": 0,
     "failing_plans": 0,  # cuFFT's code
+    "skipping": 0,  # count the work, and do none
     "full_devices": 0,  # a bit for each
 }
 _KERNEL_FLAGS = ("-O1", "-w", "-mfma", "-mf16c", "-ffp-contract=off", "-fwrapv", "-fno-strict-aliasing")
@@ -58,7 +59,7 @@ def _array(address, dtype, *shape):
 
 
 class Card:
-    """The names in `SETTINGS`, and `in_use` and `peak`, are attributes that live in the driver."""
+    """The names in `SETTINGS`, and `in_use`, `peak` and `busy_ns`, are attributes that live in the driver."""
 
     def __init__(self):
         site = Path(importlib.util.find_spec("cupy").origin).parents[1]
@@ -102,6 +103,8 @@ class Card:
         return collections.Counter(dict(zip(COUNTS, self._counts, strict=True)))
 
     def _serve(self, request, words):
+        if self.skipping and REQUESTS[request] in ("reduce", "count_values", "sort", "multiply"):
+            return 0
         method = getattr(self, f"_{REQUESTS[request]}")
         try:
             return method(*words[: method.__code__.co_argcount - 1]) or 0
@@ -126,7 +129,8 @@ class Card:
 
     def _transform(self, source, target, direction, count, height, width):
         images, out = (_array(each, "c8", count, height, width) for each in (source, target))
-        out[...] = scipy.fft.fft2(images) if direction == -1 else scipy.fft.ifft2(images, norm="forward")
+        if not self.skipping:
+            out[...] = scipy.fft.fft2(images) if direction == -1 else scipy.fft.ifft2(images, norm="forward")
         self.log.append(out.shape)
         if self.corrupt:
             self.corrupt(out)

@@ -12,11 +12,18 @@
 // Shared with card.py.
 enum { LAUNCHES, WAITS, UPLOADS, BYTES_UP, DOWNLOADS, BYTES_DOWN, ALLOCATIONS, TRANSFORMS, PLANS, COUNTS };
 enum { LOAD_MODULE, FIND_KERNEL, NOTE_LAUNCH, TRANSFORM, REDUCE, COUNT_VALUES, SORT, MULTIPLY };
-long counts[COUNTS], in_use, peak;
+long counts[COUNTS], in_use, peak, busy_ns;
 long devices, driver_version, capability, cache_bytes, capacity, reported_capacity;
-long device_error, failing_allocation, largest_plan, failing_plans, full_devices, failing_products;
+long device_error, failing_allocation, largest_plan, failing_plans, full_devices, failing_products, skipping;
 long (*python)(int request, long* words);
-#define ASK(request, ...) python(request, (long[]){__VA_ARGS__})
+
+// What a real card would do by itself adds to `busy_ns`.
+static long nanoseconds(void) {
+    struct timespec now;
+    return clock_gettime(CLOCK_MONOTONIC, &now), now.tv_sec * 1000000000 + now.tv_nsec;
+}
+#define BUSY(work) ({ busy_ns -= nanoseconds(); const long outcome = (long)(work); busy_ns += nanoseconds(); outcome; })
+#define ASK(request, ...) BUSY(python(request, (long[]){__VA_ARGS__}))
 
 enum { OK = 0, INVALID_VALUE = 1, OUT_OF_MEMORY = 2, INVALID_PTX = 218, NOT_FOUND = 500 };
 
@@ -117,6 +124,8 @@ int cuLaunchKernel(Kernel* function, u32 gx, u32 gy, u32 gz, u32 bx, u32 by, u32
         return INVALID_VALUE;
     ++counts[LAUNCHES];
     ASK(NOTE_LAUNCH, (long)function);
+    if (skipping) return OK;
+    busy_ns -= nanoseconds();
     if (!thread.shared)  // kernels hold its addresses in 32 bits
         thread.shared = (u64)mmap(0, 2 * SHARED_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_32BIT, -1, 0);
     kernel = function->entry, arguments = values;
@@ -126,7 +135,7 @@ int cuLaunchKernel(Kernel* function, u32 gx, u32 gy, u32 gz, u32 bx, u32 by, u32
         if (function->cooperates) run_as_fibres(threads);
         else for (int t = 0; t < threads; ++t) become(t), kernel(values);
     }
-    return OK;
+    return busy_ns += nanoseconds(), OK;
 }
 
 int cuModuleLoadData(long* module, char* ptx) {
@@ -183,7 +192,8 @@ RUNTIME(Malloc)(char** pointer, size_t bytes) {
     // The pool tries twice more, after freeing what it can.
     if (failing_allocation && (u64)(counts[ALLOCATIONS] - failing_allocation) < 3) return OUT_OF_MEMORY;
     size_t* header = aligned(ALIGNMENT + bytes);
-    *header = bytes, *pointer = memset((char*)header + ALIGNMENT, 255, bytes);
+    *header = bytes, *pointer = (char*)header + ALIGNMENT;
+    BUSY(memset(*pointer, 255, bytes * !skipping));
     if ((in_use += bytes) > peak) peak = in_use;
     return OK;
 }
@@ -202,13 +212,16 @@ RUNTIME(PointerGetAttributes)(struct cudaPointerAttributes* out, void* pointer) 
 RUNTIME(Memcpy)(void* to, void* from, size_t bytes, int kind) {
     if (kind == cudaMemcpyHostToDevice) ++counts[UPLOADS], counts[BYTES_UP] += bytes;
     if (kind == cudaMemcpyDeviceToHost) ++counts[DOWNLOADS], counts[BYTES_DOWN] += bytes;
-    return memmove(to, from, bytes), OK;
+    if (!skipping) return BUSY(memmove(to, from, bytes)), OK;
+    if (kind == cudaMemcpyDeviceToHost)  // nothing was computed, so the host gets plausible numbers
+        BUSY(({ for (size_t i = 0; i < bytes / 4; ++i) ((float*)to)[i] = 1 + 0.01 * drand48(); 0; }));
+    return OK;
 }
 RUNTIME(MemcpyAsync)(void* to, void* from, size_t bytes, int kind) { return host_cudaMemcpy(to, from, bytes, kind); }
 RUNTIME(MemcpyPeer)(void* to, int a, void* from, int b, size_t bytes) { return memmove(to, from, bytes), OK; }
 RUNTIME(MemcpyPeerAsync)(void* to, int a, void* from, int b, size_t bytes) { return memmove(to, from, bytes), OK; }
-RUNTIME(Memset)(void* to, int value, size_t bytes) { return memset(to, value, bytes), OK; }
-RUNTIME(MemsetAsync)(void* to, int value, size_t bytes) { return memset(to, value, bytes), OK; }
+RUNTIME(Memset)(void* to, int value, size_t bytes) { return BUSY(memset(to, value, bytes * !skipping)), OK; }
+RUNTIME(MemsetAsync)(void* to, int value, size_t bytes) { return host_cudaMemset(to, value, bytes); }
 
 static long last_stream = 100;
 RUNTIME(StreamCreate)(long* stream) { return *stream = ++last_stream, OK; }
@@ -229,9 +242,7 @@ RUNTIME(EventDestroy)(double* event) { return free(event), OK; }
 RUNTIME(EventQuery)() { return OK; }
 RUNTIME(EventElapsedTime)(float* milliseconds, double* start, double* stop) { return *milliseconds = 1e3 * (*stop - *start), OK; }
 RUNTIME(EventRecord)(double* event) {
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return *event = now.tv_sec + 1e-9 * now.tv_nsec, OK;
+    return *event = 1e-9 * nanoseconds(), OK;
 }
 
 // ---- cuFFT: batches of contiguous complex64 images, with a work area as large as the data, which is its most.

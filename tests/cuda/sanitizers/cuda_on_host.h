@@ -11,6 +11,7 @@ struct dim3 { unsigned x, y, z; };
 struct alignas(8) float2 { float x, y; };
 static inline float2 make_float2(float x, float y) { return {x, y}; }
 static inline void sincospif(float x, float* sine, float* cosine) { *sine = sin(M_PI * x), *cosine = cos(M_PI * x); }
+static inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
 static dim3 threadIdx, blockIdx, blockDim, gridDim;
 
 #define __global__

@@ -9,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,14 @@ SIGNIFICANCE = 2.5
 MISFIT_BAND = (0.12, 0.8)
 
 
+def _of_both(xp: Any, expected: Array, of_mean: Array) -> Array:
+    return (xp.maximum(expected, 0) + xp.abs(of_mean)) / 2
+
+
+def _curvature(xp: Any, recorded: Array, expected: Array, around: Array) -> Array:
+    return xp.abs(recorded) + xp.abs(expected) + xp.maximum(around, 0)
+
+
 class Ascent:
     def __init__(
         self, ground: Ground, frames: Array, microscope: Microscope, statistics: Statistics, start: Array
@@ -50,9 +59,7 @@ class Ascent:
         return self.statistics.covariance(self._ground, self._engine.grids.work, self._specimen.image)
 
     def _seen(self, model: Covariance) -> Array:
-        ground, work = self._ground, self._engine.grids.work
-        spectrum = ground.backend.rfft2(model.specimen, work) * model.transfer[:, : work[1] // 2 + 1]
-        return ground.backend.irfft2(spectrum, ground.grids.data, work)
+        return self._ground.blurred(model.specimen, model.transfer)
 
     def _match_the_frames(self) -> None:
         """The start's scale follows from their variance if the contrast is known, and otherwise from their mean."""
@@ -131,16 +138,16 @@ class Ascent:
         if self.microscope.hazy:
             left -= self._haze_nodes.spread(xp.maximum(self._haze_nodes.means(left, ground.inside), 0))
         pull, of_mean = likelihood.sent_back(left, seen)
-        around = ground.smoothed((xp.maximum(expected.specimen, 0) + abs(of_mean)) / 2, 0.35)
-        curvature = abs(recorded.specimen) + abs(expected.specimen) + xp.maximum(around, 0)
+        pointwise, share = ground.backend.pointwise, ground.count / pull.size
+        around = ground.smoothed(pointwise(_of_both, expected.specimen, of_mean), 0.35)
+        curvature = pointwise(_curvature, recorded.specimen, expected.specimen, around)
         curvature += 0.01 * curvature.mean() + 1e-20
         # Where the light's spectrum is weak, the frames show the specimen's own detail bare, and that is far stiffer.
         modes = math.pi * math.prod(ground.grids.extent) / ground.grids.unit**2
-        bare = ground.smoothed(specimen.image * expected.energy, 0.35) * ((1 + self.statistics.contrast) / modes)
-        steady = xp.maximum(curvature, tuning.BARE * bare)
-        sureness = ground.local.means(curvature, ground.seen) * (ground.count / curvature.size)
-        smoothing = ground.local.spread(smoothing_weight(ground, specimen.root, sureness, tuning.SPECKLE_EVIDENCE))
-        stiffness = smoothing * (2 * tuning.SPECKLE_STEP * curvature.size / ground.count) / steady
+        bare = ground.smoothed(specimen.image * expected.energy, 0.35)
+        steady = xp.maximum(curvature, bare * (tuning.BARE * (1 + self.statistics.contrast) / modes))
+        smoothing = smoothing_weight(ground, specimen.root, curvature, share, tuning.SPECKLE_EVIDENCE)
+        stiffness = ground.local.spread(smoothing * (2 * tuning.SPECKLE_STEP / share)) / steady
         momentum = min(self._age / (self._age + 2), tuning.SPECKLE_MOMENTUM)
         descent = recorded.specimen - expected.specimen + pull
         specimen.step(descent, steady, tuning.SPECKLE_STEP, momentum, stiffness=stiffness)

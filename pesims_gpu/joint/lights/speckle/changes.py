@@ -13,7 +13,6 @@ import numpy as np
 from ....arrays import Array
 from ....backends import fourier
 from ....backends.base import Cutout, Engine, Spectra
-from ....planning.budget import SCAN_SAMPLES
 from ....planning.grids import Grids
 from ... import tuning
 from ...ground import Ground
@@ -36,13 +35,15 @@ class Changes:
     Attributes:
         mean, noise, weight: on the data grid: the steadied frames' mean, their noise's variance, and W.
         runs: the frames that go through the engine together, and `spectra` their weighed changes.
+        bundle: on a GPU, short runs share a batch up to this many frames.
         guide: on the work grid, the solve's preconditioner.
     """
 
     def __init__(self, ground: Ground, engine: Engine, frames: Array, gains: np.ndarray, drifts: np.ndarray) -> None:
         backend, xp, count, grids = ground.backend, ground.xp, ground.count, ground.grids
         self.ground, self.engine, self._source = ground, engine, (frames, gains, drifts)
-        self.run = RUN if backend.host is backend else max(SCAN_SAMPLES[True] // math.prod(grids.fine) // RUN, 1) * RUN
+        self.run = ground.run(RUN)
+        self.bundle = 0 if backend.host is backend else self.run
         self.runs = [slice(first, min(first + self.run, count)) for first in range(0, count, self.run)]
         total, squares = 0, 0
         for sums in backend.map(self._sums, self.runs):

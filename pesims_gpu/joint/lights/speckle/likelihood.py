@@ -8,8 +8,9 @@ some precision and biases nothing.
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +49,16 @@ class Scores:
     spectrum: Array = 0.0
     transfer: Array = 0.0
     noise: Array = 0.0
+
+
+def _bundled(runs: list[Run], most: int) -> Iterator[list[Run]]:
+    bundle: list[Run] = []
+    for run in runs:
+        if bundle and sum(count for _, count in bundle) + run[1] > most:
+            yield bundle
+            bundle = []
+        bundle.append(run)
+    yield bundle
 
 
 class Likelihood:
@@ -113,6 +124,15 @@ class Likelihood:
         back = self._engine.through(self._to_specimen, self._solved(spectra))
         return self._images(self._engine.through(self._to_pattern, back), shape)[0]
 
+    def _sums(self, back: Spectra, patterns: Spectra, *more: Spectra) -> list[Array]:
+        engine = self._engine
+        sums = list(engine.shifted_covariance(patterns, back, Reassignment.none()))
+        if more:
+            lit, weighed, lit_patterns, noisy = more
+            sums += engine.power_on_work_grid(engine.power(lit)) / 2, engine.cross_power(weighed, lit_patterns)
+            sums.append(engine.power(noisy).sum() / 2)
+        return sums
+
     def scores(self, *groups: Iterable[Run], everything: bool = False) -> list[Scores]:
         """Of each group of frames. Unless `everything` is asked for, only those that the specimen's step needs."""
         engine, changes, tasks = self._engine, self._changes, [list(each) for each in groups]
@@ -120,20 +140,23 @@ class Likelihood:
         images = (changes.weight, self._model.specimen, noise) if everything else ()
         chains = [engine.prepare_chain(Chain((None, None), (image,))) for image in images]
 
-        def one(run: Run) -> list[Array]:
+        def bundle(runs: list[Run]) -> list[list[Array]]:
             changes.ground.part.poll()
-            solved = self._solved(run[0]())
+            parts = [make() for make, _ in runs]
+            solved = self._solved(parts[0] if len(parts) == 1 else changes.ground.xp.concatenate(parts))
             back = engine.through(self._to_specimen, solved)
-            patterns = engine.through(self._to_pattern, back)
-            sums = list(engine.shifted_covariance(patterns, back, Reassignment.none()))
+            batches = [back, patterns := engine.through(self._to_pattern, back)]
             if everything:
                 weighed, lit, noisy = chains
-                sums.append(engine.power_on_work_grid(engine.power(engine.through(lit, back))) / 2)
-                sums.append(engine.cross_power(engine.through(weighed, solved), engine.through(lit, patterns)))
-                sums.append(engine.power(engine.through(noisy, solved)).sum() / 2)
-            return sums
+                pairs = (lit, back), (weighed, solved), (lit, patterns), (noisy, solved)
+                batches += itertools.starmap(engine.through, pairs)
+            if len(parts) == 1:
+                return [self._sums(*batches)]
+            edges = itertools.pairwise(itertools.accumulate(map(len, parts), initial=0))
+            return [self._sums(*(each[first:stop] for each in batches)) for first, stop in edges]
 
-        outcomes, found = changes.ground.backend.map(one, [run for group in tasks for run in group]), []
+        bundles = _bundled([run for group in tasks for run in group], changes.bundle)
+        outcomes, found = itertools.chain.from_iterable(changes.ground.backend.map(bundle, bundles)), []
         for group in tasks:
             totals = next(outcomes)
             for _ in group[1:]:

@@ -54,7 +54,7 @@ class Statistics:
         _, aperture, power, noise = self.values.tolist()
         extent: Array = tuple(n * aperture for n in ground.grids.extent)
         shape = illumination_otf(ground.backend.host, ground.optics, work, extent, half=False).clip(0) ** power
-        spectrum = ground.backend.upload(shape * (self.contrast / shape.sum()))
+        spectrum = ground.backend.constant(shape * (self.contrast / shape.sum()))
         return Covariance(specimen, ground.transfer(self.pupil, work), spectrum, math.exp(noise))
 
 

@@ -12,6 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ....planning.pieces import LONGEST
 from ....result import DataWarning
 from ....stages.wave_search import are_sums, find_waves
 from ... import tuning
@@ -77,7 +78,7 @@ class Waves(Explicit):
         if len(waves) and context.settings.light == "auto" and _are_spots(waves, patch.ground.count):
             raise NotThisLightError("the light is a lattice of spots")
         if not patch.is_whole and (len(waves) or is_short):  # a wider view shows fainter waves, and fixes all better
-            longest = context.plan.longest_piece / context.optics.detection_cutoff
+            longest = min(context.plan.longest_piece, LONGEST) / context.optics.detection_cutoff
             side = int(longest * WIDER[max(field.stack.shape) > WIDER[0] * longest])
             waves = _search(patch, field.load([field.busiest(*(min(side, n) for n in field.stack.shape))])[0])
         if not len(waves):

@@ -79,9 +79,9 @@ class WaveLighting(Lighting):
         self._carriers = backend.xp.concatenate([a * waves.real - b * waves.imag, a * waves.imag + b * waves.real])
         self._set(self.amplitudes)
 
-    def mean_over(self, shifts: np.ndarray, gains: np.ndarray, power: int = 1) -> Array:
-        light = self._light(self.amplitudes[: len(gains)]) ** power
-        return evidence.mixed(self.ground, gains[None] / len(gains), light)[0]
+    def mean_over(self, shifts: np.ndarray, gains: np.ndarray, squared: bool = False) -> Array:
+        light = self._light(self.amplitudes[: len(gains)])
+        return evidence.mixed(self.ground, gains[None] / len(gains), light * light if squared else light)[0]
 
     def measure_contrast(self, model: Model) -> float:
         return float((abs(self.amplitudes) ** 2).sum(1).mean() / 2) + 1e-6
