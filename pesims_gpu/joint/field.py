@@ -55,7 +55,7 @@ class Sketch(Protocol):
 
 
 class QuickMethod(Protocol):
-    def __call__(self, context: Context, stack: Stack) -> Sketch: ...
+    def __call__(self, context: Context, stack: Stack, most_steps: int | None) -> Sketch: ...
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,9 @@ class Field:
         grids = PieceGrids.of(excerpt.piece, context.optics)
         return Ground(context.backend, context.optics, grids, self.camera, excerpt.frames, excerpt.part)
 
-    def sketch(self, excerpt: Excerpt, ground: Ground, drifts: np.ndarray, keep_patterns: bool = False) -> Sketch:
+    def sketch(
+        self, excerpt: Excerpt, ground: Ground, drifts: np.ndarray, keep_patterns: bool = False, rough: bool = False
+    ) -> Sketch:
         """It shows what is in focus. A drift would pass for patterns, so the frames are steadied first."""
         context = self.context
         frames = ground.steadied(excerpt.frames, drifts)
@@ -160,14 +162,14 @@ class Field:
         settings = dataclasses.replace(
             context.settings, regularizers=self.regularizers, known_patterns=known, keep_patterns=keep_patterns
         )
-        if not keep_patterns:
-            settings = dataclasses.replace(settings, iterations=min(settings.iterations, tuning.SKETCH_ITERATIONS))
+        iterations, steps = tuning.ROUGH_SKETCH if rough else (settings.iterations, None)
+        settings = dataclasses.replace(settings, iterations=min(settings.iterations, iterations))
         workload = start_workload(frames.shape, context.optics, settings, context.backend.name == "cuda")
         plan, timed = next(workload.plans()), Stopwatch(context.backend)
         own = Context(
             context.backend, workload.optics, workload.settings, plan, timed, Damage.none(len(frames)), ground.part.poll
         )
-        sketch = self._quick(own, Stack(context.backend, frames, resident=False))
+        sketch = self._quick(own, Stack(context.backend, frames, resident=False), steps)
         ground.part.step(SKETCH_STEPS)
         return sketch
 

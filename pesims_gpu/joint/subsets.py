@@ -36,8 +36,8 @@ def _balanced(likeness: np.ndarray, count: int) -> np.ndarray:
     return member
 
 
-def _as_many_as_are_even(likeness: np.ndarray, frames: int, fewest: int, unevenness: float) -> Subsets:
-    for count in range(min(len(likeness) * GROUP // fewest, MOST), 1, -1):
+def _as_many_as_are_even(likeness: np.ndarray, frames: int, fewest: int, unevenness: float, halved: bool) -> Subsets:
+    for count in range(min(max(len(likeness) * GROUP // fewest, 2 * halved), MOST), 1, -1):
         member = _balanced(likeness, count)
         subsets = tuple(np.nonzero(member == index)[0] for index in range(count))
         if max(likeness[np.ix_(each, each)].mean() for each in subsets) < (GROUP * unevenness) ** 2:
@@ -58,5 +58,5 @@ def even_subsets(backend: Backend, frames: Array) -> tuple[Subsets, Subsets]:
     mean = some.mean(0)
     changes = np.add.reduceat(some - mean, np.arange(0, len(some), GROUP))
     likeness = (changes @ changes.T).astype(float) / (mean @ mean + 1e-30)
-    early, late = (_as_many_as_are_even(likeness, len(frames), *each) for each in (tuning.EARLY, tuning.LATE))
-    return early, late
+    early = _as_many_as_are_even(likeness, len(frames), *tuning.EARLY, halved=len(frames) >= tuning.HALVED)
+    return early, _as_many_as_are_even(likeness, len(frames), *tuning.LATE, halved=False)

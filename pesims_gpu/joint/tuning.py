@@ -32,6 +32,8 @@ LEAST_FACTOR, BOLD = 0.7, 0.45
 #: The fewest frames in a subset, and the share by which its mean may depart from the stack's: for the early steps,
 #: which have little momentum, and for the late ones. By trial, for time. [0.003]
 EARLY, LATE = (28, 0.25), (44, 0.1)
+#: A stack of this many frames is halved for the early steps all the same. That loses 0.0005.
+HALVED = 24
 
 # The specimen.
 
@@ -105,8 +107,9 @@ WARM_UP = 4
 
 # The schedule.
 
-#: Of the patterns' solve in a sketch that is only a start. More gain nothing.
-SKETCH_ITERATIONS = 10
+#: The steps for the patterns and for the refinement in a piece's sketch, once the patch has shown haze. More gain
+#: nothing then. Where there is none, so rough a sketch may suggest some. [0.055]
+ROUGH_SKETCH = (5, 2)
 #: The fit is judged, and the microscope adjusted, after each round of this many steps.
 ROUND = 4
 #: The microscope takes five rounds to settle. The most bounds the time; no simulated scan needs it.

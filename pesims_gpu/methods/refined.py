@@ -14,19 +14,19 @@ from . import pe_sims
 from .common import Outcome
 
 
-def finish(context: Context, found: pe_sims.Estimate, deviation: refinement.Deviation, fixed: Regularizers) -> Outcome:
+def finish(context: Context, found: pe_sims.Estimate, deviation: refinement.Deviation, fixed: Regularizers, most_steps: int | None = None) -> Outcome:
     survey, widefield = found.start.survey, found.start.widefield
     image, used = pe_sims.sharpen(context, found, fixed)
     assert used.xi is not None
     with context.timed("refinement"):
-        image = refinement.refine(context, image, survey, widefield, found.statistics, deviation, used.xi)
+        image = refinement.refine(context, image, survey, widefield, found.statistics, deviation, used.xi, most_steps)
     with context.timed("shading"):
         image = shading.finished(context, image, widefield.gain)
     again = functools.partial(finish, context, found, deviation)
     return Outcome(image, used, survey, widefield, found.statistics, found.shading, again)
 
 
-def reconstruct(context: Context, stack: Stack) -> Outcome:
+def reconstruct(context: Context, stack: Stack, most_steps: int | None = None) -> Outcome:
     context, start = pe_sims.begin(context, stack)
     with context.timed("automatic settings"):
         floor = automatic.sheet_floor(start.crowding)
@@ -40,4 +40,4 @@ def reconstruct(context: Context, stack: Stack) -> Outcome:
             context, start.survey, start.widefield, found.statistics, variance, regularizer
         )
         del variance
-    return finish(context, found, deviation, context.settings.regularizers)
+    return finish(context, found, deviation, context.settings.regularizers, most_steps)

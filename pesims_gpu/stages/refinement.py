@@ -194,10 +194,12 @@ def refine(
     statistics: Statistics,
     deviation: Deviation,
     xi: float,
+    most_steps: int | None = None,
 ) -> Array:
     """`start` and the result are levelled images of the canvas on the output grid, the result in levelled counts."""
     xp, backend, canvas, optics = context.xp, context.backend, context.plan.canvas, context.optics
     start, steps, regularizer = start / (start.max() + TINY), steps_for(xi), deviation.regularizer
+    steps = min(steps, most_steps or steps)
     frame_power = backend.upload(statistics.frame_power)
     exponent = _covariance_exponent(context, start, frame_power, deviation.noise, regularizer)
     context.measurements.update(covariance_exponent=exponent, refinement_steps=steps, refinement_filter=regularizer)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -73,9 +74,8 @@ class Explicit(Light):
 
     def _fit_from(self, field: Field, excerpt: Excerpt, microscope: Microscope, wary: bool) -> Fitted:
         ground = field.ground(excerpt)
-        start = self._start(
-            field, excerpt, ground, (lambda: field.sketch(excerpt, ground, microscope.drifts)) if wary else None
-        )
+        sketch = functools.partial(field.sketch, excerpt, ground, microscope.drifts, rough=microscope.hazy)
+        start = self._start(field, excerpt, ground, sketch if wary else None)
         descent = Descent(excerpt, self.lighting(ground, excerpt), microscope, start)
         schedule.fit(descent, microscope.steps)
         return descent.harvest(field.context.plan.canvas.upsampling, microscope)
