@@ -47,13 +47,24 @@ def _modes() -> tuple[np.ndarray, np.ndarray]:
     return (0.5 + (1 - np.sqrt(r2)) * RADIUS).clip(0, 1), np.array([*modes, 5**0.5 * (6 * r2 * (r2 - 1) + 1)])
 
 
+@functools.lru_cache(maxsize=16)
+def _added_psf(*wavefront: float) -> np.ndarray:
+    disc, modes = _modes()
+    field = disc.astype(np.complex64)
+    field[disc > 0] *= np.exp(1j * (np.array(wavefront) @ modes[:, disc > 0]))
+    bent, flat = abs(scipy.fft.ifft2(np.array([field, disc], np.complex64))) ** 2
+    return np.asarray((bent - flat) / flat.sum(), np.complex64)
+
+
+@functools.lru_cache(maxsize=8)
+def _turns(frequencies: bytes) -> np.ndarray:
+    places = np.fft.fftfreq(SIDE, 1 / SIDE) * (2 * RADIUS / SIDE)
+    return np.exp(-2j * np.pi * np.outer(np.frombuffer(frequencies, np.float32), places)).astype(np.complex64)
+
+
 def _aberration(wavefront: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """What the wavefront adds to the transfer function, at frequencies relative to its cutoff."""
-    disc, modes = _modes()
-    bent, flat = abs(scipy.fft.ifft2([disc * np.exp(1j * np.tensordot(wavefront, modes, 1)), disc])) ** 2
-    places = np.fft.fftfreq(SIDE, 1 / SIDE) * (2 * RADIUS / SIDE)
-    down, across = (np.exp(-2j * np.pi * np.outer(f, places)).astype(np.complex64) for f in (y, x))
-    return np.asarray(down @ ((bent - flat) / flat.sum()).astype(np.complex64) @ across.T)
+    return np.asarray(_turns(y.tobytes()) @ _added_psf(*wavefront.tolist()) @ _turns(x.tobytes()).T)
 
 
 def in_band(

@@ -14,7 +14,13 @@ from . import pe_sims
 from .common import Outcome
 
 
-def finish(context: Context, found: pe_sims.Estimate, deviation: refinement.Deviation, fixed: Regularizers, most_steps: int | None = None) -> Outcome:
+def finish(
+    context: Context,
+    found: pe_sims.Estimate,
+    deviation: refinement.Deviation,
+    fixed: Regularizers,
+    most_steps: int | None = None,
+) -> Outcome:
     survey, widefield = found.start.survey, found.start.widefield
     image, used = pe_sims.sharpen(context, found, fixed)
     assert used.xi is not None

@@ -22,7 +22,7 @@ from .tiles import Span, Tile
 # Lengths in units of wavelength / 2NA.
 MARGIN = 2.0
 #: How far a piece reaches past its core, and the width of the cross-fade at the core's edge.
-OVERLAP, BLEND = 5.0, 3.0
+OVERLAP, BLEND = 4.5, 3.0
 #: The piece on which the microscope is calibrated. A field that is little larger is taken whole.
 PATCH, WHOLE = 26.0, 40.0
 #: Both hold for this many frames or more.

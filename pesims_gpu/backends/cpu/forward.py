@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+import operator
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -25,6 +27,11 @@ GROUP_SAMPLES = 300_000
 HALO = 3
 #: Derivatives take turns among a model's shifts or drifts, and those nudged along y and along x.
 VARIANTS = 3
+
+
+def _total(sums: np.ndarray) -> np.ndarray:
+    """Of the runs, in the first one's place."""
+    return functools.reduce(operator.iadd, sums)
 
 
 class _Workspace(threading.local):
@@ -193,8 +200,8 @@ class CpuOperator(Operator):
         self._call("model_project", model, runs, [(each, []) for each in own])
         specimen, pattern, background, misfits = (each.array for each in sums.values())
         return Sums(
-            from_strips(specimen.sum(0), grids.fine[1]),
-            pattern.sum(0)[:, : model.pattern.shape[1]] if shared else None,
-            None if model.background is None else from_strips(background.sum(0), grids.data[1]),
+            from_strips(_total(specimen), grids.fine[1]),
+            _total(pattern)[:, : model.pattern.shape[1]] if shared else None,
+            None if model.background is None else from_strips(_total(background), grids.data[1]),
             misfits.sum(0),
         )

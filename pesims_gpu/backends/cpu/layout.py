@@ -49,19 +49,30 @@ def round_up(n: int, multiple: int) -> int:
     return -(-n // multiple) * multiple
 
 
+def _as_vectors(floats: np.ndarray, lanes: int) -> np.ndarray:
+    """Each vector as one element, which NumPy copies three times as fast."""
+    return floats.view(f"V{4 * lanes}")
+
+
 def in_strips(images: np.ndarray, lanes: int) -> Buffer:
     """Images [y][x] as [x / V][y][V], padded with zeros."""
     *leading, height, width = images.shape
+    if images.dtype != np.float32 or images.strides[-1] != 4:
+        images = np.ascontiguousarray(images, np.float32)
     full, rest = divmod(width, lanes)
-    out = Buffer(*leading, full + bool(rest), height, lanes, make=np.zeros if rest else np.empty)
-    out.array[..., :full, :, :] = images[..., : full * lanes].reshape(*leading, height, full, lanes).swapaxes(-3, -2)
+    out = Buffer(*leading, full + bool(rest), height, lanes, make=np.empty)
+    if full:
+        vectors = _as_vectors(images[..., : full * lanes], lanes)
+        _as_vectors(out.array, lanes)[..., :full, :, 0] = vectors.swapaxes(-1, -2)
     if rest:
-        out.array[..., full:, :, :rest] = images[..., None, :, full * lanes :]
+        out.array[..., full, :, :] = 0
+        out.array[..., full, :, :rest] = images[..., full * lanes :]
     return out
 
 
 def from_strips(images: np.ndarray, width: int) -> np.ndarray:
-    return images.swapaxes(-3, -2).reshape(*images.shape[:-3], images.shape[-2], -1)[..., :width]
+    vectors = _as_vectors(images, images.shape[-1])[..., 0]
+    return np.ascontiguousarray(vectors.swapaxes(-1, -2)).view(np.float32)[..., :width]
 
 
 class Band:

@@ -95,8 +95,10 @@ class Haze(Term):
 
         def residual(first: int) -> Array:
             frames = np.arange(first, min(first + run, ground.count))
-            own = operator.frames(frames) - operator.predict(model, frames)
-            return nodes.gather(own * weight)
+            own = operator.frames(frames)
+            own -= operator.predict(model, frames)
+            own *= weight
+            return nodes.gather(own)
 
         values = ground.xp.concatenate(list(ground.backend.map(residual, firsts)))
         values = (values - values.mean(0)) / (total + 1e-3 * total.mean())

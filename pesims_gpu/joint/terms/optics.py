@@ -64,9 +64,10 @@ class Detection(Term):
         backend, xp, transfer = self._ground.backend, self._ground.xp, self._ground.transfer
         here = Linearised(fit, some_frames(self._ground.count, FRAMES, turn))
         terms, nudges = pupil.nudges(self.terms)
-        base = here.answer(transfer=transfer(terms))
-        columns = [here.answer(transfer=transfer(terms + each)) - base for each in np.diag(nudges)]
-        trade_offs = [here.answer(**each) for each in fit.trade_offs()]
+        pupils = terms, *(terms + np.diag(nudges))
+        changes = [*({"transfer": transfer(each)} for each in pupils), *fit.trade_offs()]
+        base, *answers = backend.each(lambda parts: here.answer(**parts), changes)
+        columns, trade_offs = [each - base for each in answers[: len(terms)]], answers[len(terms) :]
         images = xp.stack([*columns, here.residual - base, here.residual, *trade_offs])
         flat, size = images.reshape(len(images), -1), len(terms)
         products = backend.download(flat @ flat.T).astype(float)
@@ -85,7 +86,9 @@ class Detection(Term):
 
         # Aberrations act by their squares, which the step above cannot know. So try it, and half of it.
         candidates = [pupil.IDEAL, self.terms, terms + change * pupil.STRIDE, terms + change * pupil.STRIDE / 2]
-        left = xp.stack([(here.residual - here.answer(transfer=transfer(each))).ravel() for each in candidates])
+        left = xp.stack(
+            backend.each(lambda each: (here.residual - here.answer(transfer=transfer(each))).ravel(), candidates)
+        )
         along = backend.download(flat[size + 2 :] @ left.T).astype(float)
         misfits = backend.download((left * left).sum(1)) - (along * (inverse @ along)).sum(0)
         return candidates[int(np.argmin(misfits * [1 - support(fit), 1, 1, 1]))]

@@ -38,12 +38,9 @@ class Warp(Term):
         for start in range(0, len(frames), run := ground.run(RUN)):
             here = Linearised(fit, frames[start : start + run])
             (down, across), (y, x) = [here.answer(shifts=each) for each in moved], self._scan[here.frames].T
-            moments = ground.backend.upload(np.array([y * y, y * x, x * x, y, x]))
-            products = (down * down, down * across, across * across, down * here.residual, across * here.residual)
-            maps = ground.xp.stack(
-                [(moments @ each.reshape(len(y), -1)).reshape(5, *each.shape[1:]) for each in products]
-            )
-            sums = sums + ground.backend.download(self._nodes.gather(maps))
+            products = (down, down), (down, across), (across, across), (down, here.residual), (across, here.residual)
+            at_nodes = ground.backend.download(ground.xp.stack([self._nodes.gather(a * b) for a, b in products]))
+            sums = sums + np.einsum("mf,pfyx->pmyx", np.array([y * y, y * x, x * x, y, x]), at_nodes)
             misfit = misfit + (here.residual * here.residual).sum()
         axis, along = np.divmod(np.arange(4), 2)
         normal, right = sums[axis[:, None] + axis, along[:, None] + along], sums[3 + axis, 3 + along]
