@@ -46,6 +46,19 @@ extern "C" __global__ void regrid(const float2* __restrict__ in, int in_size, co
     }
 }
 
+// out = sum over the pairs of conj(first) second, in the order of the pairs. The grid's y is 1.
+extern "C" __global__ void sum_cross(const float2* __restrict__ first, const float2* __restrict__ second, int size,
+                                     int pairs, float2* __restrict__ out) {
+    const int pixel = blockIdx.x * blockDim.x + threadIdx.x;
+    if (pixel >= size) return;
+    float2 total = make_float2(0.0f, 0.0f);
+    for (long long pair = 0; pair < pairs; ++pair) {
+        const float2 a = first[pair * size + pixel], b = second[pair * size + pixel];
+        total.x += a.x * b.x + a.y * b.y, total.y += a.x * b.y - a.y * b.x;
+    }
+    out[pixel] = total;
+}
+
 // out = sum over the pairs of |in|^2, in the order of the pairs. The grid's y is 1.
 extern "C" __global__ void sum_power(const float2* __restrict__ in, int size, int pairs, float* __restrict__ out) {
     const int pixel = blockIdx.x * blockDim.x + threadIdx.x;

@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC
-from typing import Any
 
 from ..arrays import Array
 from ..planning.grids import Grids
 from . import fourier
 from .base import Backend, Chain, Engine
 from .recurrence import Recurrence
-
-
-def _cross(xp: Any, first: Array, second: Array) -> Array:
-    return first.conj() * second
 
 
 class ArrayEngine(Engine, ABC):
@@ -48,4 +43,4 @@ class ArrayEngine(Engine, ABC):
         return current
 
     def cross_power(self, first: Array, second: Array) -> Array:
-        return self.backend.total(self.backend.pointwise(_cross, first, second))
+        return (first.conj() * second).sum(0)

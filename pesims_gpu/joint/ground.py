@@ -112,8 +112,12 @@ class Ground:
         axes = fourier.frequencies(shape, grids.extent, half=False)
         down, across = (np.exp(2j * np.pi * np.outer(f, np.arange(grids.binning))).mean(1) for f in axes)
         passed, rows, columns = pupil.in_band(terms, self.optics, shape, grids.extent)
-        passed = (passed * np.outer(down[rows], across[columns])).astype(self.backend.complex)
+        return self.from_band(passed * np.outer(down[rows], across[columns]), rows, columns)
+
+    def from_band(self, passed: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Array:
+        """A filter that is 0 outside the flagged rows and columns. Only those travel to a device."""
         y, x = (np.where(each, each.cumsum() - 1, -1) for each in (rows, columns))
+        passed = passed.astype(self.backend.complex if passed.dtype.kind == "c" else self.backend.real)
         return self.backend.gather(self.backend.constant(passed), y, x)
 
     def blurred(self, image: Array, transfer: Array) -> Array:
@@ -122,8 +126,11 @@ class Ground:
 
     def smoothed(self, image: Array, sigma: float) -> Array:
         """An image of any grid, under a Gaussian of `sigma` PSF widths."""
-        passed = self.backend.pointwise(_gaussian, self.frequency(image.shape), -2 * (np.pi * sigma) ** 2)
-        return fourier.filtered(self.backend, image, passed)
+        return fourier.filtered(self.backend, image, self._bell(image.shape[-2:], sigma))
+
+    @_kept
+    def _bell(self, shape: Shape, sigma: float) -> Array:
+        return self.backend.pointwise(_gaussian, self.frequency(shape), -2 * (np.pi * sigma) ** 2)
 
     @_kept
     def high_pass(self, edge: float) -> Array:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from pesims_gpu.backends import recurrence
 from pesims_gpu.backends.base import Chain
+from pesims_gpu.backends.cuda import small_chains
 from pesims_gpu.backends.cuda.backend import CudaBackend
 from pesims_gpu.backends.cuda.engine import CudaEngine
 from pesims_gpu.backends.cuda.forward import CudaOperator
@@ -79,25 +80,32 @@ def positive_step(run, rng):
 
 
 def chains(run, rng):
-    backend, grids = Launching(run), Grids((21, 26), (18, 20), (24, 27), 0.3)
+    """The first grids suit the kernel for small chains, with each radix. A side of 26 or 22 does not."""
+    for grids in (Grids((21, 28), (18, 20), (24, 27), 0.3), Grids((21, 26), (18, 22), (24, 27), 0.3)):
+        _chains(Launching(run), grids, rng)
+
+
+def _chains(backend, grids, rng):
     engines = CudaEngine(backend, grids, backend.kernels, backend.transform, None), NumpyBackend().engine(grids)
 
     def spectrum(*count):
-        return backend.contiguous((rng.normal(size=(*count, *grids.work, 2)) @ [0.5, 0.5j]) * engines[1].band)
+        return backend.contiguous(rng.normal(size=(*count, *grids.work, 2)) @ [0.5, 0.5j])
 
     def images(*shapes):
         return tuple(rng.random(each, np.float32) for each in shapes)
 
-    spectra, plus, (guide, real) = spectrum(3), spectrum(3), images(grids.work, grids.work)
+    spectra, plus, (guide, real) = spectrum(3) * engines[1].band, spectrum(3), images(grids.work, grids.work)
     across = Chain((real, spectrum(), None), images(grids.fine, grids.camera))
-    within = Chain((None, spectrum(), real, None), images(*[grids.work] * 3))
-    for action in (
-        lambda engine: engine.through(engine.prepare_chain(across), spectra.copy(), plus),
-        lambda engine: engine.solve(
-            engine.prepare_chain(within), guide / 2, recurrence.inverse(3, 0.1), spectra.copy()
-        ),
-    ):
-        assert_allclose(*map(action, engines), atol=1e-4)
+    within = Chain((None, spectrum(), real, real, None), images(*[grids.work] * 4))
+    assert (
+        small_chains.is_small(across, grids.work) == small_chains.is_small(within, grids.work) == (grids.work[1] == 20)
+    )
+    ours, theirs = (engine.through(engine.prepare_chain(across), spectra.copy(), plus) for engine in engines)
+    assert_allclose(ours, theirs, atol=1e-5)
+    for steps in (2, 3):
+        given = guide / 2, recurrence.inverse(steps, 0.1)
+        ours, theirs = (engine.solve(engine.prepare_chain(within), *given, spectra.copy()) for engine in engines)
+        assert_allclose(ours, theirs, atol=1e-5)
 
 
 def everything(xp, a, b, z, n):

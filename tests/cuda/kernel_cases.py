@@ -70,6 +70,9 @@ def sum_power(run, rng):
         spectra, out = noise(rng, pairs, size), unset(size, dtype=F)
         run("sum_power", *per_pixel(size, 1), spectra, I(size), I(pairs), out)
         assert_allclose(out, (abs(spectra) ** 2).sum(0), rtol=1e-5)
+        other, out = noise(rng, pairs, size), unset(size)
+        run("sum_cross", *per_pixel(size, 1), spectra, other, I(size), I(pairs), out)
+        assert_allclose(out, (spectra.conj() * other).sum(0), atol=1e-4)
 
 
 def fista(run, rng):

@@ -57,8 +57,7 @@ def test_each_light_takes_few_launches_uploads_and_modules_and_matches_numpy(car
     found = json.loads(run.stdout)
     assert found["kernels"] <= 60
     assert found["modules"] <= 100
-    # Speckle's solves have a launch between any two transforms, and docs/gpu.md says why.
-    for light, most in {"scan": 3000, "waves": 3000, "speckle": found["speckle"]["transforms"] + 8000}.items():
+    for light, most in {"scan": 3000, "waves": 3000, "speckle": 4500}.items():
         assert found[light]["launches"] <= most, light
         assert found[light]["bytes up"] <= 4e6, light
         assert found[light]["difference"] < 1e-3, light

@@ -18,14 +18,15 @@ from .. import fourier
 from ..array_engine import ArrayEngine
 from ..base import Chain, Cutout, PatternModel
 from ..recurrence import Recurrence, shortened
+from . import small_chains
 from .chunks import Chunks
 from .images import CudaImages
 from .kernels import Kernels
 
 #: As in covariance.cu.
 TILE_X, TILE_Y, HALO = 32, 8, 4
-#: The covariance kernel splits the pairs into groups until it has about this many blocks.
-BLOCKS_TO_FILL = 1024
+#: The covariance kernel splits the pairs into groups until it has about this many blocks, or this few pairs in each.
+BLOCKS_TO_FILL, FEWEST_PAIRS = 1024, 2
 
 
 def _sources(old: Shape, new: Shape) -> np.ndarray:
@@ -133,10 +134,13 @@ class CudaEngine(ArrayEngine):
 
     def prepare_chain(self, chain: Chain) -> Chain:
         """A filter of None stays so, and stands for the band."""
-        filters = (
-            None if each is None else self.backend.pointwise(fourier.product, each, self.band) for each in chain.filters
-        )
-        return Chain(tuple(filters), tuple(map(self.backend.contiguous, chain.images)))
+        backend, small = self.backend, small_chains.is_small(chain, self.grids.work)
+
+        def prepared(passed: Array) -> Array:
+            return backend.contiguous(passed) if small else backend.pointwise(fourier.product, passed, self.band)
+
+        filters = (None if each is None else prepared(each) for each in chain.filters)
+        return Chain(tuple(filters), tuple(map(backend.contiguous, chain.images)))
 
     def _filtered(self, spectra: Array, shape: Shape, passed: Array, scale: float = 1, plus: Array = None) -> Array:
         """A new batch on another grid."""
@@ -158,6 +162,8 @@ class CudaEngine(ArrayEngine):
 
     def through(self, chain: Chain, spectra: Array, plus: Array | None = None) -> Array:
         work, scale = self.grids.work, 1.0
+        if small_chains.is_small(chain, work):
+            return small_chains.launch(self.backend, self.band, chain, spectra, plus)
         for passed, image in zip(chain.filters, (*chain.images, None), strict=True):
             shape = work if image is None else image.shape
             if passed is None:
@@ -176,6 +182,8 @@ class CudaEngine(ArrayEngine):
 
     def solve(self, chain: Chain, guide: Array, recurrence: Recurrence, spectra: Array) -> Array:
         work, (first, *between, last) = self.grids.work, chain.filters
+        if small_chains.is_small(chain, work):
+            return small_chains.launch(self.backend, self.band, chain, spectra, solve=(guide, recurrence))
         if first is not None or last is not None or any(each.shape != work for each in chain.images):
             return super().solve(chain, guide, recurrence, spectra)
         guide, extent = guide * self.band, (guide.size, len(spectra))
@@ -215,13 +223,15 @@ class CudaEngine(ArrayEngine):
             )
         (height, width), pairs = self.grids.fine, len(frames)
         across, down = -(-width // TILE_X), -(-height // TILE_Y)
-        groups = min(pairs, -(-BLOCKS_TO_FILL // (across * down)))
+        groups = min(-(-pairs // FEWEST_PAIRS), -(-BLOCKS_TO_FILL // (across * down)))
         covariance, variance = (self.xp.empty((groups, height, width), np.float32) for _ in range(2))
         images = self._images(frames, self.unfiltered), self._images(patterns, self.unfiltered)
         window = *self._reassignment[1:], len(reassignment.weights), reassignment.reach
         launch = "shifted_covariance", (across, down, groups), (TILE_X, TILE_Y)
         self.kernels.launch(*launch, *images, *window, height, width, pairs, covariance, variance)
         del images
+        if groups == 1:
+            return covariance[0], variance[0]
         return self.backend.total(covariance), self.backend.total(variance)
 
     def filtered_variance(self, frames: Array, transfer: Array) -> Array:
@@ -229,3 +239,8 @@ class CudaEngine(ArrayEngine):
 
     def power(self, spectra: Array) -> Array:
         return self.backend.power(spectra)
+
+    def cross_power(self, first: Array, second: Array) -> Array:
+        out = self.xp.empty(first.shape[1:], np.complex64)
+        self.kernels.for_each_pixel("sum_cross", out.size, 1, first, second, out.size, len(first), out)
+        return out

@@ -23,11 +23,11 @@ from ...terms.drift import drift_basis
 from ...terms.specimen import smoothing_weight, starting_image
 from .changes import Changes, open_engine
 from .likelihood import Covariance, Likelihood, Run, Scores
-from .probes import Probes
+from .probes import FEW, Probes
 from .statistics import Statistics, improved
 
-#: Simulated frames: where the statistics or the misfit are measured, and for each entry of the information matrix.
-MOST_PROBES, FEW_PROBES = 64, 4
+#: Simulated frames, where the statistics or the misfit are measured.
+MOST_PROBES = 64
 #: A term of the drift counts from this many standard errors on.
 SIGNIFICANCE = 2.5
 #: The misfit is taken between these shares of the light's band. Below them, haze flickers too.
@@ -42,6 +42,18 @@ def _curvature(xp: Any, recorded: Array, expected: Array, around: Array) -> Arra
     return xp.abs(recorded) + xp.abs(expected) + xp.maximum(around, 0)
 
 
+def _floored(xp: Any, curvature: Array, total: Array, size: int) -> Array:
+    return curvature + 0.01 * total / size + 1e-20
+
+
+def _at_least(xp: Any, curvature: Array, bare: Array, factor: float) -> Array:
+    return xp.maximum(curvature, bare * factor)
+
+
+def _descent(xp: Any, recorded: Array, expected: Array, pull: Array) -> Array:
+    return recorded - expected + pull
+
+
 class Ascent:
     def __init__(
         self, ground: Ground, frames: Array, microscope: Microscope, statistics: Statistics, start: Array
@@ -53,10 +65,14 @@ class Ascent:
         self._turns = itertools.cycle(range(len(self._changes.runs)))
         self._specimen = Positive(ground.backend, starting_image(ground, start, microscope, microscope.drifts))
         self._mean_image: Array = None
+        self._last: tuple[Statistics, Covariance] | None = None
+        self._pilot = self._probes.draw(self._changes, 2)
         self._match_the_frames()
 
     def _model(self) -> Covariance:
-        return self.statistics.covariance(self._ground, self._engine.grids.work, self._specimen.image)
+        model = self.statistics.covariance(self._ground, self._engine.grids.work, self._specimen.image, self._last)
+        self._last = self.statistics, model
+        return model
 
     def _seen(self, model: Covariance) -> Array:
         return self._ground.blurred(model.specimen, model.transfer)
@@ -66,9 +82,9 @@ class Ascent:
         ground, changes, engine = self._ground, self._changes, self._engine
         seen = (self._seen(self._model()) * ground.inside).sum()
         self._specimen.scale(float((ground.xp.maximum(changes.mean, 0).sum() + 1e-6) / seen))
-        model, simulate = self._model(), self._probes.draw(changes, FEW_PROBES)
+        model, simulate = self._model(), self._probes.draw(changes, FEW)
         dark = dataclasses.replace(model, specimen=0 * model.specimen)
-        lit, unlit = (float(engine.power(simulate(each)[0][0]()).sum()) / FEW_PROBES for each in (model, dark))
+        lit, unlit = (float(engine.power(simulate(each)[0][0]()).sum()) / FEW for each in (model, dark))
         excess = max(float(changes.power.sum()) - unlit, 0.01 * unlit) / max(lit - unlit, 1e-4 * unlit)
         if self.statistics.light is None:
             self.statistics = self.statistics.scaled(excess)
@@ -76,7 +92,7 @@ class Ascent:
             self._specimen.scale(min(math.sqrt(excess), 1))
 
     def _likelihood(self, model: Covariance, steps: int) -> Likelihood:
-        pilot = self._probes.draw(self._changes, 2)(model)[0][0]()
+        pilot = self._pilot(model)[0][0]()
         likelihood = Likelihood(self._changes, model, steps, pilot, self._largest)
         self._largest = likelihood.largest
         return likelihood
@@ -130,26 +146,30 @@ class Ascent:
             return False
         self.microscope = dataclasses.replace(old, drifts=drifts)
         self._changes = Changes(ground, self._engine, self._frames, old.gains, drifts)
+        self._pilot = self._probes.draw(self._changes, 2)
         return True
 
     def _climb(self, likelihood: Likelihood, seen: Array, scores: list[Scores]) -> None:
-        ground, xp, specimen, (recorded, expected) = self._ground, self._ground.xp, self._specimen, scores
+        ground, xp, specimen = self._ground, self._ground.xp, self._specimen
+        recorded, expected = (each.specimen / each.frames for each in scores)
         left = self._changes.mean - seen
         if self.microscope.hazy:
             left -= self._haze_nodes.spread(xp.maximum(self._haze_nodes.means(left, ground.inside), 0))
         pull, of_mean = likelihood.sent_back(left, seen)
         pointwise, share = ground.backend.pointwise, ground.count / pull.size
-        around = ground.smoothed(pointwise(_of_both, expected.specimen, of_mean), 0.35)
-        curvature = pointwise(_curvature, recorded.specimen, expected.specimen, around)
-        curvature += 0.01 * curvature.mean() + 1e-20
+        around = ground.smoothed(pointwise(_of_both, expected, of_mean), 0.35)
+        curvature = pointwise(_curvature, recorded, expected, around)
+        curvature = pointwise(_floored, curvature, curvature.sum(), curvature.size)
         # Where the light's spectrum is weak, the frames show the specimen's own detail bare, and that is far stiffer.
         modes = math.pi * math.prod(ground.grids.extent) / ground.grids.unit**2
-        bare = ground.smoothed(specimen.image * expected.energy, 0.35)
-        steady = xp.maximum(curvature, bare * (tuning.BARE * (1 + self.statistics.contrast) / modes))
+        bare = ground.smoothed(specimen.image * scores[1].energy, 0.35)
+        steady = pointwise(
+            _at_least, curvature, bare, tuning.BARE * (1 + self.statistics.contrast) / modes / scores[1].frames
+        )
         smoothing = smoothing_weight(ground, specimen.root, curvature, share, tuning.SPECKLE_EVIDENCE)
         stiffness = ground.local.spread(smoothing * (2 * tuning.SPECKLE_STEP / share)) / steady
         momentum = min(self._age / (self._age + 2), tuning.SPECKLE_MOMENTUM)
-        descent = recorded.specimen - expected.specimen + pull
+        descent = pointwise(_descent, recorded, expected, pull)
         specimen.step(descent, steady, tuning.SPECKLE_STEP, momentum, stiffness=stiffness)
         self._age += 1
         ground.part.step()
@@ -168,12 +188,9 @@ class Ascent:
         model, changes = self._model(), self._changes
         likelihood, seen = self._likelihood(model, tuning.SOLVE_STEPS[0]), self._seen(model)
         frames, probes = self._recorded(3 * MOST_PROBES), self._probes.draw(changes, MOST_PROBES)(model)
-        scores, sure = (
-            likelihood.scores(frames, probes, everything=True),
-            1 / (1 / sum(n for _, n in frames) + 1 / MOST_PROBES),
-        )
-        few = self._probes.draw(changes, FEW_PROBES)
-        self.statistics = improved(self.statistics, self._ground, model, likelihood, few, scores, sure, fit_optics)
+        scores = likelihood.scores(frames, probes, everything=True)
+        few = self._probes.draw(changes, FEW)
+        self.statistics = improved(self.statistics, self._ground, model, likelihood, few, scores, fit_optics)
         self._ground.part.step(3)
         factor = self._share_out_the_mean(likelihood, seen, contrast)
         self._climb(likelihood, seen, scores)
@@ -214,19 +231,23 @@ class Ascent:
                     break
         self._mean_image = (images[-2] + images[-1]) / 2
 
-    def _misfit(self, recorded: Scores, expected: Scores, frames: int) -> float:
+    def _misfit(self, recorded: Scores, expected: Scores) -> float:
         """The scatter of the estimated patterns' spectrum about its expectation, over what chance gives.
 
         It rises if the light has lines, or if the frames are not independent.
         """
         ground = self._ground
-        seen, model = (ground.backend.download(each.spectrum).astype(float) for each in (recorded, expected))
+        seen, model = (
+            ground.backend.download(each.spectrum).astype(float) / each.frames for each in (recorded, expected)
+        )
         seen, model = (each + np.roll(each[::-1, ::-1], (1, 1), (0, 1)) for each in (seen, model))
         frequency = fourier.radial_frequency(ground.backend.host, seen.shape, ground.grids.extent, half=False)
         share = frequency / (self._engine.grids.cutoff * ground.grids.spread / ground.grids.binning)
         band = (share > MISFIT_BAND[0]) & (share < MISFIT_BAND[1]) & (model > 1e-6 * model.max())
         return float(
-            ((seen[band] / model[band] - 1) ** 2).sum() / max(band.sum(), 1) / (1 / (frames - 1) + 1 / MOST_PROBES)
+            ((seen[band] / model[band] - 1) ** 2).sum()
+            / max(band.sum(), 1)
+            / (1 / (recorded.frames - 1) + 1 / expected.frames)
         )
 
     def harvest(self, upsampling: int) -> Fitted:
@@ -235,8 +256,10 @@ class Ascent:
         model = dataclasses.replace(self._model(), specimen=image)
         likelihood, frames = self._likelihood(model, tuning.SOLVE_STEPS[0]), self._recorded(MOST_PROBES)
         scores = likelihood.scores(frames, self._probes.draw(self._changes, MOST_PROBES)(model), everything=True)
-        misfit = self._misfit(scores[0], scores[1], sum(count for _, count in frames))
-        ratio = ground.local_ratio(*(each.energy / scores[1].energy.mean() for each in scores))
+        misfit = self._misfit(*scores)
+        ratio = ground.local_ratio(
+            *(each.energy / scores[1].energy.mean() * (scores[1].frames / each.frames) for each in scores)
+        )
         used = {
             "optics": not np.array_equal(self.statistics.pupil, pupil.IDEAL),
             "drift": self.microscope.drifts.any(),

@@ -34,6 +34,7 @@ class Changes:
     """
     Attributes:
         mean, noise, weight: on the data grid: the steadied frames' mean, their noise's variance, and W.
+        deviation, coarse_weight: the weighed noise's standard deviation, and W on the work grid.
         runs: the frames that go through the engine together, and `spectra` their weighed changes.
         bundle: on a GPU, short runs share a batch up to this many frames.
         guide: on the work grid, the solve's preconditioner.
@@ -54,10 +55,12 @@ class Changes:
         signal = self._local((squares - total * total / count) / (count - 1) - self.noise, tuning.SIGNAL_REACH)
         variance = self.noise + signal / tuning.MOST_SIGNAL
         self.weight = ground.inside * xp.sqrt(math.prod(grids.data) * grids.spread**2 / variance)
+        self.deviation = self.weight * xp.sqrt(self.noise)
+        self.coarse_weight = fourier.resample(backend, self.weight, engine.grids.work)
         cutout = self.cutout(self.mean, self.weight * math.sqrt(count / (count - 1)))
         self.spectra = backend.each(lambda run: engine.spectra(cutout, self.frames(run)), self.runs)
         self.power = engine.power_on_work_grid(sum(map(engine.power, self.spectra))) / count
-        self.guide = self._guide()
+        self.guide, self._weighing = self._guide(), self.cutout(xp.zeros_like(self.weight), self.weight)
 
     def frames(self, run: slice) -> Array:
         frames, gains, drifts = (each[run] for each in self._source)
@@ -91,5 +94,4 @@ class Changes:
 
     def weighed(self, first: Array, second: Array) -> Spectra:
         """Two images of the data grid."""
-        xp = self.ground.xp
-        return self.engine.spectra(self.cutout(xp.zeros_like(self.weight), self.weight), xp.stack([first, second]))
+        return self.engine.spectra(self._weighing, self.ground.xp.stack([first, second]))

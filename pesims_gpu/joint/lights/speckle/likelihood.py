@@ -32,18 +32,22 @@ Run = tuple[Callable[[], Spectra], int]
 
 @dataclass(frozen=True)
 class Covariance:
-    """G. `specimen` is on the fine grid, the filters H and C on the work grid, and `noise` is a factor."""
+    """G. `specimen` is on the fine grid, the filters H and sqrt C on the work grid, and `noise` is a factor."""
 
     specimen: Array
     transfer: Array
-    spectrum: Array
+    amplitude: Array
     noise: float
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Means over some frames of the derivatives of u' G u / 2, for each part of `Covariance`. And `energy`, of v^2."""
+    """Sums over some frames of the derivatives of u' G u / 2, for each part of `Covariance`. And `energy`, of v^2.
 
+    `noise` is still to be summed over the band.
+    """
+
+    frames: int
     specimen: Array
     energy: Array
     spectrum: Array = 0.0
@@ -68,14 +72,13 @@ class Likelihood:
         self._changes, self._model, self._engine = changes, model, changes.engine
         backend, prepare, back = changes.ground.backend, changes.engine.prepare_chain, model.transfer.conj()
         # Aliasing on the coarse work grid is one more error of the solve.
-        weight, specimen = (
-            fourier.resample(backend, x, self._engine.grids.work) for x in (changes.weight, model.specimen)
-        )
+        weight, specimen = changes.coarse_weight, fourier.resample(backend, model.specimen, self._engine.grids.work)
+        spectrum = model.amplitude * model.amplitude
         self._system = prepare(
-            Chain((None, back, model.spectrum, model.transfer, None), (weight, specimen, specimen, weight))
+            Chain((None, back, spectrum, model.transfer, None), (weight, specimen, specimen, weight))
         )
         self._to_specimen = prepare(Chain((None, back), (changes.weight,)))
-        self._to_pattern = prepare(Chain((None, model.spectrum), (model.specimen,)))
+        self._to_pattern = prepare(Chain((None, spectrum), (model.specimen,)))
         self.largest = self._measure_largest(pilot, largest)
         self._guide = self._engine.prepare_guide(changes.guide / (HEADROOM * self.largest))
         self._inverse = recurrence.inverse(steps, max(1.5 / steps**2, 0.5 / self.largest * float(changes.guide.min())))
@@ -90,9 +93,7 @@ class Likelihood:
                 with np.errstate(over="ignore", invalid="ignore"):
                     return engine.power(engine.solve(self._system, guide, polynomial, pilot)).sum()
 
-            before, after = backend.download(
-                backend.xp.stack(backend.each(power, recurrence.amplifiers(AMPLIFIER)))
-            ).tolist()
+            before, after = map(float, backend.fetch(*backend.each(power, recurrence.amplifiers(AMPLIFIER))))
             ratio = math.sqrt(after / (before + 1e-37)) if math.isfinite(after + before) else 20.0
             guess = max(bound * ratio, 1.0)
             if 1.15 < ratio < 20 or guess == 1:
@@ -129,15 +130,17 @@ class Likelihood:
         sums = list(engine.shifted_covariance(patterns, back, Reassignment.none()))
         if more:
             lit, weighed, lit_patterns, noisy = more
-            sums += engine.power_on_work_grid(engine.power(lit)) / 2, engine.cross_power(weighed, lit_patterns)
-            sums.append(engine.power(noisy).sum() / 2)
+            sums += engine.power_on_work_grid(engine.power(lit)), engine.cross_power(weighed, lit_patterns)
+            sums.append(engine.power(noisy))
         return sums
 
     def scores(self, *groups: Iterable[Run], everything: bool = False) -> list[Scores]:
         """Of each group of frames. Unless `everything` is asked for, only those that the specimen's step needs."""
         engine, changes, tasks = self._engine, self._changes, [list(each) for each in groups]
-        noise = changes.weight * changes.ground.xp.sqrt(changes.noise / changes.noise.size)
-        images = (changes.weight, self._model.specimen, noise) if everything else ()
+        images: tuple[Array, ...] = ()
+        if everything:  # the powers that follow are halved, and the cross power is not
+            noise = changes.deviation / math.sqrt(2 * changes.noise.size)
+            images = changes.weight * math.sqrt(2), self._model.specimen / math.sqrt(2), noise
         chains = [engine.prepare_chain(Chain((None, None), (image,))) for image in images]
 
         def bundle(runs: list[Run]) -> list[list[Array]]:
@@ -161,5 +164,5 @@ class Likelihood:
             totals = next(outcomes)
             for _ in group[1:]:
                 totals = [a + b for a, b in zip(totals, next(outcomes), strict=True)]
-            found.append(Scores(*(each / sum(count for _, count in group) for each in totals)))
+            found.append(Scores(sum(count for _, count in group), *totals))
         return found

@@ -10,13 +10,17 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ....arrays import Array, Shape
-from ....backends.base import Chain, Cutout
+from ....backends.base import Chain, Cutout, Spectra
 from .changes import Changes
 from .likelihood import Covariance, Run
+
+#: So few probes serve many models, and their spectra are kept.
+FEW = 4
 
 
 @functools.cache
@@ -24,6 +28,10 @@ def _shear(count: int) -> int:
     """For which the points of x + shear y = 0, modulo `count`, lie furthest apart."""
     y = np.arange(1, count + 1)
     return max(range(count), key=lambda shear: (y**2 + ((shear * y + count // 2) % count - count // 2) ** 2).min())
+
+
+def _weighed(xp: Any, signs: Array, weight: Array, factor: float) -> Array:
+    return signs * weight * factor
 
 
 class _White:
@@ -46,11 +54,16 @@ class _White:
             ).astype(np.uint16)
         return self._lattices[count]
 
-    def shuffled(self, count: int) -> Callable[[Array], Array]:
-        """Gives the cutout that turns the lattices into such noise, times some weight."""
+    def shuffled(self, count: int) -> Callable[[Array, float], Array]:
+        """Gives the cutout that turns the lattices into such noise, times a weight and a factor."""
         rows, columns = (np.roll(np.arange(n), self._rng.integers(n)) for n in self.shape)
-        signs = self._backend.gather(self._signs, self._rng.permutation(rows), columns) * math.sqrt(count)
-        return lambda weight: self._engine.prepare_cutout(Cutout(rows, np.sort(columns), self._zero, signs * weight))
+        signs = self._backend.gather(self._signs, self._rng.permutation(rows), columns)
+
+        def cutout(weight: Array, factor: float) -> Array:
+            weights = self._backend.pointwise(_weighed, signs, weight, factor * math.sqrt(count))
+            return self._engine.prepare_cutout(Cutout(rows, np.sort(columns), self._zero, weights))
+
+        return cutout
 
 
 class Probes:
@@ -61,21 +74,25 @@ class Probes:
 
     def draw(self, changes: Changes, count: int) -> Callable[[Covariance], list[Run]]:
         """The same patterns and noise serve any number of models."""
-        engine, xp, sources = changes.engine, changes.ground.xp, (self._light, self._noise)
-        light = self._light.shuffled(count)(math.sqrt(math.prod(self._light.shape)))
-        noisy, deviation = self._noise.shuffled(count), changes.weight * xp.sqrt(changes.noise)
+        engine, sources = changes.engine, (self._light, self._noise)
+        light = self._light.shuffled(count)(1.0, math.sqrt(math.prod(self._light.shape)))
+        noisy = functools.lru_cache(1)(functools.partial(self._noise.shuffled(count), changes.deviation))
         runs = [
             [each.lattices(count)[at : at + changes.run] for each in sources] for at in range(0, count, changes.run)
         ]
 
+        def white(run: int, deviation: float) -> tuple[Spectra, Spectra]:
+            return engine.spectra(light, runs[run][0]), engine.spectra(noisy(deviation), runs[run][1])
+
+        drawn = functools.cache(white) if count <= FEW else white
+
         def under(model: Covariance) -> list[Run]:
-            noise = noisy(deviation * math.sqrt(model.noise))
-            filters = xp.sqrt(model.spectrum), model.transfer, None
+            filters = model.amplitude, model.transfer, None
             chain = engine.prepare_chain(Chain(filters, (model.specimen, changes.weight)))
 
-            def simulate(of_light: Array, of_noise: Array) -> Array:
-                return engine.through(chain, engine.spectra(light, of_light), engine.spectra(noise, of_noise))
+            def simulate(run: int) -> Spectra:
+                return engine.through(chain, *drawn(run, math.sqrt(model.noise)))
 
-            return [(functools.partial(simulate, *each), len(each[0])) for each in runs]
+            return [(functools.partial(simulate, index), len(each[0])) for index, each in enumerate(runs)]
 
         return under

@@ -50,23 +50,37 @@ class Statistics:
         light = self.values + np.array([math.log(factor), 0, 0, 0])
         return dataclasses.replace(self, light=light.clip(LEAST, MOST))
 
-    def covariance(self, ground: Ground, work: Shape, specimen: Array) -> Covariance:
+    def covariance(
+        self, ground: Ground, work: Shape, specimen: Array, like: tuple[Statistics, Covariance] | None = None
+    ) -> Covariance:
+        """It shares the filters of the one that it is `like`, where their numbers are the same."""
         _, aperture, power, noise = self.values.tolist()
-        extent: Array = tuple(n * aperture for n in ground.grids.extent)
-        shape = illumination_otf(ground.backend.host, ground.optics, work, extent, half=False).clip(0) ** power
-        spectrum = ground.backend.constant(shape * (self.contrast / shape.sum()))
-        return Covariance(specimen, ground.transfer(self.pupil, work), spectrum, math.exp(noise))
+        if like and np.array_equal(like[0].values[:3], self.values[:3]):
+            amplitude = like[1].amplitude
+        else:
+            extent: Array = tuple(n * aperture for n in ground.grids.extent)
+            shape = illumination_otf(ground.backend.host, ground.optics, work, extent, half=False).clip(0) ** power
+            rows, columns = shape.any(1), shape.any(0)
+            amplitude = ground.from_band(
+                np.sqrt(shape[rows][:, columns] * (self.contrast / shape.sum())), rows, columns
+            )
+        same_pupil = like and np.array_equal(like[0].pupil, self.pupil)
+        transfer = like[1].transfer if like and same_pupil else ground.transfer(self.pupil, work)
+        return Covariance(specimen, transfer, amplitude, math.exp(noise))
 
 
 def _along(ground: Ground, base: Covariance, others: list[Covariance], scores: list[Scores]) -> np.ndarray:
     """(scores, others): each one's slope in the direction from `base` to each other model."""
-    xp, rows = ground.xp, 0
-    for name in ("specimen", "spectrum", "transfer"):
-        changes = xp.stack([(getattr(each, name) - getattr(base, name)).ravel() for each in others])
-        slopes = xp.stack([getattr(each, name).ravel() for each in scores])
+    xp, rows = ground.xp, ground.backend.zeros((len(scores), len(others)))
+    for name in ("specimen", "amplitude", "transfer"):
+        parts = xp.stack([getattr(each, name).ravel() for each in (base, *others)])
+        parts = parts * parts if name == "amplitude" else parts
+        changes = parts[1:] - parts[0]
+        slopes = xp.stack([getattr(each, "spectrum" if name == "amplitude" else name).ravel() for each in scores])
         rows = rows + (slopes @ changes.T).real / (changes.shape[1] if name == "specimen" else 1)
-    noise = ground.backend.download(xp.stack([each.noise for each in scores]))
-    return np.asarray(ground.backend.download(rows) + np.outer(noise, [each.noise - base.noise for each in others]))
+    rows, noise = ground.backend.fetch(rows, xp.stack([each.noise.ravel() for each in scores]).sum(1))
+    rows = rows + np.outer(noise, [each.noise - base.noise for each in others])
+    return np.asarray(rows / [[each.frames] for each in scores])
 
 
 def improved(
@@ -76,16 +90,17 @@ def improved(
     likelihood: Likelihood,
     simulate: Callable[[Covariance], list[Run]],
     scores: list[Scores],
-    frames: float,
     fit_optics: bool,
 ) -> Statistics:
-    """`scores` are of the recorded frames and the simulated ones, whose difference is as sure as so many `frames`."""
-    work, specimen = model.spectrum.shape, model.specimen
+    """`scores` are of the recorded frames and the simulated ones."""
+    frames = 1 / sum(1 / each.frames for each in scores)  # so many would be as sure as their difference
+    work, specimen = model.amplitude.shape, model.specimen
     terms, nudges = pupil.nudges(now.pupil) if fit_optics else (now.pupil, np.zeros(0))
     start, light = dataclasses.replace(now, pupil=terms), now.values
     nudged = [dataclasses.replace(start, light=light + each) for each in np.diag(NUDGE * STRIDE)]
     nudged += [dataclasses.replace(start, pupil=terms + each) for each in np.diag(nudges)]
-    base, *others = (each.covariance(ground, work, specimen) for each in (start, *nudged))
+    base = start.covariance(ground, work, specimen, (now, model))
+    others = [each.covariance(ground, work, specimen, (start, base)) for each in nudged]
     # The specimen would answer a change of the optics by growing sharper. Allow for that.
     others += [dataclasses.replace(base, specimen=each) for each in sharpenings(ground, specimen, ground.grids.extent)]
     simulated = likelihood.scores(*map(simulate, (model, base, *others)), everything=True)
