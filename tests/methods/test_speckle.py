@@ -23,6 +23,11 @@ def fitted(**keywords):
     return scene, run(scene.frames)
 
 
+def test_a_thin_haze_is_not_taken_up_by_the_specimen():
+    scene = small_scene(illumination="speckle", frames=48, shape=(80, 80), photons=10000, flaws=Flaws(haze=0.5))
+    assert run(scene.frames).fit.haze == pytest.approx(1 / 3, abs=0.1)
+
+
 @pytest.mark.parametrize(
     ("flaws", "term"),
     [

@@ -65,9 +65,15 @@ class Ascent:
         self._turns = itertools.cycle(range(len(self._changes.runs)))
         self._specimen = Positive(ground.backend, starting_image(ground, start, microscope, microscope.drifts))
         self._mean_image: Array = None
+        self._undecided = False
         self._last: tuple[Statistics, Covariance] | None = None
         self._pilot = self._probes.draw(self._changes, 2)
         self._match_the_frames()
+
+    @property
+    def _hazy(self) -> bool:
+        """Haze is allowed for until that is decided. A specimen that had taken it up would never show it again."""
+        return self._undecided or self.microscope.hazy
 
     def _model(self) -> Covariance:
         model = self.statistics.covariance(self._ground, self._engine.grids.work, self._specimen.image, self._last)
@@ -119,7 +125,7 @@ class Ascent:
         factor = both / (own + 1e-30) if contrast is None else math.sqrt(self.statistics.contrast / contrast)
         share = min(max(factor / whole, 0.05), 1)
         self.microscope = dataclasses.replace(self.microscope, in_focus=share)
-        return whole * share if self.microscope.hazy or contrast is not None else whole
+        return whole * share if self._hazy or contrast is not None else whole
 
     def _follow_drift(self, likelihood: Likelihood, seen: Array) -> bool:
         """Each frame's shift by generalised least squares, and a polynomial through those. Says whether it moved."""
@@ -153,7 +159,7 @@ class Ascent:
         ground, xp, specimen = self._ground, self._ground.xp, self._specimen
         recorded, expected = (each.specimen / each.frames for each in scores)
         left = self._changes.mean - seen
-        if self.microscope.hazy:
+        if self._hazy:
             left -= self._haze_nodes.spread(xp.maximum(self._haze_nodes.means(left, ground.inside), 0))
         pull, of_mean = likelihood.sent_back(left, seen)
         pointwise, share = ground.backend.pointwise, ground.count / pull.size
@@ -199,7 +205,8 @@ class Ascent:
 
     def calibrate(self, fit_optics: bool, fit_drift: bool, contrast: float | None) -> None:
         """`contrast` is that of an earlier plane of the series."""
-        for _ in range(tuning.CALIBRATION_ROUNDS):
+        for left in reversed(range(tuning.CALIBRATION_ROUNDS)):
+            self._undecided = left > 0
             for _ in range(3 * fit_drift):
                 model = self._model()
                 if not self._follow_drift(self._likelihood(model, tuning.SOLVE_STEPS[0]), self._seen(model)):
