@@ -11,9 +11,11 @@ import scipy.ndimage
 from ..dataflow.context import Context
 from ..result import DataWarning
 from ..stages.aperture import measure_aperture
+from ..stages.defects import BLOCK
 from ..stages.drift import under_a_scan
 from ..stages.noise import wide_power
 from ..stages.scan_grid import harmonics
+from ..stages.screening.pixels import REMEDY
 from ..stages.screening.saturation import is_a_pile
 from ..stages.screening.saturation import warning as saturation_warning
 from .evidence import Evidence, Findings
@@ -29,6 +31,8 @@ NOTABLE_DRIFT = 0.125
 
 def saturation(context: Context, data: Evidence) -> Findings:
     if is_a_pile(data.peak, data.at_peak, data.near_peak):
+        y, x = (f"{each.min() * BLOCK}:{(each.max() + 1) * BLOCK}" for each in np.nonzero(data.peaks >= data.peak))
+        yield DataWarning("bad-pixels", f"some pixels within {y},{x} are saturated", REMEDY)
         yield saturation_warning(data.at_peak, data.peak)
 
 

@@ -28,6 +28,7 @@ class Evidence:
         products: of the first frames with each other, less their mean.
         glimpses: see `stages.moments.Moments`, but above the offset.
         peak, at_peak, near_peak: the highest count, and how many pixels reach it or come within 2%.
+        peaks: the highest count in each block of `stages.defects`.
         negative_share: of the widefield pixels, those clearly below the offset.
         gain, dark, dark_error, noise_level: see `stages.noise.Noise`.
         pattern_power: the patterns' spectrum on the work grid, if they were estimated.
@@ -47,6 +48,7 @@ class Evidence:
     peak: float
     at_peak: float
     near_peak: float
+    peaks: np.ndarray
     negative_share: float
     gain: float
     dark: float
@@ -79,6 +81,7 @@ def gather(survey: Survey) -> Evidence:
         peak=moments.highest,
         at_peak=survey.at_peak,
         near_peak=survey.near_peak,
+        peaks=moments.peaks,
         negative_share=float((moments.thumbnail < -floor).mean()),
         gain=noise.gain,
         dark=noise.dark,

@@ -27,7 +27,7 @@ Reconstruct = Callable[[Shared, Callable[..., None]], Result]
 
 def _changes(glimpses: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """Of unit length. Frames that were left out are NaN before, and 0 after."""
-    frames = glimpses[:, pixels] / np.nanmean(glimpses, 1, keepdims=True).clip(1e-20)
+    frames = glimpses[:, pixels] / glimpses.mean(1, keepdims=True).clip(1e-20)
     mean = np.nanmean(frames, 0)
     changes = np.nan_to_num((frames - mean) / (abs(mean) + abs(mean).mean() + 1e-30))
     return np.asarray(changes / (np.linalg.norm(changes, axis=1, keepdims=True) + 1e-30))

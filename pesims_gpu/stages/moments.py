@@ -21,7 +21,7 @@ from . import defects, drift
 #: The first frames are kept at about this many pixels each, to count how many independent patterns they hold.
 SKETCHED_FRAMES, SKETCHED_PIXELS = 20, 8192
 #: Every frame is glimpsed at so many pixels. Those of a long stack share the second figure, down to the third.
-GLIMPSED_PIXELS, ALL_GLIMPSED, FEWEST_GLIMPSED = 2500, 400_000, 400
+GLIMPSED_PIXELS, ALL_GLIMPSED, FEWEST_GLIMPSED = 2500, 250_000, 400
 #: The thumbnail has every so many pixels.
 THUMBNAIL_STEP = 4
 #: In pixels. Up to here, waking the threads for each batch takes much of the time that they save.

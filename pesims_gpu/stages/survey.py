@@ -19,6 +19,7 @@ from ..dataflow.damage import Damage, Mended
 from ..dataflow.stack import Stack
 from ..errors import InputError, NoSignalError, SettingsError
 from ..optics import Optics
+from ..vocabulary.method_table import METHODS
 from . import camera, drift, noise
 from .defects import defect_repair
 from .moments import Moments, measure_moments, require_finite, summarised_again
@@ -220,7 +221,10 @@ def survey_frames(context: Context, stack: Stack) -> Survey:
         _require_signal(moments, mean_offset)
 
     survey = _look_closer(context, stack, moments, offset, mean_offset, response)
-    if not (looked or context.damage.examined) and is_a_pile(moments.highest, survey.at_peak, survey.near_peak):
+    # Only the joint fit has a use for the places of saturated pixels, and a few make no frame overexposed.
+    matters = METHODS[settings.method].footprint.by_pieces or survey.at_peak > pixels.OVEREXPOSED[1] * first.mean.size
+    unseen = not (looked or context.damage.examined)
+    if matters and unseen and is_a_pile(moments.highest, survey.at_peak, survey.near_peak):
         screen(context, "pixels", of_pixels)
     if settings.hot_pixels and (
         repair := defect_repair(context, moments.mean, offset, moments.bends, survey.noise, stack.count)

@@ -1,6 +1,7 @@
 """Pixels that carry no data are masked, and named."""
 
 import functools
+import re
 
 import numpy as np
 import pytest
@@ -88,6 +89,25 @@ def test_saturation_shows_after_a_dark_image_was_subtracted_and_the_fit_sees_thr
     result = run(np.minimum(light + dark, np.percentile(light, 99) + 100) - dark, offset=0, method="auto")
     assert set(codes(result)) == {"saturation", "bad-pixels"}
     assert score(result.image, SCENE()) > score(clean("auto").image, SCENE()) - 0.01
+
+
+def test_a_few_saturated_pixels_are_placed_without_reading_the_stack_again():
+    class Counted:
+        def __init__(self, frames):
+            self.frames, self.shape, self.dtype, self.read = frames, frames.shape, frames.dtype, 0
+
+        def __getitem__(self, key):
+            self.read += self.frames[key].size
+            return self.frames[key]
+
+    top = np.sort(SCENE().frames, None)[-12]
+    sound, clipped = Counted(SCENE().frames), Counted(SCENE().frames.clip(None, top))
+    assert codes(run(sound)) == []
+    result = run(clipped)
+    assert (set(codes(result)), clipped.read) == ({"saturation", "bad-pixels"}, sound.read)
+    message = next(each.message for each in result.warnings if each.code == "bad-pixels")
+    a, b, c, d = map(int, re.findall(r"\d+", message))
+    assert (clipped.frames[:, a:b, c:d] == top).sum() == (clipped.frames == top).sum()
 
 
 @pytest.mark.parametrize(("gamma", "expected"), [(2.2, True), (1, False)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 
 import numpy as np
 import scipy.fft
@@ -39,14 +40,15 @@ def is_suspect(changes: np.ndarray) -> bool:
     count = len(changes)
     if not 8 <= count <= MOST_FRAMES:
         return False
-    products = (changes @ changes.T).astype(float)
-    products += products.mean() - products.mean(0) - products.mean(1)[:, None]
-    cuts, time = np.arange(1, count), np.linspace(-1, 1, count)
-    between = products.cumsum(0).cumsum(1).diagonal()[:-1] * count / (cuts * (count - cuts))
+    changes, cuts, time = changes - changes.mean(0), np.arange(1, count), np.linspace(-1, 1, count, dtype=changes.dtype)
+    power, neighbours = np.vdot(changes, changes), np.vdot(changes[1:], changes[:-1])
+    steady = np.square(time @ changes).sum() / (time @ time)
+    for before, row in itertools.pairwise(changes):  # far quicker than cumsum along this axis
+        row += before
+    between = np.einsum("lp,lp->l", changes, changes)[:-1] * count / (cuts * (count - cuts))
     cut = int(between[1:-1].argmax()) + 2
-    within = (products.trace() - between[cut - 1]) / (count - 2)
-    kinship = (products.trace(1) - between[cut - 1] * (count - 3) / count) / (count - 1)
-    steady = time @ products @ time / (time @ time)
+    within = (power - between[cut - 1]) / (count - 2)
+    kinship = (neighbours - between[cut - 1] * (count - 3) / count) / (count - 1)
     return bool(between[cut - 1] > max(SUSPECT * within, steady) and kinship < MOST_KINSHIP * within)
 
 

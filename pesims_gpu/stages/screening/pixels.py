@@ -39,6 +39,8 @@ RAY_FRAMES, LEAST_INK = 2, 12
 #: A hole up to this wide is bridged. Where no frame has data in a wider one, the image is left at zero.
 BRIDGED = defects.WIDEST
 
+REMEDY = "distrust the image there (rows, then columns, counting from 0), or crop it with --region"
+
 
 def _zeros_are_impossible(values: np.ndarray) -> bool:
     """Whether the other counts keep well away from zero, as they do above a camera's offset."""
@@ -162,10 +164,17 @@ class _Findings:
     def mean_and_peak(self, kept: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of the sound pixels, and where there are none."""
         total, count, peak = (np.zeros(self._frames.shape[1:], np.float32) for _ in range(3))
+        whole = 0
         for index, frame, holes in self.frames():
             if kept is None or index in kept:
-                frame = np.where(holes, 0, frame - self._offset)
-                total, count, peak = total + frame, count + ~holes, np.maximum(peak, frame)
+                frame -= self._offset
+                if index in self.holes:
+                    frame[holes] = 0
+                    count -= holes
+                total += frame
+                np.maximum(peak, frame, out=peak)
+                whole += 1
+        count += whole
         if (never := count == 0).all():
             raise NoSignalError(
                 "the frames do not vary, or are not camera counts: they hold only zeros, NaN or huge values; "
@@ -225,13 +234,12 @@ def _warning(found: _Findings, damage: Damage, kept: np.ndarray, blank: np.ndarr
     parts = []
     for kind, (seen_in, where) in found.kinds.items():
         if len(frames := np.intersect1d(seen_in, kept)):
-            done = "round in 16 bits, and were unwrapped" if kind == "had wrapped" else "and were masked"
+            done = {"had wrapped": " round in 16 bits, and were unwrapped", "are saturated": ""}
             which = "all frames" if len(frames) == len(kept) else listed(damage.kept[frames])
-            parts.append(f"{_place(where)} of {which} {kind}{',' * (kind != 'had wrapped')} {done}")
+            parts.append(f"{_place(where)} of {which} {kind}{done.get(kind, ', and were masked')}")
     parts += ["Where no frame has data, the image is 0"] if blank.any() else []
     if parts:
-        remedy = "distrust the image there (rows, then columns, counting from 0), or crop it with --region"
-        yield DataWarning("bad-pixels", ". ".join(parts), remedy)
+        yield DataWarning("bad-pixels", ". ".join(parts), REMEDY)
 
 
 def examine(
@@ -258,8 +266,10 @@ def examine(
         "overexposed": shares[1] > max(OVEREXPOSED[0] * np.median(shares[1]), OVEREXPOSED[1]),
     }
     kept, warnings = leaving_out(damage, causes)
-    mean, _, never = found.mean_and_peak(kept)
-    blank = scipy.ndimage.binary_opening(never, np.ones((BRIDGED + 1,) * 2), border_value=1) & never
+    blank = np.zeros(mean.shape, bool)
+    if found.holes:
+        mean, _, never = found.mean_and_peak(kept)
+        blank = scipy.ndimage.binary_opening(never, np.ones((BRIDGED + 1,) * 2), border_value=1) & never
     warnings += _warning(found, damage, kept, blank)
     if len(np.intersect1d(list(clipped), kept)):
         assert ceiling is not None
@@ -274,7 +284,9 @@ def examine(
             frame[holes] = (mean + change)[holes]
 
     holes, clipped = ({int(damage.kept[i]): mask for i, mask in each.items()} for each in (found.holes, clipped))
-    return Derived(frames, kept, mend), dataclasses.replace(
+    edits = found.holes or found.wrapped
+    mended = Derived(frames, kept, mend if edits else None) if edits or len(kept) < found.count else frames
+    return mended, dataclasses.replace(
         damage.keeping(kept),
         holes=holes,
         clipped=clipped,
