@@ -134,9 +134,11 @@ MOST_SIGNAL, SIGNAL_REACH = 60.0, 0.3
 #: The solve is guided by the reciprocal of 1 plus this share of the frames' spectrum. By trial; flat from 0.02 to 0.2.
 GUIDANCE = 0.05
 #: Steps of the solve: while the specimen is far off, and from then on. Ten more gain 0.001.
-SOLVE_STEPS = (10, 14)
+SOLVE_STEPS = (10, 13)
 #: The simulated frames of a step. Their errors average out over the steps.
 PROBES = 32
+#: The simulated frames and the solve's steps in a piece's first rounds. By trial, for time; they lose 0.0003.
+APPROACH = (16, 8)
 #: Of the specimen, whose gradient is noisy. By trial; any boost of fine detail swings.
 SPECKLE_STEP, SPECKLE_MOMENTUM = 0.6, 0.75
 #: The curvature along the finest detail, over its mean across the band. Random masks swing below 1.7, and speckle is

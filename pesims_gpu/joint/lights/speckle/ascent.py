@@ -180,15 +180,10 @@ class Ascent:
         self._age += 1
         ground.part.step()
 
-    def _step(self, late: bool) -> None:
+    def _step(self, frames: float, probes: int, solve_steps: int) -> None:
         model = self._model()
-        likelihood = self._likelihood(model, tuning.SOLVE_STEPS[late])
-        frames = self._recorded(math.inf if late else tuning.EARLY_FRAMES)
-        self._climb(
-            likelihood,
-            self._seen(model),
-            likelihood.scores(frames, self._probes.draw(self._changes, tuning.PROBES)(model)),
-        )
+        likelihood, simulated = self._likelihood(model, solve_steps), self._probes.draw(self._changes, probes)(model)
+        self._climb(likelihood, self._seen(model), likelihood.scores(self._recorded(frames), simulated))
 
     def _calibrating_step(self, fit_optics: bool, contrast: float | None) -> None:
         model, changes = self._model(), self._changes
@@ -212,7 +207,7 @@ class Ascent:
                 if not self._follow_drift(self._likelihood(model, tuning.SOLVE_STEPS[0]), self._seen(model)):
                     break
             for _ in range(tuning.ROUND // 2):
-                self._step(late=False)
+                self._step(tuning.EARLY_FRAMES, tuning.PROBES, tuning.SOLVE_STEPS[0])
                 self._calibrating_step(fit_optics, contrast)
         self.microscope = dataclasses.replace(
             self.microscope, pupil=self.statistics.pupil, contrast=self.statistics.contrast
@@ -220,14 +215,14 @@ class Ascent:
 
     def approach(self) -> None:
         for _ in range(2 * tuning.ROUND):
-            self._step(late=False)
+            self._step(tuning.EARLY_FRAMES, *tuning.APPROACH)
 
     def finish(self) -> None:
         ground, (fewest, most), images = self._ground, tuning.SPECKLE_ROUNDS, list[Array]()
         for done in range(1, most + 1):
             total: Array = 0
             for _ in range(tuning.ROUND):
-                self._step(late=True)
+                self._step(math.inf, tuning.PROBES, tuning.SOLVE_STEPS[1])
                 total = total + self._specimen.root**2
             images = [*images[-2:], total / tuning.ROUND]
             if done >= fewest:
