@@ -9,8 +9,10 @@ demo: .venv/installed
 # The workers fill the cores, and idle BLAS threads would only spin on them.
 PYTEST = OPENBLAS_NUM_THREADS=1 .venv-test/bin/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
+# TESTS='' runs the long ones too.
+TESTS ?= not long
 test: .venv-test/installed
-	$(PYTEST) -m 'not long'
+	$(PYTEST) -m '$(TESTS)'
 
 validate: .venv-test/installed
 	$(PYTEST) -m long

@@ -28,6 +28,7 @@ from ..stages.covariance import Statistics
 from ..stages.known_patterns import on_camera_grid
 from ..stages.moments import measure_moments, require_finite
 from ..stages.noise import mean_power
+from ..stages.screening import saturation
 from ..stages.survey import Survey
 from ..stages.widefield import Widefield
 from . import pupil, tuning
@@ -115,6 +116,10 @@ class Field:
         #: Of the quick method. Those that it chooses on the patch serve all pieces.
         self.regularizers = dataclasses.replace(context.settings.regularizers, beta=widefield.beta)
         self.first_regularizers = self.regularizers
+        self._clipped, highest = context.damage.clipped, survey.moments.highest
+        if not self._clipped and saturation.is_a_pile(highest, survey.at_peak, survey.near_peak):
+            found = saturation.masks(stack.source, highest) if context.settings.repair else {}
+            self._clipped = {int(context.damage.kept[index]): mask for index, mask in found.items()}
         self._known: Stack | None = None
         if context.settings.known_patterns is not None:
             self._known = Stack(context.backend, on_camera_grid(context, stack), resident=False)
@@ -132,11 +137,13 @@ class Field:
 
     def _gaps(self, piece: Piece, frames: Array) -> Gaps | None:
         damage, size = self.context.damage, pieces.binning(self.context.optics)
-        if not (damage.holes or damage.clipped):
+        if not (damage.holes or self._clipped):
             return None
         place, gaps = tuple(slice(each.start, each.start + each.length // size * size) for each in piece), {}
         for index, number in enumerate(damage.kept.tolist()):
-            kinds = (each[number][place] if number in each else None for each in (damage.holes, damage.clipped))
+            if number not in damage.holes and number not in self._clipped:
+                continue
+            kinds = (each[number][place] if number in each else None for each in (damage.holes, self._clipped))
             missing, clipped = (
                 np.zeros(frames.shape[1:], bool)
                 if each is None

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Shape
+from ..arrays import Array, Shape, read_only
 from ..backends import fourier
 from ..backends.base import Backend
 from ..planning.pieces import PieceGrids
@@ -19,16 +20,19 @@ def _ratio(xp: Any, sums: Array, total: Array, count: int, weights: Array) -> Ar
     return (sums + 1e-5 * total / count) / weights
 
 
+@functools.lru_cache(maxsize=16)
+def _bells(samples: int, count: int, dtype: Any) -> np.ndarray:
+    distance = np.arange(count + 1)[:, None] - np.arange(samples) * (count / samples)
+    bell = np.exp(-((distance / 0.75) ** 2).clip(0, 40) / 2) * (abs(distance) < 4)
+    return read_only((bell / bell.sum(0)).astype(dtype))
+
+
 class Nodes:
     """Gaussian bells `spacing` PSF widths apart, which sum to 1 on a grid of `shape` samples over the piece."""
 
     def __init__(self, backend: Backend, grids: PieceGrids, shape: Shape, spacing: float) -> None:
-        bells = []
-        for samples, extent in zip(shape, grids.extent, strict=True):
-            count = max(round(extent / grids.unit / spacing), 1)
-            distance = np.arange(count + 1)[:, None] - np.arange(samples) * (count / samples)
-            bell = np.exp(-((distance / 0.75) ** 2).clip(0, 40) / 2) * (abs(distance) < 4)
-            bells.append(backend.constant(bell / bell.sum(0)))
+        counts = (max(round(extent / grids.unit / spacing), 1) for extent in grids.extent)
+        bells = [backend.constant(_bells(*each, np.dtype(backend.real))) for each in zip(shape, counts, strict=True)]
         self._backend, (self._down, self._across) = backend, bells
         self._weighed: tuple[Array, Array] = None, None
         self.shape = len(self._down), len(self._across)

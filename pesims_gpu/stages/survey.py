@@ -19,7 +19,6 @@ from ..dataflow.damage import Damage, Mended
 from ..dataflow.stack import Stack
 from ..errors import InputError, NoSignalError, SettingsError
 from ..optics import Optics
-from ..vocabulary.method_table import METHODS
 from . import camera, drift, noise
 from .defects import defect_repair
 from .moments import Moments, measure_moments, require_finite, summarised_again
@@ -221,8 +220,8 @@ def survey_frames(context: Context, stack: Stack) -> Survey:
         _require_signal(moments, mean_offset)
 
     survey = _look_closer(context, stack, moments, offset, mean_offset, response)
-    # Only the joint fit has a use for the places of saturated pixels, and a few make no frame overexposed.
-    matters = METHODS[settings.method].footprint.by_pieces or survey.at_peak > pixels.OVEREXPOSED[1] * first.mean.size
+    # A few saturated pixels make no frame overexposed. The checks report them, and the joint fit finds them itself.
+    matters = survey.at_peak > pixels.OVEREXPOSED[1] * first.mean.size
     unseen = not (looked or context.damage.examined)
     if matters and unseen and is_a_pile(moments.highest, survey.at_peak, survey.near_peak):
         screen(context, "pixels", of_pixels)

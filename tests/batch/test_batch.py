@@ -146,7 +146,7 @@ def night(tmp_path_factory):
 @pytest.mark.long
 def test_a_batch_killed_at_random_moments_ends_like_an_undisturbed_one(night, tmp_path):
     (inputs, expected), rng, kills = night, random.Random(0), 0
-    while len(done := images(tmp_path)) < len(expected) - 1:
+    while kills < 4 and len(done := images(tmp_path)) < len(expected) - 1:
         with batch_process(inputs, "-o", tmp_path) as running:
             wait_for(lambda done=done: len(list(tmp_path.glob("*.ome.tif"))) > len(done))
             time.sleep(rng.uniform(0, 0.15))

@@ -157,7 +157,7 @@ def moments(run, rng):
 CASES = [gather, reductions, moments, cut_pairs, regrid, sum_power, fista, shifted_covariance, *fit_cases.CASES]
 
 
-def run_sanitized(old="", new=""):
+def run_sanitized(only="", old="", new=""):
     from pesims_gpu.backends.cuda import kernels
     from tests.cuda.sanitizers import host
 
@@ -173,8 +173,9 @@ def run_sanitized(old="", new=""):
             host.launch(homes[name], name, grid, block, arguments, reverse, sanitize=True)
 
         for case in CASES:
-            case(run, np.random.default_rng(0))
-    if launched != set(homes):
+            if only in case.__name__:
+                case(run, np.random.default_rng(0))
+    if not only and launched != set(homes):
         sys.exit(f"no case runs {set(homes) - launched}")
 
 

@@ -59,17 +59,22 @@ def test_kernels_are_clean_under_the_sanitizers():
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("old", "new", "verdict"),
+    ("case", "old", "new", "verdict"),
     [
-        ("if (pixel >= size) return;", "if (pixel > size) return;", "heap-buffer-overflow"),
-        ("frame_tile[(TILE_Y + 2 * HALO) * PITCH]", "frame_tile[(TILE_Y + 2 * HALO) * PITCH - 1]", "runtime error"),
-        ("__syncthreads();  // the tiles are whole", "", "Not equal to tolerance"),
-        ("__syncthreads();  // the tiles may be replaced", "", "Not equal to tolerance"),
+        ("regrid", "if (pixel >= size) return;", "if (pixel > size) return;", "heap-buffer-overflow"),
+        (
+            "covariance",
+            "frame_tile[(TILE_Y + 2 * HALO) * PITCH]",
+            "frame_tile[(TILE_Y + 2 * HALO) * PITCH - 1]",
+            "runtime error",
+        ),
+        ("covariance", "__syncthreads();  // the tiles are whole", "", "Not equal to tolerance"),
+        ("covariance", "__syncthreads();  // the tiles may be replaced", "", "Not equal to tolerance"),
     ],
     ids=["global overrun", "shared overrun", "no barrier after loading", "no barrier before reloading"],
 )
-def test_the_harness_catches_a_planted_fault(old, new, verdict):
-    run = sanitized(old, new)
+def test_the_harness_catches_a_planted_fault(case, old, new, verdict):
+    run = sanitized(case, old, new)
     assert run.returncode != 0
     assert verdict in run.stderr
 

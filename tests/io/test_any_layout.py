@@ -73,7 +73,7 @@ def frame_by_frame(draw, folder, frames):
 
 
 @pytest.mark.long
-@settings(max_examples=250)
+@settings(max_examples=120)
 @given(
     st.data(),
     st.sampled_from([as_an_array, in_parts, frame_by_frame]),

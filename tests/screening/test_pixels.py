@@ -91,6 +91,13 @@ def test_saturation_shows_after_a_dark_image_was_subtracted_and_the_fit_sees_thr
     assert score(result.image, SCENE()) > score(clean("auto").image, SCENE()) - 0.01
 
 
+def test_the_fit_sees_through_a_few_saturated_pixels():
+    top = np.sort(SCENE().frames, None)[-80]
+    frames, expected = SCENE().frames.clip(None, top), clean("auto").image
+    masked, as_they_are = (run(frames, method="auto", repair=each).image for each in (True, False))
+    assert abs(masked - expected).max() < 0.5 * abs(as_they_are - expected).max()
+
+
 def test_a_few_saturated_pixels_are_placed_without_reading_the_stack_again():
     class Counted:
         def __init__(self, frames):

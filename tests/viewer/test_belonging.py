@@ -72,6 +72,7 @@ def test_the_parts_of_a_split_stack_are_frames_of_their_own(app, tmp_path):
     app.press("Run all")
     assert np.array_equal(app.viewer.layers[f"{chosen.name} reconstruction"].data, expected(np.asarray(chosen.data)))
     app.viewer.layers.selection.active = chosen
+    chosen.data = chosen.data[:5]
     _split_stack(app.viewer.layers)  # single frames, which are no stack
     assert app.panel.choice.count() == 1
 

@@ -13,6 +13,7 @@ from pesims_gpu.dataflow.shelf import Shelves
 from pesims_gpu.planning import boxes
 from pesims_gpu.simulation import simulate_volume
 from tests.support import codes, difference, pesims
+from tests.volume.test_focus import bead
 
 OPTICS = Optics(1.2, 520, 80)
 DEPTH = {"z_step_nm": 200, "refractive_index": 1.33}
@@ -192,6 +193,18 @@ def test_a_simulated_series_needs_no_flag_but_volume(tmp_path):
     assert "Axial width" in (tmp_path / "out.html").read_text()
     plain = pesims("reconstruct", raw, "-o", tmp_path / "planes.ome.tif", "--pattern-axis", "T")
     assert "--volume would solve them together" in plain.out
+
+
+def test_a_beads_file_gives_the_psf_and_its_own_z_step(tmp_path):
+    stack = np.fft.fftshift(bead(100.0 * np.arange(-11, 14), 0.3, side=128, pixel=80), (1, 2))[:, 48:81, 48:81]
+    about = {"axes": "ZYX", "PhysicalSizeZ": 0.1, "PhysicalSizeX": 0.08, "PhysicalSizeY": 0.08}
+    tifffile.imwrite(tmp_path / "bead.ome.tif", (1000 * stack / stack.max()).astype(np.float32), metadata=about)
+    np.save(tmp_path / "a.npy", series().frames[3:6])
+    flags = "--na 1.2 --wavelength 520 --pixel-size 80 --offset 100 --axes ZIYX --volume --z-step 200"
+    flags += " --refractive-index 1.33"
+    output = tmp_path / "a.ome.tif"
+    pesims("reconstruct", tmp_path / "a.npy", "-o", output, "--psf", tmp_path / "bead.ome.tif", *flags.split())
+    assert read_provenance(output)["channels"][0]["volume"]["spherical_rad"] == pytest.approx(0.3, abs=0.03)
 
 
 def test_a_batch_gives_a_volume_for_each_time_point(tmp_path):

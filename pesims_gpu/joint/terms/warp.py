@@ -39,8 +39,9 @@ class Warp(Term):
             here = Linearised(fit, frames[start : start + run])
             (down, across), (y, x) = [here.answer(shifts=each) for each in moved], self._scan[here.frames].T
             products = (down, down), (down, across), (across, across), (down, here.residual), (across, here.residual)
-            at_nodes = ground.backend.download(ground.xp.stack([self._nodes.gather(a * b) for a, b in products]))
-            sums = sums + np.einsum("mf,pfyx->pmyx", np.array([y * y, y * x, x * x, y, x]), at_nodes)
+            at_nodes = ground.xp.stack([self._nodes.gather(a * b) for a, b in products], 1)
+            moments = ground.backend.upload(np.array([y * y, y * x, x * x, y, x])) @ at_nodes.reshape(len(y), -1)
+            sums = sums + ground.backend.download(moments).reshape(5, *at_nodes.shape[1:]).swapaxes(0, 1)
             misfit = misfit + (here.residual * here.residual).sum()
         axis, along = np.divmod(np.arange(4), 2)
         normal, right = sums[axis[:, None] + axis, along[:, None] + along], sums[3 + axis, 3 + along]

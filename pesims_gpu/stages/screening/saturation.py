@@ -6,6 +6,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ...arrays import on_host
+from ...backends.base import Frames
+from ...dataflow.damage import Mask
 from ...result import DataWarning
 
 #: A single pixel at the top of the 16-bit range has clipped.
@@ -43,6 +46,12 @@ def ceiling(frames: Iterable[np.ndarray], offset: float) -> float | None:
     values = np.concatenate(tops)
     at_peak, near = (values == highest).sum(), (values >= highest - NEAR * abs(highest - offset)).sum()
     return highest if is_a_pile(highest, at_peak, near - at_peak) else pile(values, highest, offset)
+
+
+def masks(frames: Frames, count: float) -> dict[int, Mask]:
+    """The pixels at that count, for each frame that has any."""
+    found = ((index, np.asarray(on_host(frames[index : index + 1]))[0]) for index in range(frames.shape[0]))
+    return {index: Mask(full) for index, frame in found if (full := frame == frame.dtype.type(count)).any()}
 
 
 def warning(pixels: float, count: float) -> DataWarning:
