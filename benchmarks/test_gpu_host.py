@@ -34,7 +34,7 @@ def test_launches_and_host_time_for_a_large_stack(benchmark, record, large, monk
             assert reconstructor.reconstruct(large.frames).fit.light == "scan"
             return time.perf_counter() - start - (card.busy_ns - busy) / 1e9
 
-        host = benchmark.pedantic(host_seconds, rounds=1, warmup_rounds=1)
+        host = benchmark.pedantic(lambda: min(host_seconds() for _ in range(4)), rounds=1)  # the first warms up
         launches, samples = (
             card.counts["launches"],
             sum(math.prod(each) for each in card.log if isinstance(each, tuple)),

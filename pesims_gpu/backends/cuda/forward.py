@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -31,9 +32,9 @@ def exposures(model: Model, grids: PieceGrids, pairs: np.ndarray) -> np.ndarray:
 
 
 class _Batch:
-    def __init__(self, backend: CudaImages, grids: PieceGrids, model: Model, pairs: np.ndarray) -> None:
-        self.backend, self.grids, self.model, self.pairs = backend, grids, model, len(pairs)
-        self.table, self.size = backend.table(exposures(model, grids, pairs), np.float32), math.prod(grids.fine)
+    def __init__(self, backend: CudaImages, grids: PieceGrids, model: Model, table: Array) -> None:
+        self.backend, self.grids, self.model, self.pairs = backend, grids, model, len(table) // 2
+        self.table, self.size = table, math.prod(grids.fine)
         self.specimen, self.launch = backend.contiguous(model.specimen), backend.kernels.for_each_pixel
         self.is_warped = model.origin is not None and model.warp is not None and model.scan is not None
 
@@ -82,6 +83,17 @@ class _Batch:
 class CudaOperator(PortableOperator):
     backend: CudaImages
 
+    @functools.cached_property
+    def _exposures(self) -> dict[tuple[bytes, ...], Array]:
+        return {}
+
+    def _batch(self, model: Model, pairs: np.ndarray) -> _Batch:
+        """A piece's exposures hardly ever change, and take the host longer to work out than a launch does."""
+        parts = pairs, model.gains, model.shifts, model.drifts, model.scan, model.origin, model.pattern.shape
+        if (key := tuple(b"" if each is None else np.asarray(each).tobytes() for each in parts)) not in self._exposures:
+            self._exposures[key] = self.backend.table(exposures(model, self.grids, pairs), np.float32)
+        return _Batch(self.backend, self.grids, model, self._exposures[key])
+
     def _background(self, model: Model) -> tuple[Array, bool]:
         """A kernel needs an image even if it is not to use it."""
         return (
@@ -97,18 +109,14 @@ class CudaOperator(PortableOperator):
             0,
         )
         for pairs in self._runs(which):
-            batch, part = _Batch(self.backend, self.grids, model, pairs), out[done : done + 2 * len(pairs)]
+            batch, part = self._batch(model, pairs), out[done : done + 2 * len(pairs)]
             arguments = batch.signal(), *self._background(model), batch.table, size, len(part), part
             batch.launch("unpack_frames", size, len(part), *arguments)
             done += len(part)
         return out
 
     def _projected(self, model: Model, pairs: np.ndarray, weighing: Weighing) -> list[Array]:
-        batch, recording, size = (
-            _Batch(self.backend, self.grids, model, pairs),
-            self.recording,
-            math.prod(self.grids.data),
-        )
+        batch, recording, size = self._batch(model, pairs), self.recording, math.prod(self.grids.data)
         signal, sums = batch.signal(), self.backend.xp.empty((3, *self.grids.data), np.float32)
         camera = recording.frames, recording.labels, LABELS, recording.dark, recording.gain
         rest = *self._background(model), batch.table, *vars(weighing).values(), size, len(pairs), sums

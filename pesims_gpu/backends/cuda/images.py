@@ -54,7 +54,7 @@ class CudaImages(Backend):
         key = values.tobytes(), values.shape, dtype
         table = self._tables.pop(key, None)
         self._tables[key] = table = self.xp.asarray(values) if table is None else table
-        if len(self._tables) > MOST_TABLES:
+        while len(self._tables) > MOST_TABLES:
             del self._tables[next(iter(self._tables))]
         return table
 
@@ -100,6 +100,15 @@ class CudaImages(Backend):
         known = images.dtype in (np.float32, np.complex64, np.uint16)
         return images if known else images.astype(np.complex64 if images.dtype.kind == "c" else np.float32)
 
+    def _plain(self, length: int) -> tuple[Array, Array]:
+        """The indices and weights that change nothing. Looking them up by their values would take longer."""
+        if (tables := self._tables.get(key := (b"", (length,), None))) is None:
+            self._tables[key] = tables = (
+                self.table(np.arange(length), np.int32),
+                self.table(np.ones(length), np.float32),
+            )
+        return tables
+
     def _gather_into(
         self, out: Array, images: Array, rows: Any = None, columns: Any = None, weights: Any = None
     ) -> Array:
@@ -108,15 +117,15 @@ class CudaImages(Backend):
         if images.ndim != 3:
             images = images.reshape(-1, *images.shape[-2:]) if images.ndim > 3 else images[(None,) * (3 - images.ndim)]
         indices = [
-            np.arange(n) if each is None else each for each, n in zip((rows, columns), images.shape[1:], strict=True)
+            self._plain(n)[0] if each is None else self.table(each, np.int32)
+            for each, n in zip((rows, columns), images.shape[1:], strict=True)
         ]
-        weights = weights or [np.ones(len(each)) for each in indices]
-        tables = [self.table(each, np.int32) for each in indices] + [self.table(each, np.float32) for each in weights]
+        factors = [self.table(each, np.float32) for each in weights or ()] or [self._plain(len(n))[1] for n in indices]
         view, count, size = images.real, len(images), len(indices[0]) * len(indices[1])
         source = view, *_strides(view), images.itemsize // view.itemsize
         target = len(indices[1]), size, count, out.itemsize // 4, out.reshape(-1).view(np.float32)
         if out.size:
-            self.kernels.for_each_pixel(f"gather_{view.dtype.name}", size, count, *source, *tables, *target)
+            self.kernels.for_each_pixel(f"gather_{view.dtype.name}", size, count, *source, *indices, *factors, *target)
         return out
 
     def gather(

@@ -37,15 +37,15 @@ def sources() -> dict[str, str]:
     return {path.name: f'#line 1 "{path.name}"\n{path.read_text()}' for path in sorted(FOLDER.glob("*.cu"))}
 
 
-def _parameter(text: str) -> tuple[type, bool, bool]:
+def _parameter(text: str) -> tuple[np.dtype, bool, bool]:
     """Its type, whether it is an array, and whether that may be strided."""
     *words, name = (word for word in re.findall(r"\w+", text) if word not in ("const", "__restrict__"))
-    return _TYPES[" ".join(words)], "*" in text, name.startswith("view")
+    return np.dtype(_TYPES[" ".join(words)]), "*" in text, name.startswith("view")
 
 
 class Kernels:
     def __init__(self, cupy: Any) -> None:
-        self._kernels: dict[str, tuple[Any, list[tuple[type, bool, bool]]]] = {}
+        self._kernels: dict[str, tuple[Any, list[tuple[np.dtype, bool, bool]]]] = {}
         for code in sources().values():
             module = cupy.RawModule(code=code, options=OPTIONS)
             for name, parameters in _DECLARATION.findall(code):
@@ -56,8 +56,8 @@ class Kernels:
         converted: list[Any] = []
         for argument, (dtype, is_array, strided) in zip(arguments, parameters, strict=True):
             if is_array and (argument.dtype != dtype or not (strided or argument.flags.c_contiguous)):
-                raise TypeError(f"{name} needs a contiguous {np.dtype(dtype)} array as argument {len(converted)}")
-            converted.append(argument if is_array else dtype(argument))
+                raise TypeError(f"{name} needs a contiguous {dtype} array as argument {len(converted)}")
+            converted.append(argument if is_array else dtype.type(argument))
         kernel(grid, block, tuple(converted))
 
     def for_each_pixel(self, name: str, size: int, pairs: int, *arguments: Any) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...arrays import Array
 from ...backends.forward import GROUP, in_groups
 from ..microscope import CLIPPED, MISSING, Gaps
 from .base import Fit, Term
@@ -15,6 +16,8 @@ RUN = 8
 class Imputation(Term):
     def __init__(self, gaps: Gaps) -> None:
         self._gaps, self._groups = gaps, np.unique(np.array(list(gaps)) // GROUP)
+        self._kinds: dict[int, Array] = {}
+        self._clipped = {frame for frame, kinds in gaps.items() if (kinds == CLIPPED).any()}
         #: By frame, how far its saturated pixels have been raised.
         self._raised: dict[int, np.ndarray] = {}
 
@@ -25,10 +28,12 @@ class Imputation(Term):
             misses = fit.operator.predict(model, frames) - fit.operator.frames(frames)
             for frame, miss in zip(frames.tolist(), misses, strict=True):
                 if frame in self._gaps:
-                    kinds, before = ground.backend.upload(self._gaps[frame]), self._raised.get(frame, 0)
+                    if frame not in self._kinds:
+                        self._kinds[frame] = ground.backend.upload(self._gaps[frame])
+                    kinds, before = self._kinds[frame], self._raised.get(frame, 0)
                     miss, change = miss[ground.grids.inside], ground.xp.zeros_like(miss)
                     raised = ground.xp.maximum(before + miss, 0) * (kinds == CLIPPED)
                     change[ground.grids.inside] = miss * (kinds == MISSING) + raised - before
                     fit.operator.subtract(frame, -change[None])
-                    if (self._gaps[frame] == CLIPPED).any():
+                    if frame in self._clipped:
                         self._raised[frame] = raised

@@ -18,6 +18,16 @@ from .base import Fit, Term, nudged, support
 from .linearised import RUN, Linearised
 
 
+def _solved(normal: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Many small positive definite systems, eliminated together. LAPACK would take them one at a time."""
+    rows = np.moveaxis(np.concatenate([normal, right[..., None]], -1), (-2, -1), (0, 1)).copy()
+    for i, pivot in enumerate(rows):
+        pivot[i:] /= pivot[i].copy()
+        for other in (*rows[:i], *rows[i + 1 :]):
+            other[i:] -= other[i] * pivot[i:]
+    return np.moveaxis(rows[:, -1], 0, -1)
+
+
 class Warp(Term):
     name = "warp"
 
@@ -54,7 +64,7 @@ class Warp(Term):
         # Neighbouring bells overlap, so each node has the evidence of about five.
         prior = misfit / pixels * (tuning.NUDGE / tuning.EXPECTED_WARP) ** 2 / 5 + 1e-20
         right = right - prior * self._values
-        change = np.linalg.solve(normal + prior * np.eye(4), right[..., None])[..., 0]
+        change = _solved(normal + prior * np.eye(4), right)
         by_chance = 4 * change[..., 0].size / 5 / pixels
         return change, float((change * right).sum() / (misfit + 1e-30) - by_chance)
 
