@@ -57,6 +57,8 @@ def _path(value: object, folder: Path, where: str) -> Path:
 
 def _value(name: str, value: Any, folder: Path, where: str) -> Any:
     option = OPTIONS[name]
+    if name == "skip_frames" and isinstance(value, list):
+        value = ",".join(map(str, value))
     if isinstance(value, bool):
         fits = option.kind is bool or name in ("save", "report")
     elif isinstance(value, list):

@@ -43,13 +43,14 @@ def outcomes(backend: Backend) -> list[np.ndarray]:
 
         engine = backend.engine(GRIDS)
         cutout = Cutout(np.arange(PIECE.data[0]), np.arange(PIECE.data[1]), some(*PIECE.data), some(*PIECE.data))
-        chain = engine.prepare_chain(Chain((None, some(*GRIDS.work), None), tuple(some(2, *GRIDS.work))))
-        guide, spectra = (
-            engine.prepare_guide(some(*GRIDS.work) / 8),
-            engine.spectra(engine.prepare_cutout(cutout), frames),
-        )
-        solved = engine.solve(chain, guide, recurrence.inverse(3, 0.1), spectra)
-        found.append(engine.power_on_work_grid(engine.power(engine.through(chain, solved))))
+        guide = engine.prepare_guide(some(*GRIDS.work) / 16)
+        spectra = engine.spectra(engine.prepare_cutout(cutout), frames)
+        for links in (2, 5):  # a GPU takes a short chain in one launch, and a long one as it would a large one
+            chain = engine.prepare_chain(
+                Chain((None, *some(links - 1, *GRIDS.work), None), (*some(links, *GRIDS.work),))
+            )
+            solved = engine.solve(chain, guide, recurrence.inverse(3, 0.1), spectra)
+            found.append(engine.cross_power(spectra, engine.through(chain, solved)))
 
         bank = backend.filter_bank(GRIDS, some(2, *PIECE.fine), some(*PIECE.fine) / 9)
         found.append(bank.from_layout(bank.descend(bank.to_layout(a), bank.to_layout(b), bank.to_layout(c), 2)))

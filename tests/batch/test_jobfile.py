@@ -19,6 +19,11 @@ def test_a_job_file_of_version_1_opens():
     ]
 
 
+def test_frames_to_skip_may_be_a_list(tmp_path):
+    (tmp_path / "a.toml").write_text('version = 1\n[defaults]\nskip_frames = [0, "3-5"]\n[[input]]\npath = "a"')
+    assert jobfile.load(tmp_path / "a.toml").defaults == {"skip_frames": "0,3-5"}
+
+
 @pytest.mark.parametrize(
     ("mark", "encoding"),
     [

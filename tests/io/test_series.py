@@ -1,6 +1,7 @@
 """More axes, and what is written."""
 
 import json
+import os
 import subprocess
 from pathlib import Path
 
@@ -163,6 +164,7 @@ def test_a_full_disk_leaves_nothing(tmp_path, name):
     np.save(tmp_path / "in.npy", small_scene().frames)
     run = subprocess.run(
         [*COMMAND, "reconstruct", tmp_path / "in.npy", "-o", tmp_path / name, "--backend", "numpy", *FLAGS],
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},  # or it would leave bytecode cut short
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)),
         capture_output=True,
         text=True,

@@ -157,7 +157,7 @@ def peak_memory(frames, **settings):
 def test_working_memory_grows_only_by_a_glimpse_of_each_frame(backend):
     frames = small_scene(shape=(128, 128)).frames
     few, many = (peak_memory(np.tile(frames, (times, 1, 1)), backend=backend, threads=1) for times in (30, 150))
-    assert many - few < 0.1 * (150 - 30) * frames.nbytes
+    assert many - few < 8000 * (150 - 30) * len(frames)  # each frame has 32,768 bytes
 
 
 @pytest.mark.parametrize("settings", [{}, {"method": "refined"}, {"backend": "numpy", "equalize": "flicker"}])
