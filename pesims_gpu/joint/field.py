@@ -106,6 +106,12 @@ def _load(context: Context, stack: Stack, group: Sequence[Piece], offset: Array,
     return outs
 
 
+def _window_sums(image: np.ndarray, height: int, width: int) -> np.ndarray:
+    totals = np.pad(image.cumsum(0).cumsum(1), ((1, 0), (1, 0)))
+    rows = totals[height:] - totals[:-height]
+    return np.asarray(rows[:, width:] - rows[:, :-width])
+
+
 class Field:
     def __init__(
         self, context: Context, stack: Stack, survey: Survey, widefield: Widefield, quick: QuickMethod
@@ -194,10 +200,13 @@ class Field:
         root = np.sqrt(blocks[: shape[0] // size, : shape[1] // size].clip(0)).astype(float)
         starts = [0, 0]
         if min(root.shape) > 1:
-            totals = np.pad(np.sqrt(np.hypot(*np.gradient(root))).cumsum(0).cumsum(1), ((1, 0), (1, 0)))
-            h, w = max(height // size, 1), max(width // size, 1)
-            sums = totals[h:, w:] - totals[:-h, w:] - totals[h:, :-w] + totals[:-h, :-w]
-            starts = [int(each) * size for each in np.unravel_index(sums.argmax(), sums.shape)]
+            contrast, window = np.sqrt(np.hypot(*np.gradient(root))), (max(height // size, 1), max(width // size, 1))
+            sums, capped = (
+                _window_sums(each, *window) for each in (contrast, contrast.clip(0, np.quantile(contrast, 0.9)))
+            )
+            # No fit settles on a hard edge, as of a stop or a stitch. So of the busy places, the evenest wins.
+            busy = sums >= sums.max() - 0.3 * (sums.max() - np.median(sums))
+            starts = [int(each) * size for each in np.unravel_index((capped * busy).argmax(), sums.shape)]
         y, x = (
             min(start, field - n) if field - n >= size else 0
             for start, n, field in zip(starts, (height, width), shape, strict=True)

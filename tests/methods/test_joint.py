@@ -242,6 +242,13 @@ def test_the_real_actin_stack_needs_only_its_nominal_aperture():
     assert np.corrcoef(result.image[::2, ::2].ravel(), published.ravel())[0, 1] > 0.9
 
 
+@pytest.mark.long
+def test_the_microscope_is_not_calibrated_on_a_stitch():
+    frames = np.tile(tifffile.imread(sample("data/actin-multispot") / "raw.tif"), (1, 2, 1))
+    fit = reconstruct(frames, Optics(1.49, 685, 65), offset=100, method="auto").fit
+    assert (fit.steps, fit.pupil["aperture"]) == (20, pytest.approx(0.83, abs=0.03))
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_few_beads_in_a_grid_do_not_mislead_the_shifts(seed):
     specimen = np.zeros((130, 130))
