@@ -1,6 +1,6 @@
 // A whole chain, or a whole solve, in one launch. `backends/array_engine.py` is the twin.
 //
-// On a small grid a launch takes longer than a transform. So here one block takes one pair through all the steps, with
+// On a small grid a launch is expected to outlast a transform. So one block takes one pair through all the steps, with
 // transforms of its own, between two buffers that stay in the cache. No side has a prime factor above 7.
 
 constexpr int MOST_THREADS = 512, LONGEST = 256;

@@ -168,7 +168,9 @@ def bandwidth(context: Context, data: Evidence) -> Findings:
         )
         yield DataWarning("optics-mismatch", message, f"{remedy}, and the focus")
     # Counts that were cut off have harmonics.
-    elif end > 1.1 / context.measurements.get("aperture", 1) and not context.damage.clipped:
+    elif end > 1.1 / context.measurements.get("aperture", 1) and not (
+        context.damage.clipped or is_a_pile(data.peak, data.at_peak, data.near_peak)
+    ):
         message = f"the spectrum contradicts the stated NA or pixel size: it reaches {end:.1f} times their cutoff"
         yield DataWarning("optics-mismatch", message, remedy)
     # A lattice on a featureless specimen has only its lines, and the last of them may lie anywhere.

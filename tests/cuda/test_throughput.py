@@ -55,7 +55,7 @@ def test_each_light_takes_few_launches_uploads_and_modules_and_matches_numpy(car
     run = subprocess.run([sys.executable, "-c", FROM_NOTHING], cwd=Path(__file__).parents[2], capture_output=True)
     assert run.returncode == 0, run.stderr
     found = json.loads(run.stdout)
-    assert found["kernels"] <= 60
+    assert 0 < found["kernels"] <= 60
     assert found["modules"] <= 100
     for light, most in {"scan": 3000, "waves": 3000, "speckle": 4500}.items():
         assert found[light]["launches"] <= most, light
