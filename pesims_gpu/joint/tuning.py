@@ -134,7 +134,7 @@ MOST_SIGNAL, SIGNAL_REACH = 60.0, 0.3
 #: The solve is guided by the reciprocal of 1 plus this share of the frames' spectrum. By trial; flat from 0.02 to 0.2.
 GUIDANCE = 0.05
 #: Steps of the solve: while the specimen is far off, and from then on. Ten more gain 0.001.
-SOLVE_STEPS = (10, 13)
+SOLVE_STEPS = (10, 12)
 #: The simulated frames of a step. Their errors average out over the steps.
 PROBES = 32
 #: The simulated frames and the solve's steps in a piece's first rounds. By trial, for time; they lose 0.0003.
