@@ -160,9 +160,10 @@ class Field:
                 gaps[index] = np.where(missing, MISSING, CLIPPED * clipped).astype(np.int8)
         return gaps or None
 
-    def ground(self, excerpt: Excerpt) -> Ground:
+    def ground(self, excerpt: Excerpt, terms: np.ndarray = pupil.IDEAL) -> Ground:
+        """Once the `terms` of the pupil are settled, its grids need hold only what that passes."""
         context = self.context
-        grids = PieceGrids.of(excerpt.piece, context.optics)
+        grids = PieceGrids.of(excerpt.piece, context.optics, pupil.reach(terms, context.optics))
         return Ground(context.backend, context.optics, grids, self.camera, excerpt.frames, excerpt.part)
 
     def sketch(

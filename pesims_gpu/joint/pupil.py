@@ -94,6 +94,11 @@ def transfer(terms: np.ndarray, optics: Optics, shape: Shape, extent: Shape) -> 
     return out
 
 
+def reach(terms: np.ndarray, optics: Optics) -> float:
+    """In cutoffs: where the transfer function ends. A measured one is only damped by the aperture."""
+    return float(terms[0]) if optics.psf is None else 1.0
+
+
 def softening(terms: np.ndarray) -> float:
     """The width of the Gaussian that would cost as much contrast at half the cutoff. The halo costs no detail."""
     aperture, blur = terms[:2].tolist()

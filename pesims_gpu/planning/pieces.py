@@ -50,6 +50,7 @@ class PieceGrids:
         before: binned pixels of margin in front.
         extent: the piece and its margin, in camera pixels.
         unit: camera pixels to wavelength / 2NA.
+        aperture: the share of that NA's band beyond which the detection passes nothing.
     """
 
     recorded: Shape
@@ -60,19 +61,21 @@ class PieceGrids:
     data: Shape
     fine: Shape
     unit: float
+    aperture: float = 1.0
 
     @staticmethod
-    def of(piece: Piece, optics: Optics) -> PieceGrids:
+    def of(piece: Piece, optics: Optics, aperture: float = 1.0) -> PieceGrids:
         cutoff, size = optics.detection_cutoff, binning(optics)
         before, spread = math.ceil(MARGIN / cutoff / size), math.floor(2 * cutoff * size) + 1
         recorded = piece[0].length // size, piece[1].length // size
         height, width = (fast_length(n + 2 * before) for n in recorded)
         while pow(210, 32, spread):
             spread += 1
-        rate = FINE_RATE * max((cutoff + optics.illumination_cutoff) / 2, 0.6 * optics.illumination_cutoff) * size
+        light = optics.illumination_cutoff
+        rate = FINE_RATE * max((aperture * cutoff + light) / 2, 0.6 * light) * size
         fine = fast_length(rate * height), fast_length(rate * width)
         extent, data = (height * size, width * size), (height * spread, width * spread)
-        return PieceGrids(recorded, size, spread, before, extent, data, fine, 1 / cutoff)
+        return PieceGrids(recorded, size, spread, before, extent, data, fine, 1 / cutoff, aperture)
 
     @property
     def pitch(self) -> np.ndarray:

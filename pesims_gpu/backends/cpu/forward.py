@@ -23,7 +23,7 @@ from .layout import Band, Buffer, GridPlan, Scratch, address_of, from_strips, in
 GROUPS = 4
 #: A group is worth its own sums if it has this many samples of the fine grid to work through.
 GROUP_SAMPLES = 300_000
-#: Rows of zeros above and below a plane of light: the reach of the spline's adjoint.
+#: Rows of zeros above and below a plane of light: the reach of the spline's adjoint. To each side it has one strip.
 HALO = 3
 #: Derivatives take turns among a model's shifts or drifts, and those nudged along y and along x.
 VARIANTS = 3
@@ -37,7 +37,7 @@ def _total(sums: np.ndarray) -> np.ndarray:
 class _Workspace(threading.local):
     """The buffers of whichever thread is asking. They stay at hand in its core's caches."""
 
-    def __init__(self, fine: GridPlan, data: GridPlan, plane: tuple[int, int], origin: int) -> None:
+    def __init__(self, fine: GridPlan, data: GridPlan, plane: tuple[int, ...], origin: int) -> None:
         self._held = on_fine, on_data, band, planes = (
             Scratch(fine),
             Scratch(data),
@@ -51,10 +51,10 @@ class _Workspace(threading.local):
 class CpuOperator(Operator):
     def __init__(self, backend: Backend, grids: PieceGrids, recording: Recording, kernels: Kernels) -> None:
         self.backend, self.grids, self.kernels, self.lanes = backend, grids, kernels, kernels.lanes
-        self.band = band = Band(Grids(grids.extent, grids.fine, grids.fine, 1 / grids.unit), self.lanes)
+        self.band = band = Band(Grids(grids.extent, grids.fine, grids.fine, grids.aperture / grids.unit), self.lanes)
         self.fine, self.data = GridPlan(grids.fine, band), GridPlan(grids.data, band)
-        self.plane = grids.fine[0] + 2 * HALO, self.fine.padded_width + 3 * self.lanes
-        self.origin = 4 * (HALO * self.plane[1] + self.lanes)
+        self.plane = self._strips((grids.fine[0] + 2 * HALO, grids.fine[1] + 2 * self.lanes))
+        self.origin = 4 * (self.plane[1] + HALO) * self.lanes
         self.local = _Workspace(self.fine, self.data, self.plane, self.origin)
         scales = {"ones": 1, "to_band": math.prod(grids.fine), "from_data": math.prod(grids.data)}
         self.tables = {name: band.table(np.full(grids.fine, 1 / size)) for name, size in scales.items()}
@@ -102,9 +102,9 @@ class CpuOperator(Operator):
         return out
 
     def _warp(self, warp: np.ndarray | None) -> Buffer:
-        out, (height, width) = Buffer(0 if warp is None else 4, *self.plane), self.grids.fine
+        out = Buffer(0 if warp is None else 4, *self.plane)
         if warp is not None:
-            out.array[:, HALO : HALO + height, self.lanes : self.lanes + width] = warp.reshape(4, height, width)
+            out.array[:, 1:-1, HALO:-HALO] = in_strips(warp.reshape(4, *self.grids.fine), self.lanes).array
         return out
 
     def _ramps(self, drifts: np.ndarray) -> np.ndarray:
@@ -155,7 +155,7 @@ class CpuOperator(Operator):
             "background": background.address,
             "warp": warp.address + self.origin,
             "pattern": pattern.address,
-            "row": self.plane[1],
+            "column": self.plane[1],
             "plane": math.prod(self.plane),
             "pattern_row": width,
             "ramp_size": ramps.shape[1],

@@ -1,17 +1,17 @@
 """The joint fit's model and its adjoint, for one pair of frames after another. `portable_forward` is their twin.
 
-Light is held as planes [2][y][x] with a halo of zeros. The specimen, its gradient and all images of the data grid
-are [x / V][y][V]. One call takes a pair through all of it, so that it stays in the core's caches.
+The pattern and its gradient are [y][x]. All other images are [x / V][y][V], and the light and the warp have a halo of
+zeros. One call takes a pair through all of it, so that it stays in the core's caches.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from ..forward import LAGRANGE, MOST_WARP, OUTSIDE
 from .butterflies import Complex
-from .ir import FLOAT, INT, POINTER, Function, Module, Value
+from .ir import FLOAT, INT, POINTER, Function, Module, Operand, Value
 from .plane_fft import Grid
 from .strip_fft import SCRAMBLED
 
@@ -21,11 +21,16 @@ POINTERS = (
     "background", "frames", "labels", "dark", "scalars", "offsets", "records", "light", "spare",
     "specimen_sum", "pattern_sum", "background_sum", "misfits",
 )  # fmt: skip
-INTEGERS = ("row", "plane", "pattern_row", "ramp_size", "frame_size", "warped", "one_pattern", "read")
+INTEGERS = ("column", "plane", "pattern_row", "ramp_size", "frame_size", "warped", "one_pattern", "read")
 #: The floats of `scalars`.
 GAIN, DATA, SIGNAL, FLAT, HELD_OUT = range(5)
 #: The floats of a frame's record: its taps (y, then x, with the gain), those reversed, and what follows.
 TAPS, TAPS_BACK, FRAME_GAIN, LABEL, PRESENT, SCAN_Y, SCAN_X, RECORD = 0, 8, 16, 17, 18, 19, 20, 21
+
+
+def _total(values: Sequence[Value], weights: Sequence[Operand]) -> Value:
+    first, *rest = (value * weight for value, weight in zip(values, weights, strict=True) if weight)
+    return sum(rest, first)
 
 
 class _Words:
@@ -36,30 +41,35 @@ class _Words:
         return self._words.item((*POINTERS, *INTEGERS).index(name), POINTER if name in POINTERS else INT)
 
 
-def _write_spline(module: Module, name: str) -> None:
-    """target(y, x) = sum_ij a_i b_j source(y + i, x + j), stored or added. It reads a vector past each row's end.
+def _write_spline(module: Module, back: bool) -> None:
+    """light(y, x) = sum_ij a_i b_j pattern(y + i, x + j). It reads a vector past each row's end.
 
-    Four rows at a time share their loads, and the taps along x are shuffles of two neighbouring vectors.
+    The way `back` adds sum_ij a_i b_j light(y + i - 3, x + j - 3) to the pattern. Four rows at a time share their
+    loads, and the taps along x are shuffles of two neighbouring vectors.
     """
-    f = module.function(name, "pipiiip")
-    source, source_row, target, target_row, height, width, taps = f.arguments
+    f = module.function("spline_back" if back else "spline", "pipiiip")
+    pattern, row, light, column, height, width, taps = f.arguments
     down, across = ([f.splat(taps.item(k + i, FLOAT)) for i in range(4)] for k in (0, 4))
+    lag = f.lanes - 3 if back else 0
 
-    def total(values: list[Value], weights: list[Value]) -> Value:
-        first, *rest = (value * weight for value, weight in zip(values, weights, strict=True))
-        return sum(rest, first)
+    def in_pattern(y: Value, x: Value) -> Value:
+        return pattern + y * row + x
 
-    def columns(corner: Value, count: int) -> list[Value]:
-        lines = [(corner + source_row * i).load() for i in range(count + 3)]
-        return [total(lines[i : i + 4], down) for i in range(count)]
+    def in_light(y: Value, x: Value) -> Value:
+        return light + y * f.lanes + x * column
+
+    def columns(y: Value, x: Value, count: int) -> list[Value]:
+        places = (in_light(y + i - 3, x - f.lanes) if back else in_pattern(y + i, x) for i in range(count + 3))
+        lines = [place.load() for place in places]
+        return [_total(lines[i : i + 4], down) for i in range(count)]
 
     def rows(y: Value, count: int) -> None:
-        lefts = [f.variable(each) for each in columns(source + y * source_row, count)]
+        lefts = [f.variable(each) for each in columns(y, f.coerce(0, INT), count)]
         with f.loop(0, width, f.lanes) as x:
-            for i, right in enumerate(columns(source + y * source_row + x + f.lanes, count)):
-                left, place = lefts[i].load(), target + (y + i) * target_row + x
-                value = total([f.shuffle(left, right, range(j, j + f.lanes)) for j in range(4)], across)
-                (place.store if name == "spline" else place.accumulate)(value)
+            for i, right in enumerate(columns(y, x + f.lanes, count)):
+                left = lefts[i].load()
+                value = _total([f.shuffle(left, right, range(j, j + f.lanes)) for j in range(lag, lag + 4)], across)
+                (in_pattern(y + i, x).accumulate if back else in_light(y + i, x).store)(value)
                 lefts[i].store(right)
 
     whole = height // 4 * 4
@@ -69,17 +79,24 @@ def _write_spline(module: Module, name: str) -> None:
         rows(y, 1)
 
 
-def _write_displace(module: Module) -> None:
-    """target(r) = source(r + step (a first(r) + b second(r))), by Lagrange's polynomial. All share one layout."""
-    f = module.function("displace", "ppppffiiii")
-    source, target, first, second, a, b, step, row, height, width = f.arguments
-    with f.loop(0, height) as y, f.loop(0, width, f.lanes) as x:
-        at = y * row + x
-        move = (first + at).load() * a + (second + at).load() * b
-        move = move.larger(-MOST_WARP).smaller(MOST_WARP)
-        taps, value = [(source + at + step * k).load() for k in range(-2, 3)], f.splat(0.0)
-        for weights in LAGRANGE[::-1].tolist():
-            value = sum((tap * w for tap, w in zip(taps, weights, strict=True) if w), value * move)
+def _write_displace(module: Module, axis: str) -> None:
+    """target(r) = source(r + a first(r) + b second(r)) along an axis, by Lagrange's polynomial. All share one layout."""
+    f = module.function(f"displace_{axis}", "ppppffiii")
+    source, target, first, second, a, b, column, height, width = f.arguments
+    with f.loop(0, width, f.lanes) as x, f.loop(0, height) as y:
+        at = y * f.lanes + x * column
+        move = ((first + at).load() * a + (second + at).load() * b).larger(-MOST_WARP).smaller(MOST_WARP)
+        if axis == "y":
+            taps = [(source + at + k * f.lanes).load() for k in range(-2, 3)]
+        else:
+            left, here, right = ((source + at + column * (k * f.lanes)).load() for k in (-1, 0, 1))
+            taps = [f.shuffle(left, here, range(f.lanes + k, 2 * f.lanes + k)) for k in (-2, -1)]
+            taps += [f.shuffle(here, right, range(k, f.lanes + k)) for k in (0, 1, 2)]
+        # Even powers weigh opposite taps alike, and odd ones with opposite signs.
+        halves = [taps[2], taps[3] + taps[1], taps[4] + taps[0]], [taps[2], taps[3] - taps[1], taps[4] - taps[0]]
+        value, *lower = (_total(halves[power % 2], LAGRANGE[power, 2:].tolist()) for power in range(4, -1, -1))
+        for coefficient in lower:
+            value = value * move + coefficient
         (target + at).store(value)
 
 
@@ -101,10 +118,10 @@ def _write_transfer(module: Module, name: str) -> None:
 def _warp(f: Function, w: _Words, plane: Value, record: Value, sign: float) -> None:
     grid = Grid(f, w.fine)
     a, b = (record.item(i, FLOAT) * sign for i in (SCAN_Y, SCAN_X))
-    sizes = w.row, grid.height, grid.width
+    sizes = w.column, grid.height, grid.width
     with f.when(w.warped.compare("ne", 0)):
-        f.call("displace", plane, w.spare, w.warp, w.warp + w.plane, a, b, w.row, *sizes)
-        f.call("displace", w.spare, plane, w.warp + w.plane * 2, w.warp + w.plane * 3, a, b, 1, *sizes)
+        f.call("displace_y", plane, w.spare, w.warp, w.warp + w.plane, a, b, *sizes)
+        f.call("displace_x", w.spare, plane, w.warp + w.plane * 2, w.warp + w.plane * 3, a, b, *sizes)
 
 
 @contextmanager
@@ -124,12 +141,13 @@ def _pixels(f: Function, grid: Grid, read: bool, write: bool) -> Iterator[tuple[
 def _light(f: Function, w: _Words, pair: Value) -> Callable[[Value, Value], Complex]:
     """Gives the pair's light at (y, x): from `light`, or from the pattern if that needs no reading."""
     read, one = w.read.compare("ne", 0), f.coerce(1.0, FLOAT)
-    row, planes, gains = read.select(w.row, w.pattern_row), [], []
+    row, column = read.select(f.coerce(f.lanes, INT), w.pattern_row), read.select(w.column, f.coerce(1, INT))
+    planes, gains = [], []
     for i in (0, 1):
         planes.append(read.select(w.light + w.plane * i, w.pattern + w.offsets.item(pair * 2 + i)))
         gains.append(f.splat(read.select(one, w.records.item((pair * 2 + i) * RECORD + FRAME_GAIN, FLOAT))))
     return lambda y, x: Complex(
-        *((plane + y * row + x).load() * gain for plane, gain in zip(planes, gains, strict=True))
+        *((plane + y * row + x * column).load() * gain for plane, gain in zip(planes, gains, strict=True))
     )
 
 
@@ -138,11 +156,11 @@ def _write_forward(module: Module) -> None:
     f = module.function("model_forward", "pi")
     words, pair = f.arguments
     w = _Words(words)
-    fine, light, row, plane, specimen = Grid(f, w.fine), w.light, w.row, w.plane, w.specimen
+    fine, light, column, plane, specimen = Grid(f, w.fine), w.light, w.column, w.plane, w.specimen
     for i in (0, 1):
         record, source = w.records + (pair * 2 + i) * RECORD, w.pattern + w.offsets.item(pair * 2 + i)
         with f.when(w.read.compare("ne", 0)):
-            f.call("spline", source, w.pattern_row, light + plane * i, row, fine.height, fine.width, record + TAPS)
+            f.call("spline", source, w.pattern_row, light + plane * i, column, fine.height, fine.width, record + TAPS)
             _warp(f, w, light + plane * i, record, 1)
     light_at = _light(f, w, pair)
     with _pixels(f, fine, read=False, write=True) as (y, x, place):
@@ -206,7 +224,7 @@ def _write_project(module: Module) -> None:
     f = module.function("model_project", "ppi")
     words, pairs, count = f.arguments
     w = _Words(words)
-    fine, light, row, plane = Grid(f, w.fine), w.light, w.row, w.plane
+    fine, light, column, plane = Grid(f, w.fine), w.light, w.column, w.plane
     specimen, specimen_sum = w.specimen, w.specimen_sum
     with f.loop(0, count) as n:
         pair = pairs.item(n)
@@ -221,20 +239,21 @@ def _write_project(module: Module) -> None:
             (specimen_sum + at).accumulate(seen.re * lit.re + seen.im * lit.im)
             with f.when(one_pattern):  # what goes back to the pattern takes the light's place
                 seen = seen * (specimen + at).load()
-                (light + y * row + x).store(seen.re)
-                (light + plane + y * row + x).store(seen.im)
+                (light + y * f.lanes + x * column).store(seen.re)
+                (light + plane + y * f.lanes + x * column).store(seen.im)
         with f.when(one_pattern):
             for i in (0, 1):
                 record, target = w.records + (pair * 2 + i) * RECORD, w.pattern_sum + w.offsets.item(pair * 2 + i)
                 _warp(f, w, light + plane * i, record, -1)
-                source, sizes = light + plane * i - row * 3 - 3, (fine.height + 3, fine.width + 3)
-                f.call("add_spline", source, row, target, w.pattern_row, *sizes, record + TAPS_BACK)
+                sizes = fine.height + 3, fine.width + 3
+                f.call("spline_back", target, w.pattern_row, light + plane * i, column, *sizes, record + TAPS_BACK)
 
 
 def write(module: Module) -> None:
-    for name in ("spline", "add_spline"):
-        _write_spline(module, name)
-    _write_displace(module)
+    for back in (False, True):
+        _write_spline(module, back)
+    for axis in "yx":
+        _write_displace(module, axis)
     for name in ("detect", "detect_back"):
         _write_transfer(module, name)
     _write_forward(module)

@@ -73,7 +73,7 @@ class Explicit(Light):
         return Start(field.deconvolved(excerpt.piece, ground), "clear" if self.sectioned else "unknown")
 
     def _fit_from(self, field: Field, excerpt: Excerpt, microscope: Microscope, wary: bool) -> Fitted:
-        ground = field.ground(excerpt)
+        ground = field.ground(excerpt, microscope.pupil)
         sketch = functools.partial(field.sketch, excerpt, ground, microscope.drifts, rough=microscope.hazy)
         start = self._start(field, excerpt, ground, sketch if wary else None)
         descent = Descent(excerpt, self.lighting(ground, excerpt), microscope, start)
