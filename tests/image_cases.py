@@ -44,6 +44,9 @@ def check_operations(backend, height, width, rng):
 
     down, across = rng.random((19, height)) * (rng.random((19, height)) > 0.7), rng.random((7, width))
     same(backend.expand(down, strided, across), down @ image @ across.T)
+    band = down * (abs(np.arange(19)[:, None] * height / 19 - np.arange(height)) < 3)
+    for wide in (image, np.tile(image, (2, 1, 1 + 100 // width))):
+        same(backend.banded(band)(backend.upload(wide)), band @ wide)
 
     grid, spectrum = tuple(rng.integers(2, 40, 2).tolist()), np.fft.fft2(image, norm="forward")
     moved = _regridded(spectrum, image.shape, grid)

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
@@ -298,6 +298,10 @@ class Backend(ImageOperations):
 
     @abstractmethod
     def operator(self, grids: PieceGrids, recording: Recording) -> Operator: ...
+
+    def banded(self, matrix: np.ndarray) -> Callable[[Array], Array]:
+        """Gives matrix @ images, for a matrix whose rows each have one short run of entries."""
+        return cast(Callable[[Array], Array], self.constant(matrix).__matmul__)
 
     def positive_step(self, step: PositiveStep) -> tuple[Array, Array, Array]:
         return take_step(self.xp, step)

@@ -24,6 +24,7 @@ from ..planning import pieces
 from ..planning.budget import start_workload
 from ..planning.pieces import Piece, PieceGrids
 from ..settings import Regularizers
+from ..stages.aperture import with_aperture
 from ..stages.covariance import Statistics
 from ..stages.known_patterns import on_camera_grid
 from ..stages.moments import measure_moments, require_finite
@@ -178,7 +179,8 @@ class Field:
         )
         iterations, steps = tuning.ROUGH_SKETCH if rough else (settings.iterations, None)
         settings = dataclasses.replace(settings, iterations=min(settings.iterations, iterations))
-        workload = start_workload(frames.shape, context.optics, settings, context.backend.name == "cuda")
+        optics = with_aperture(context.optics, ground.grids.aperture)
+        workload = start_workload(frames.shape, optics, settings, context.backend.name == "cuda")
         plan, timed = next(workload.plans()), Stopwatch(context.backend)
         own = Context(
             context.backend, workload.optics, workload.settings, plan, timed, Damage.none(len(frames)), ground.part.poll

@@ -106,13 +106,16 @@ class Ground:
         """Of a grid's one-sided Fourier coefficients, in cutoffs."""
         return fourier.radial_frequency(self.backend, shape, self.grids.extent) * self.grids.unit
 
+    def in_band(self, terms: np.ndarray, shape: Shape, half: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Like `pupil.in_band`, with the binning."""
+        axes = fourier.frequencies(shape, self.grids.extent, half)
+        down, across = (np.exp(2j * np.pi * np.outer(f, np.arange(self.grids.binning))).mean(1) for f in axes)
+        passed, rows, columns = pupil.in_band(terms, self.optics, shape, self.grids.extent, half)
+        return passed * np.outer(down[rows], across[columns]), rows, columns
+
     def transfer(self, terms: np.ndarray, shape: Shape | None = None) -> Array:
         """Of the optics and the binning, by default on the fine grid."""
-        grids, shape = self.grids, shape or self.grids.fine
-        axes = fourier.frequencies(shape, grids.extent, half=False)
-        down, across = (np.exp(2j * np.pi * np.outer(f, np.arange(grids.binning))).mean(1) for f in axes)
-        passed, rows, columns = pupil.in_band(terms, self.optics, shape, grids.extent)
-        return self.from_band(passed * np.outer(down[rows], across[columns]), rows, columns)
+        return self.from_band(*self.in_band(terms, shape or self.grids.fine))
 
     def from_band(self, passed: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Array:
         """A filter that is 0 outside the flagged rows and columns. Only those travel to a device."""

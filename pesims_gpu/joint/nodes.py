@@ -32,17 +32,18 @@ class Nodes:
 
     def __init__(self, backend: Backend, grids: PieceGrids, shape: Shape, spacing: float) -> None:
         counts = (max(round(extent / grids.unit / spacing), 1) for extent in grids.extent)
-        bells = [backend.constant(_bells(*each, np.dtype(backend.real))) for each in zip(shape, counts, strict=True)]
-        self._backend, (self._down, self._across) = backend, bells
+        down, across = (_bells(*each, np.dtype(backend.real)) for each in zip(shape, counts, strict=True))
+        self._backend, self._across = backend, backend.constant(across)
+        self._gather_down, self._spread_down = backend.banded(down), backend.banded(down.T)
         self._weighed: tuple[Array, Array] = None, None
-        self.shape = len(self._down), len(self._across)
+        self.shape = len(down), len(across)
 
     def gather(self, images: Array) -> Array:
         """The sum under each bell."""
-        return self._down @ images @ self._across.T
+        return self._gather_down(images) @ self._across.T
 
     def spread(self, values: Array) -> Array:
-        return self._down.T @ values @ self._across
+        return self._spread_down(values @ self._across)
 
     def means(self, image: Array, weight: Array) -> Array:
         """The weighted mean under each bell. Where the weight gives out, it tends to the mean of the whole."""

@@ -47,32 +47,37 @@ def _modes() -> tuple[np.ndarray, np.ndarray]:
     return (0.5 + (1 - np.sqrt(r2)) * RADIUS).clip(0, 1), np.array([*modes, 5**0.5 * (6 * r2 * (r2 - 1) + 1)])
 
 
+def _turned(angles: np.ndarray) -> np.ndarray:
+    """exp(i angles), which NumPy takes many times as long over."""
+    angles = angles.astype(np.float32)
+    return np.stack([np.cos(angles), np.sin(angles)], -1).view(np.complex64)[..., 0]
+
+
 @functools.lru_cache(maxsize=16)
-def _added_psf(*wavefront: float) -> np.ndarray:
+def _psf_under(*wavefront: float) -> np.ndarray:
     disc, modes = _modes()
-    field = disc.astype(np.complex64)
-    field[disc > 0] *= np.exp(1j * (np.array(wavefront) @ modes[:, disc > 0]))
-    bent, flat = abs(scipy.fft.ifft2(np.array([field, disc], np.complex64))) ** 2
-    return np.asarray((bent - flat) / flat.sum(), np.complex64)
+    field = scipy.fft.ifft2(disc.astype(np.float32) * _turned(np.tensordot(wavefront, modes, 1)))
+    return np.asarray(field.real**2 + field.imag**2)
 
 
 @functools.lru_cache(maxsize=8)
 def _turns(frequencies: bytes) -> np.ndarray:
     places = np.fft.fftfreq(SIDE, 1 / SIDE) * (2 * RADIUS / SIDE)
-    return np.exp(-2j * np.pi * np.outer(np.frombuffer(frequencies, np.float32), places)).astype(np.complex64)
+    return _turned(-2 * np.pi * np.outer(np.frombuffer(frequencies, np.float32), places))
 
 
 def _aberration(wavefront: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """What the wavefront adds to the transfer function, at frequencies relative to its cutoff."""
-    return np.asarray(_turns(y.tobytes()) @ _added_psf(*wavefront.tolist()) @ _turns(x.tobytes()).T)
+    bent, flat = (_psf_under(*each.tolist()) for each in (wavefront, 0 * wavefront))
+    return np.asarray(_turns(y.tobytes()) @ (((bent - flat) / flat.sum()) @ _turns(x.tobytes()).T))
 
 
 def in_band(
-    terms: np.ndarray, optics: Optics, shape: Shape, extent: Shape
+    terms: np.ndarray, optics: Optics, shape: Shape, extent: Shape, half: bool = False
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The part of `transfer` that lies within the cutoff along both axes, and which rows and columns those are."""
     aperture, blur, halo = terms[:3].tolist()
-    axes = [f / optics.detection_cutoff for f in fourier.frequencies(shape, extent, half=False)]
+    axes = [f / optics.detection_cutoff for f in fourier.frequencies(shape, extent, half)]
     rows, columns = (abs(f) < 1 for f in axes)
     y, x = axes[0][rows].astype(np.float32), axes[1][columns].astype(np.float32)
     squared = y[:, None] ** 2 + x**2
@@ -82,7 +87,7 @@ def in_band(
     passed = passed * np.exp(-2 * np.pi**2 * blur * squared)
     passed *= 1 - halo + halo * np.exp(-2 * (np.pi * HALO) ** 2 * squared)
     if optics.psf is not None:
-        measured = detection_otf(NumpyBackend(), optics, shape, extent, half=False)[np.ix_(rows, columns)]
+        measured = detection_otf(NumpyBackend(), optics, shape, extent, half=half)[np.ix_(rows, columns)]
         passed = measured * (passed + 1e-3) / (pupil_otf(np, np.sqrt(squared)) + 1e-3)
     return passed.astype(np.complex64), rows, columns
 
@@ -130,8 +135,9 @@ def room(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def bounded_step(normal: np.ndarray, right: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
     """In strides: the minimum of a quadratic within the bounds and one stride, by descent along each term in turn."""
     least, most = least.clip(-1, 1), most.clip(-1, 1)
-    x = np.zeros(len(right))
+    x, diagonal = np.zeros(len(right)), normal.diagonal()
+    rows = list(zip(normal / diagonal[:, None], *np.array([right / diagonal, least, most]).tolist(), strict=True))
     for _ in range(60):
-        for i in range(len(x)):
-            x[i] = min(max(x[i] + (right[i] - normal[i] @ x) / normal[i, i], least[i]), most[i])
+        for i, (row, pull, low, high) in enumerate(rows):
+            x[i] = min(max(x.item(i) + pull - row.dot(x), low), high)
     return x

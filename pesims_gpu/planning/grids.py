@@ -42,6 +42,12 @@ def _smooth_from(start: int) -> int:
     return next(n for n in itertools.count(start, 2) if pow(210, 32, n) == 0)
 
 
+def lean_length(usual: float, least: float) -> int:
+    """The fast length from `usual` on, or a shorter one of whole vectors that is no less than `least`."""
+    lean = -(-fast_length(least) // VECTOR) * VECTOR
+    return min(lean, fast_length(usual)) if lean == fast_length(lean) else fast_length(usual)
+
+
 def upsampling(optics: Optics) -> int:
     """Output pixels to a camera pixel: enough for the sum of the two bandwidths."""
     return math.ceil(2 * (optics.detection_cutoff + optics.illumination_cutoff) - 1e-9)
@@ -71,12 +77,8 @@ class Grids:
             cutoff = trimmed
 
         def sampled(rate: float, least_rate: float) -> Shape:
-            lengths = []
-            for n in camera:
-                usual, least = (fast_length(max(each * n, 2 * cutoff * n + 2)) for each in (rate, least_rate))
-                lean = -(-least // VECTOR) * VECTOR
-                lengths.append(lean if lean < usual and lean == fast_length(lean) else usual)
-            return lengths[0], lengths[1]
+            y, x = (lean_length(*(max(each * n, 2 * cutoff * n + 2) for each in (rate, least_rate))) for n in camera)
+            return y, x
 
         work, fine = 2 * detection + illumination, FINE_SLACK * 2 * (detection + illumination)
         return Grids(camera, sampled(WORK_SLACK * work, LEAST_WORK_SLACK * work), sampled(fine, fine), cutoff)

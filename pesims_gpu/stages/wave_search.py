@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
@@ -146,17 +147,28 @@ def _greedy(peaks: _Peaks, per_cutoff: np.ndarray, count: int, most: int) -> lis
 
 
 def find_waves(
-    host: Backend, frames: np.ndarray, mean: np.ndarray, cutoff: float, most: int = MOST_WAVES
+    host: Backend,
+    frames: np.ndarray,
+    mean: np.ndarray,
+    cutoff: float,
+    most: int = MOST_WAVES,
+    suffice: Callable[[np.ndarray], bool] = lambda _: False,
 ) -> np.ndarray:
-    """(count, 2) in cycles per pixel, the clearest first. `frames` and their `mean` are above the offset."""
+    """(count, 2) in cycles per pixel, the clearest first. `frames` and their `mean` are above the offset.
+
+    Faint sums are sought only if the waves that stand out do not `suffice`.
+    """
     if min(frames.shape[1:]) * cutoff < 6:
         return np.empty((0, 2))
     products, extent = _products(host, frames, mean, cutoff)
     per_cutoff = extent * cutoff
     waves = _greedy(_Peaks(host, products, per_cutoff), per_cutoff, len(frames), most)
+    clear = np.reshape(waves, (-1, 2)) / extent
+    if len(waves) in (0, most) or suffice(clear):
+        return clear
     # A sum of two waves may take the same course as one that was projected out, or be too faint to have stood out.
     peaks = _Peaks(host, products, per_cutoff)
-    for a, b in itertools.combinations_with_replacement(waves[: 9 * (len(waves) < most)], 2):
+    for a, b in itertools.combinations_with_replacement(waves[:9], 2):
         for wanted in (a + b, a - b):
             known = np.concatenate([waves, np.negative(waves)])
             is_new = np.hypot(*((known - wanted) / per_cutoff).T).min() > max(SAME, 2.5 / per_cutoff.min())

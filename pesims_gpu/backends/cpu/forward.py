@@ -1,4 +1,4 @@
-"""The joint fit's operator as calls of the compiled kernels. It holds images as [x / V][y][V]."""
+"""The joint fit's operator as calls of the compiled kernels."""
 
 from __future__ import annotations
 
@@ -60,10 +60,9 @@ class CpuOperator(Operator):
         self.tables = {name: band.table(np.full(grids.fine, 1 / size)) for name, size in scales.items()}
         self._preparing = threading.Lock()
         self._prepared: dict[str, list[tuple[tuple[object, ...], Any]]] = {}
-        self._gain, self._frames = recording.gain, Buffer(len(recording.frames) + 1, *self._strips(grids.data))
-        for first in range(0, len(recording.frames), 8):  # a few at a time stay in the cache
-            some = recording.frames[first : first + 8]
-            self._frames.array[first : first + len(some)] = in_strips(some, self.lanes).array
+        # An odd last frame has an empty partner, and the last vector reaches a little further.
+        self._gain, self._frames = recording.gain, Buffer(len(recording.frames) + 2, *grids.data)
+        self._frames.array[:-2] = recording.frames
         self._labels, self._dark = (in_strips(each, self.lanes) for each in (recording.labels, recording.dark))
         self._dark.array[self._dark.array == 0] = 1  # the padding must not divide by zero
 
@@ -71,10 +70,10 @@ class CpuOperator(Operator):
         return -(-shape[1] // self.lanes), shape[0], self.lanes
 
     def frames(self, which: np.ndarray) -> np.ndarray:
-        return from_strips(self._frames.array[which], self.grids.data[1])
+        return np.asarray(self._frames.array[which])
 
     def subtract(self, first: int, images: np.ndarray) -> None:
-        self._frames.array[first : first + len(images)] -= in_strips(images, self.lanes).array
+        self._frames.array[first : first + len(images)] -= images
 
     def _once(self, prepare: Callable[..., Any], *parts: object, keep: int = 1) -> Any:
         """Most of a model stays the same from call to call, and its arrays are never changed in place."""
@@ -159,7 +158,6 @@ class CpuOperator(Operator):
             "plane": math.prod(self.plane),
             "pattern_row": width,
             "ramp_size": ramps.shape[1],
-            "frame_size": background.array.size,
             "warped": model.warp is not None,
             "one_pattern": shared,
             "read": model.origin is not None,

@@ -1,7 +1,7 @@
 """The joint fit's model and its adjoint, for one pair of frames after another. `portable_forward` is their twin.
 
-The pattern and its gradient are [y][x]. All other images are [x / V][y][V], and the light and the warp have a halo of
-zeros. One call takes a pair through all of it, so that it stays in the core's caches.
+The frames, the pattern and its gradient are [y][x]. All other images are [x / V][y][V], and the light and the warp have
+a halo of zeros. One call takes a pair through all of it, so that it stays in the core's caches.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ POINTERS = (
     "background", "frames", "labels", "dark", "scalars", "offsets", "records", "light", "spare",
     "specimen_sum", "pattern_sum", "background_sum", "misfits",
 )  # fmt: skip
-INTEGERS = ("column", "plane", "pattern_row", "ramp_size", "frame_size", "warped", "one_pattern", "read")
+INTEGERS = ("column", "plane", "pattern_row", "ramp_size", "warped", "one_pattern", "read")
 #: The floats of `scalars`.
 GAIN, DATA, SIGNAL, FLAT, HELD_OUT = range(5)
 #: The floats of a frame's record: its taps (y, then x, with the gain), those reversed, and what follows.
@@ -80,7 +80,7 @@ def _write_spline(module: Module, back: bool) -> None:
 
 
 def _write_displace(module: Module, axis: str) -> None:
-    """target(r) = source(r + a first(r) + b second(r)) along an axis, by Lagrange's polynomial. All share one layout."""
+    """target(r) = source(r + a first(r) + b second(r)) along an axis, by Lagrange's polynomial. All have one layout."""
     f = module.function(f"displace_{axis}", "ppppffiii")
     source, target, first, second, a, b, column, height, width = f.arguments
     with f.loop(0, width, f.lanes) as x, f.loop(0, height) as y:
@@ -195,7 +195,7 @@ def _compare(f: Function, w: _Words, pair: Value) -> None:
         [f.splat(w.records.item((pair * 2 + i) * RECORD + field, FLOAT)) for field in (FRAME_GAIN, LABEL, PRESENT)]
         for i in (0, 1)
     ]
-    frames = [w.frames + (pair * 2 + i) * w.frame_size for i in (0, 1)]
+    frames = [w.frames + (pair * 2 + i) * data.height * data.width for i in (0, 1)]
     images, background_sum = (w.labels, w.dark, w.background), w.background_sum
     fitted, unseen = f.variable(zero), f.variable(zero)
     with _pixels(f, data, read=True, write=True) as (y, x, place):
@@ -205,7 +205,7 @@ def _compare(f: Function, w: _Words, pair: Value) -> None:
             inside = labels.compare("ogt", float(OUTSIDE)).select(present, zero)
             held = labels.compare("oeq", label).select(inside, zero)
             background = haze * frame_gain
-            net, expected = (frame + at).load() - background, signal + background
+            net, expected = (frame + y * data.width + x).load() - background, signal + background
             miss = net - signal
             variance = dark + gain * expected.larger(zero)
             between = dark + gain * (expected + miss * (1 / 3)).larger(zero)

@@ -7,6 +7,8 @@ from .plane_fft import read_pixels
 
 #: So many frames are added to a vector of sums before it goes back to memory.
 FRAMES_AT_ONCE = 4
+#: Of a banded product: enough sums that do not wait for each other.
+VECTORS_AT_ONCE = 6
 
 
 def _weight(f: Function, weights: Value, weighted: Value, index: Value) -> Value:
@@ -106,7 +108,26 @@ def write_reduce_blocks(module: Module, reduction: str) -> None:
             )
 
 
+def _write_banded(module: Module) -> None:
+    """out[i, y] = sum_k matrix[y, k] images[i, k], for k from spans[y, 0] up to spans[y, 1]. All are contiguous.
+
+    A row is at least `VECTORS_AT_ONCE` long. Its last vectors are moved back, which only writes some values twice.
+    """
+    f = module.function("banded", "ppiipiip")
+    matrix, spans, height, inner, images, count, width, out = f.arguments
+    lags = range(0, run := VECTORS_AT_ONCE * f.lanes, f.lanes)
+    with f.loop(0, count) as index, f.loop(0, height) as y, f.loop(0, width, run) as start:
+        x, totals = start.at_most(width - run), [f.variable(f.splat(0.0)) for _ in lags]
+        with f.loop(spans.item(y * 2), spans.item(y * 2 + 1)) as k:
+            weight, source = f.splat(matrix.item(y * inner + k, FLOAT)), images + (index * inner + k) * width + x
+            for lag, total in zip(lags, totals, strict=True):
+                total.accumulate((source + lag).load() * weight)
+        for lag, total in zip(lags, totals, strict=True):
+            (out + (index * height + y) * width + x + lag).store(total.load())
+
+
 def write(module: Module) -> None:
+    _write_banded(module)
     write_reduce_blocks(module, "max")
     write_reduce_blocks(module, "sum")
     for element in ("i16", FLOAT):

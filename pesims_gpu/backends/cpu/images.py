@@ -16,6 +16,7 @@ from ..portable import NumpyBackend
 from ..portable_images import shape_of
 from .compiler import Kernels, load_formula
 from .formulas import Kind
+from .image_kernels import VECTORS_AT_ONCE
 from .layout import CACHE_LINE, ELEMENTS, Buffer, address_of, round_up
 from .real_fft import RealPlan, real_plan
 
@@ -156,6 +157,21 @@ class CpuImages(NumpyBackend):
         line, out = np.empty(width, np.float32), np.empty((-(-height // size), -(-width // size)), np.float32)
         self.kernels[f"blocks_{reduction}"](address, stride, height, width, size, address_of(line), address_of(out))
         return out
+
+    def banded(self, matrix: np.ndarray) -> Callable[[Array], Array]:
+        matrix, used, plain = np.ascontiguousarray(matrix, np.float32), matrix != 0, super().banded(matrix)
+        spans = np.stack([used.argmax(1), used.shape[1] - used[:, ::-1].argmax(1)], 1, dtype=np.int64)
+
+        def product(images: np.ndarray) -> Array:
+            *leading, inner, width = images.shape
+            if images.dtype != np.float32 or inner != matrix.shape[1] or width < VECTORS_AT_ONCE * self.kernels.lanes:
+                return plain(images)
+            images, out = np.ascontiguousarray(images), self.empty((*leading, len(matrix), width), np.float32)
+            sizes = *matrix.shape, address_of(images), math.prod(leading), width
+            self.kernels["banded"](address_of(matrix), address_of(spans), *sizes, address_of(out))
+            return out
+
+        return product
 
     def _transform(self, plan: RealPlan, direction: str, images: np.ndarray, spectra: np.ndarray) -> None:
         (images, real), (spectra, half) = _by_rows(images), _by_rows(spectra)

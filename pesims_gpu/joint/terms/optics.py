@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -60,15 +62,34 @@ class Detection(Term):
             self._adopt(better)
         return bool(abs((self.terms - before) / pupil.STRIDE).max() > tuning.MOVING_PUPIL)
 
+    def _passed(self, *pupils: np.ndarray) -> np.ndarray:
+        """Their one-sided transfer functions, on the smallest grid that holds the band."""
+        return np.array([self._ground.in_band(each, self._ground.grids.data, half=True)[0] for each in pupils])
+
+    def _answers(self, here: Linearised) -> Callable[[np.ndarray], Array]:
+        """To changes of what is `_passed`. The frames are linear in that, so one unblurred image serves them all."""
+        backend, data = self._ground.backend, self._ground.grids.data
+        clear = dataclasses.replace(here.model, transfer=backend.xp.ones_like(self.transfer), background=None)
+        sharp = here.operator.predict(clear, here.frames)
+
+        def answers(changes: np.ndarray) -> Array:
+            grid = changes.shape[1], 2 * changes.shape[2] - 1
+            spectra = backend.rfft2(sharp, grid) * backend.upload(changes.astype(backend.complex)[:, None])
+            images = backend.irfft2(spectra, data, grid)
+            images *= here.weight
+            return images
+
+        return answers
+
     def _better(self, fit: Fit, turn: int) -> np.ndarray:
-        backend, xp, transfer = self._ground.backend, self._ground.xp, self._ground.transfer
+        backend, xp = self._ground.backend, self._ground.xp
         here = Linearised(fit, some_frames(self._ground.count, FRAMES, turn))
-        terms, nudges = pupil.nudges(self.terms)
-        pupils = terms, *(terms + np.diag(nudges))
-        changes = [*({"transfer": transfer(each)} for each in pupils), *fit.trade_offs()]
-        base, *answers = backend.each(lambda parts: here.answer(**parts), changes)
-        columns, trade_offs = [each - base for each in answers[: len(terms)]], answers[len(terms) :]
-        images = xp.stack([*columns, here.residual - base, here.residual, *trade_offs])
+        answers, (terms, nudges) = self._answers(here), pupil.nudges(self.terms)
+        passed = self._passed(*(terms + np.diag(nudges)), self.terms, terms)
+        columns = answers(passed[:-1] - passed[-1])
+        columns[-1] += here.residual
+        trade_offs = backend.each(lambda parts: here.answer(**parts)[None], fit.trade_offs())
+        images = xp.concatenate([columns, here.residual[None], *trade_offs])
         flat, size = images.reshape(len(images), -1), len(terms)
         products = backend.download(flat @ flat.T).astype(float)
         inverse = np.linalg.pinv(products[size + 2 :, size + 2 :], 1e-6)
@@ -86,9 +107,7 @@ class Detection(Term):
 
         # Aberrations act by their squares, which the step above cannot know. So try it, and half of it.
         candidates = [pupil.IDEAL, self.terms, terms + change * pupil.STRIDE, terms + change * pupil.STRIDE / 2]
-        left = xp.stack(
-            backend.each(lambda each: (here.residual - here.answer(transfer=transfer(each))).ravel(), candidates)
-        )
+        left = (here.residual - answers(self._passed(*candidates) - passed[-2])).reshape(len(candidates), -1)
         along = backend.download(flat[size + 2 :] @ left.T).astype(float)
         misfits = backend.download((left * left).sum(1)) - (along * (inverse @ along)).sum(0)
         return candidates[int(np.argmin(misfits * [1 - support(fit), 1, 1, 1]))]

@@ -12,6 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ....optics import Optics
 from ....planning.pieces import LONGEST
 from ....result import DataWarning
 from ....stages.wave_search import are_sums, find_waves
@@ -32,22 +33,37 @@ SEARCHED_FRAMES = 32
 WIDER = 1.2, 0.75
 #: The light reaches this far beyond its stated cutoff if the excitation's wavelength was left out.
 ECHO = 1.15
+#: Three beams at three angles make this many waves. Among so few, one that is missed can make fringes pass for spots.
+FRINGES = 6
 
 
-def _search(patch: Patch, excerpt: Excerpt) -> np.ndarray:
+def _search(patch: Patch, excerpt: Excerpt, may_be_spots: bool = False) -> np.ndarray:
     backend, size, optics = patch.context.backend, patch.ground.grids.binning, patch.context.optics
     some = np.unique(np.linspace(0, patch.ground.count - 1, SEARCHED_FRAMES).round().astype(int))
     frames, mean = backend.fetch(excerpt.frames.take(backend.upload(some), 0), excerpt.frames.mean(0))
-    waves = find_waves(backend.host, frames, mean, optics.detection_cutoff * size) / size
-    # A wave that is left in the mean image echoes the others, also where no light can be.
+
+    def are_spots(waves: np.ndarray) -> bool:
+        return may_be_spots and _are_spots(_without_echoes(waves / size, optics), patch.ground.count)
+
+    cutoff = optics.detection_cutoff * size
+    waves = find_waves(backend.host, frames, mean, cutoff, suffice=lambda some: len(some) > FRINGES and are_spots(some))
+    if are_spots(waves):
+        raise NotThisLightError("the light is a lattice of spots")
+    return _without_echoes(waves / size, optics)
+
+
+def _without_echoes(waves: np.ndarray, optics: Optics) -> np.ndarray:
+    """A wave that is left in the mean image echoes the others, also where no light can be."""
     return waves[~(are_sums(waves) & (np.hypot(*waves.T) > ECHO * optics.illumination_cutoff))]
 
 
 def _are_spots(waves: np.ndarray, count: int) -> bool:
     """Fringes and lines have waves of one period and their multiples. Spots have sums in directions of their own."""
+    if count < tuning.FEWEST_SPOTS or not len(waves):
+        return False
     lengths, parallel = np.hypot(*waves.T), directions(waves)
     is_first = lengths <= np.where(parallel, lengths, np.inf).min(1)
-    return count >= tuning.FEWEST_SPOTS and bool((is_first & are_sums(waves) & (lengths > 1.2 * lengths.min())).any())
+    return bool((is_first & are_sums(waves) & (lengths > 1.2 * lengths.min())).any())
 
 
 @dataclass(frozen=True)
@@ -73,10 +89,9 @@ class Waves(Explicit):
         if shared.waves is not None:
             yield cls(patch.microscope, waves=shared.waves, strengths=shared.modulation)
             return
-        is_short = patch.ground.count < tuning.FEWEST_SPOTS
-        waves = _search(patch, patch.excerpt) if patch.is_whole or not is_short else np.empty((0, 2))
-        if len(waves) and context.settings.light == "auto" and _are_spots(waves, patch.ground.count):
-            raise NotThisLightError("the light is a lattice of spots")
+        is_short, waves = patch.ground.count < tuning.FEWEST_SPOTS, np.empty((0, 2))
+        if patch.is_whole or not is_short:
+            waves = _search(patch, patch.excerpt, may_be_spots=context.settings.light == "auto")
         if not patch.is_whole and (len(waves) or is_short):  # a wider view shows fainter waves, and fixes all better
             longest = min(context.plan.longest_piece, LONGEST) / context.optics.detection_cutoff
             side = int(longest * WIDER[max(field.stack.shape) > WIDER[0] * longest])
