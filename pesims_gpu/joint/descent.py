@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -32,6 +32,10 @@ RUN, MOST_FRAMES = 8, 64
 JUDGED = 12
 #: In samples of the fine grid. From here on it pays to give each term's step to a thread.
 LARGE = 40_000
+
+
+def _change(xp: Any, expected: Array, mean: Array, weight: Array, residual: Array) -> Array:
+    return (expected - mean) * weight + residual
 
 
 @dataclasses.dataclass(frozen=True)
@@ -170,8 +174,8 @@ class Descent:
 
         def squares(start: int) -> tuple[Array, Array]:
             here = Linearised(self, some[start : start + run])
-            change = (here.expected - ground.mean) * here.weight + here.residual
-            return (here.residual * here.residual).sum(0), (change * change).sum()
+            change = ground.backend.pointwise(_change, here.expected, ground.mean, here.weight, here.residual).ravel()
+            return ground.backend.total(here.residual * here.residual), change @ change
 
         total, power = 0, 0
         for sums in ground.backend.map(squares, range(0, len(some), run)):

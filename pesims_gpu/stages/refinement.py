@@ -123,10 +123,11 @@ def _fine_tiles(context: Context) -> tuple[list[Tile], Grids]:
 
 def _filter_bank(context: Context, grids: Grids, exponent: float, regularizer: float) -> FilterBank:
     xp, backend, patch = context.xp, context.backend, variance_model.Patch(grids, context.optics)
-    pairs = backend.upload(variance_model.filters(patch, exponent, regularizer).astype(backend.complex))
-    transfers = backend.fft2(fourier.regrid(backend, pairs, patch.shape, grids.fine, half=False)).real * math.prod(
-        grids.fine
-    )
+    pairs = variance_model.filters(patch, exponent, regularizer) * math.prod(grids.fine)
+    # Their transfer functions are real, so two share a transform.
+    packed = backend.upload((pairs[::2] + 1j * pairs[1::2]).astype(backend.complex))
+    packed = backend.fft2(fourier.regrid(backend, packed, patch.shape, grids.fine, half=False))
+    transfers = xp.concatenate([packed.real, packed.imag])
     curvature = (transfers * transfers).sum(0)
     curvature = (curvature + xp.roll(curvature[::-1, ::-1], (1, 1), (0, 1))) / 2
     return backend.filter_bank(grids, transfers, 1 / (curvature + PRECONDITIONER_FLOOR * curvature.max()))

@@ -45,12 +45,12 @@ def _write_spline(module: Module, back: bool) -> None:
     """light(y, x) = sum_ij a_i b_j pattern(y + i, x + j). It reads a vector past each row's end.
 
     The way `back` adds sum_ij a_i b_j light(y + i - 3, x + j - 3) to the pattern. Four rows at a time share their
-    loads, and the taps along x are shuffles of two neighbouring vectors.
+    loads, and wait in `scratch` for the taps along x.
     """
-    f = module.function("spline_back" if back else "spline", "pipiiip")
-    pattern, row, light, column, height, width, taps = f.arguments
+    f = module.function("spline_back" if back else "spline", "pipiiipp")
+    pattern, row, light, column, height, width, taps, scratch = f.arguments
     down, across = ([f.splat(taps.item(k + i, FLOAT)) for i in range(4)] for k in (0, 4))
-    lag = f.lanes - 3 if back else 0
+    lag, length = f.lanes - 3 if back else 0, (width + 2 * f.lanes - 1) // f.lanes * f.lanes
 
     def in_pattern(y: Value, x: Value) -> Value:
         return pattern + y * row + x
@@ -58,19 +58,16 @@ def _write_spline(module: Module, back: bool) -> None:
     def in_light(y: Value, x: Value) -> Value:
         return light + y * f.lanes + x * column
 
-    def columns(y: Value, x: Value, count: int) -> list[Value]:
-        places = (in_light(y + i - 3, x - f.lanes) if back else in_pattern(y + i, x) for i in range(count + 3))
-        lines = [place.load() for place in places]
-        return [_total(lines[i : i + 4], down) for i in range(count)]
-
     def rows(y: Value, count: int) -> None:
-        lefts = [f.variable(each) for each in columns(y, f.coerce(0, INT), count)]
+        with f.loop(0, length, f.lanes) as x:
+            places = (in_light(y + i - 3, x - f.lanes) if back else in_pattern(y + i, x) for i in range(count + 3))
+            lines = [place.load() for place in places]
+            for i in range(count):
+                (scratch + length * i + x).store(_total(lines[i : i + 4], down))
         with f.loop(0, width, f.lanes) as x:
-            for i, right in enumerate(columns(y, x + f.lanes, count)):
-                left = lefts[i].load()
-                value = _total([f.shuffle(left, right, range(j, j + f.lanes)) for j in range(lag, lag + 4)], across)
+            for i in range(count):
+                value = _total([(scratch + length * i + x + lag + j).load() for j in range(4)], across)
                 (in_pattern(y + i, x).accumulate if back else in_light(y + i, x).store)(value)
-                lefts[i].store(right)
 
     whole = height // 4 * 4
     with f.loop(0, whole, 4) as y:
@@ -160,7 +157,17 @@ def _write_forward(module: Module) -> None:
     for i in (0, 1):
         record, source = w.records + (pair * 2 + i) * RECORD, w.pattern + w.offsets.item(pair * 2 + i)
         with f.when(w.read.compare("ne", 0)):
-            f.call("spline", source, w.pattern_row, light + plane * i, column, fine.height, fine.width, record + TAPS)
+            f.call(
+                "spline",
+                source,
+                w.pattern_row,
+                light + plane * i,
+                column,
+                fine.height,
+                fine.width,
+                record + TAPS,
+                w.spare,
+            )
             _warp(f, w, light + plane * i, record, 1)
     light_at = _light(f, w, pair)
     with _pixels(f, fine, read=False, write=True) as (y, x, place):
@@ -246,7 +253,9 @@ def _write_project(module: Module) -> None:
                 record, target = w.records + (pair * 2 + i) * RECORD, w.pattern_sum + w.offsets.item(pair * 2 + i)
                 _warp(f, w, light + plane * i, record, -1)
                 sizes = fine.height + 3, fine.width + 3
-                f.call("spline_back", target, w.pattern_row, light + plane * i, column, *sizes, record + TAPS_BACK)
+                f.call(
+                    "spline_back", target, w.pattern_row, light + plane * i, column, *sizes, record + TAPS_BACK, w.spare
+                )
 
 
 def write(module: Module) -> None:

@@ -24,6 +24,8 @@ from .real_fft import RealPlan, real_plan
 MOMENT_RUN = 4096
 #: Samples in a task: enough to make Python's part of it small.
 TASK = 1 << 19
+#: A formula of a stack of frames comes again and again, so its kernel pays from this many samples on.
+STACK = 1 << 15
 
 _every = functools.lru_cache(maxsize=64)(np.arange)
 
@@ -90,10 +92,12 @@ class CpuImages(NumpyBackend):
         runs = [(room.item(task), count * task // tasks, count * (task + 1) // tasks) for task in range(tasks)]
         self.each(lambda run: kernel(*arguments, *run), runs)
 
-    def _fused(self, formula: Formula, operands: tuple[Any, ...], reduction: Reduction | None = None) -> _Fused | None:
+    def _fused(
+        self, formula: Formula, operands: tuple[Any, ...], reduction: Reduction | None = None, least: int | None = None
+    ) -> _Fused | None:
         """Only for large images: on others, loading the kernel would take longer than it saves."""
         shape = shape_of(operands)
-        if math.prod(shape) <= portable_images.RUN or len(shape) != 2 or shape[1] < self.kernels.lanes:
+        if math.prod(shape) <= (least or portable_images.RUN) or len(shape) != 2 or shape[1] < self.kernels.lanes:
             return None
         arrays = [np.atleast_2d(each if isinstance(each, np.ndarray) else np.float32(each)) for each in operands]
         if any(each.dtype not in (np.float32, np.complex64) for each in arrays):
@@ -107,13 +111,17 @@ class CpuImages(NumpyBackend):
         return fused.rows if fused else super()._evaluator(formula, operands)
 
     def pointwise(self, formula: Formula, *operands: Any, reuse: bool = False) -> Array:
-        if (fused := self._fused(formula, operands)) is None:
+        whole, flat, least = shape_of(operands), operands, None
+        if len(whole) == 3 and all(np.shape(each)[-2:] in ((), whole[1:]) for each in operands):
+            flat = tuple(each.reshape(-1, whole[1] * whole[2]) if np.ndim(each) else each for each in operands)
+            least = STACK
+        if (fused := self._fused(formula, flat, least=least)) is None:
             return super().pointwise(formula, *operands, reuse=reuse)
-        shape, first = shape_of(operands), operands[0]
+        shape, first = shape_of(flat), flat[0]
         fits = reuse and first.shape == shape and first.dtype == fused.dtype and _has_rows(first)
         out = first if fits else self.empty(shape, fused.dtype)
         self._share_out(fused.kernels["formula"], fused.arguments(out), len(out), out.size)
-        return out
+        return out.reshape(whole)
 
     def reduce_blocks(self, size: int, reduction: Reduction, *operands: Any, of: Formula | None = None) -> Array:
         if (fused := self._fused(of or _itself, operands, reduction)) is None:

@@ -15,6 +15,7 @@ from .. import tuning
 from ..ground import Ground
 from ..nodes import UNDER_A_BELL
 from .base import Fit, Pace, Term
+from .linearised import weighed_miss
 
 #: Frames whose residual is in memory at once.
 RUN = 4
@@ -95,10 +96,8 @@ class Haze(Term):
 
         def residual(first: int) -> Array:
             frames = np.arange(first, min(first + run, ground.count))
-            own = operator.frames(frames)
-            own -= operator.predict(model, frames)
-            own *= weight
-            return nodes.gather(own)
+            own, expected = operator.frames(frames), operator.predict(model, frames)
+            return nodes.gather(ground.backend.pointwise(weighed_miss, own, expected, weight, reuse=True))
 
         values = ground.xp.concatenate(list(ground.backend.map(residual, firsts)))
         values = (values - values.mean(0)) / (total + 1e-3 * total.mean())

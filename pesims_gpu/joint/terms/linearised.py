@@ -22,7 +22,7 @@ def _weight(xp: Any, expected: Array, gain: float, dark: Array, inside: Array) -
     return inside / xp.sqrt(xp.maximum(expected, 0) * gain + dark)
 
 
-def _whitened(xp: Any, frames: Array, expected: Array, weight: Array) -> Array:
+def weighed_miss(xp: Any, frames: Array, expected: Array, weight: Array) -> Array:
     return (frames - expected) * weight
 
 
@@ -34,11 +34,11 @@ class Linearised:
         fit.ground.part.poll()
         self.expected, pointwise = self.operator.predict(self.model, frames), fit.ground.backend.pointwise
         self.weight = pointwise(_weight, self.expected, fit.ground.camera.gain, fit.dark, fit.ground.inside)
-        self.residual = pointwise(_whitened, self.operator.frames(frames), self.expected, self.weight)
+        self.residual = pointwise(weighed_miss, self.operator.frames(frames), self.expected, self.weight)
 
     def answer(self, **parts: Array) -> Array:
         changed = self.operator.predict(dataclasses.replace(self.model, **parts), self.frames)
-        return self.ground.backend.pointwise(_whitened, changed, self.expected, self.weight)
+        return self.ground.backend.pointwise(weighed_miss, changed, self.expected, self.weight)
 
     def products(self, columns: list[Array]) -> np.ndarray:
         """For each frame, the inner products of the columns and the residual, which comes last."""
