@@ -19,7 +19,7 @@ class _Rounds:
         #: Each subset's last misfits, and the step at which they were taken.
         self._last: dict[int, tuple[int, np.ndarray]] = {}
         if descent.lighting.warm_up:
-            descent.measure_curvature(self._subsets)
+            descent.measure_curvature(self._subsets[:1])  # under even light, all say the same
             descent.steps(self._subsets, descent.lighting.warm_up, held_out, warming=True)
         descent.settle()
 

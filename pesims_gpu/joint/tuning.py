@@ -122,7 +122,7 @@ SETTLED_IMAGE, SETTLED_MISFIT, STALLED = 0.035, 0.02, 0.002
 #: scan needs it; it guards against data that are not as modelled.
 SWING = 1.15
 #: The rounds before which these are renewed. Each changes ever more slowly, so the gaps grow. [0.061 for the haze]
-CURVATURE_ROUNDS = (0, 2, 6, 12, 20)
+CURVATURE_ROUNDS = (0, 6, 12, 20)
 WARP_ROUNDS = (2, 3, 4, 6)
 HAZE_ROUNDS = (1, 2, 3, 5, 7, 10, 14, 20)
 
