@@ -30,6 +30,8 @@ from .terms.specimen import Specimen, starting_image
 RUN, MOST_FRAMES = 8, 64
 #: Frames on which the fit is judged against simpler images.
 JUDGED = 12
+#: The pixels' random labels repeat after this many, so that a large piece's are soon made.
+LABEL_TILE = 256
 #: In samples of the fine grid. From here on it pays to give each term's step to a thread.
 LARGE = 40_000
 
@@ -89,10 +91,13 @@ class Descent:
 
     def _record(self, frames: Array) -> None:
         ground, grids, camera = self.ground, self.ground.grids, self.ground.camera
-        labels = np.zeros(grids.data)
-        labels[grids.inside] = np.random.default_rng(0).integers(1, LABELS + 1, grids.recorded)
+        tile = np.random.default_rng(0).integers(1, LABELS + 1, np.minimum(grids.recorded, LABEL_TILE))
+        rows, columns = places = [np.full(n, -1) for n in grids.data]
+        for place, inside, recorded in zip(places, grids.inside, grids.recorded, strict=True):
+            place[inside] = np.arange(recorded) % LABEL_TILE
+        labels = ground.backend.gather(ground.backend.constant(tile.astype(float)), rows, columns)
         self.dark = ground.backend.zeros(grids.data) + (camera.dark + self.lighting.doubt())
-        recording = Recording(ground.on_data_grid(frames), ground.backend.upload(labels), self.dark, camera.gain)
+        recording = Recording(ground.on_data_grid(frames), labels, self.dark, camera.gain)
         self.operator = ground.backend.operator(grids, recording)
 
     @property

@@ -66,7 +66,7 @@ def _piece_bytes(workload: Workload, piece: Piece, upsampling: int, calibrating:
 def _piece_plans(workload: Workload, budget: float) -> Iterator[Plan]:
     """From the largest pieces to the smallest. Their size does not depend on the threads, so the image does not."""
     settings, field, threads = workload.settings, (workload.shape[1], workload.shape[2]), workload.settings.threads or 1
-    # Only the first pass goes by batches, and it reads the stack once.
+    # Only the first pass goes by batches.
     base = next(plan for plan in workload.plans() if not plan.resident or workload.uploaded)
     frame = math.prod(field) * workload.dtype.itemsize
     base = dataclasses.replace(base, survey_batch=max(min(base.survey_batch, (32 << 20) // frame), 1))
@@ -86,9 +86,14 @@ def _piece_plans(workload: Workload, budget: float) -> Iterator[Plan]:
         loaded = at_once if apart else 1
         if loaded == threads or not apart:
             loaded += int(min(max(spare - (loaded - 1) * (waiting + 1.3 * fitting), 0), MOST_LOADED) / waiting)
-        yield dataclasses.replace(
+        plan = dataclasses.replace(
             base, bytes=int(peak), longest_piece=longest, pieces_loaded=loaded, pieces_apart=apart
         )
+        # With room to spare on a GPU, the frames go up once, and not for each pass.
+        stack = workload.shape[0] * frame
+        if workload.gpu and not plan.resident and peak + (loaded - 1) * waiting + stack < budget:
+            yield dataclasses.replace(plan, resident=True, bytes=plan.bytes + stack)
+        yield plan
         longest /= 1.35
 
 

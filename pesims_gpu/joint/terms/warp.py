@@ -6,26 +6,37 @@ warp(r) shift_l, and is found by least squares on the frames around each node.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
+from ...backends import fourier
 from .. import tuning
 from ..ground import Ground
 from ..subsets import some_frames
 from .base import Fit, Term, nudged, support
 from .linearised import RUN, Linearised
 
+#: The four entries of the warp: the axis along which each displaces the light, and that of the scan which it follows.
+AXIS, ALONG = np.divmod(np.arange(4), 2)
 
-def _solved(normal: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Many small positive definite systems, eliminated together. LAPACK would take them one at a time."""
-    rows = np.moveaxis(np.concatenate([normal, right[..., None]], -1), (-2, -1), (0, 1)).copy()
-    for i, pivot in enumerate(rows):
-        pivot[i:] /= pivot[i].copy()
-        for other in (*rows[:i], *rows[i + 1 :]):
-            other[i:] -= other[i] * pivot[i:]
-    return np.moveaxis(rows[:, -1], 0, -1)
+
+def _coefficients(scan: np.ndarray) -> np.ndarray:
+    """(4, 5, frames, 5): what each frame's five products add to the normal matrix, and last to its right-hand side."""
+    products = np.column_stack([AXIS[:, None] + AXIS, 3 + AXIS])
+    factors = scan.T[ALONG, None] * np.vstack([scan.T[ALONG], np.ones(len(scan))])
+    return np.asarray(factors[..., None] * np.eye(5)[products][:, :, None])
+
+
+def _with_prior(xp: Any, system: Array, values: Array, identity: Array, last: Array, misfit: Array, rate: float) -> Any:
+    return system + (misfit * rate + 1e-20) * (identity - last * values)
+
+
+def _eliminated(xp: Any, system: Array, column: Array, row: Array, pivot: Array, own: Array) -> Array:
+    """One step of Gauss and Jordan. `own` is 1 in the pivot's row."""
+    return (system - column * (row / pivot)) * (1 - own) + own * (row / pivot)
 
 
 class Warp(Term):
@@ -35,47 +46,48 @@ class Warp(Term):
         centred = shifts - shifts.mean(0)
         self._ground, self._scan = ground, centred / (np.sqrt((centred**2).mean()) + 1e-9)
         self._nodes = ground.nodes(ground.grids.data, tuning.WARP_SPACING)
-        self._values: Any = 0.0
+        self._values = ground.backend.zeros((4, math.prod(self._nodes.shape)))
         self._fields: Array = None
 
     def parts(self) -> dict[str, Any]:
         return {"warp": self._fields, "scan": self._scan}
 
-    def _normal_equations(self, fit: Fit, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """At each node, for the four entries of the warp in nudges. Also the misfit."""
-        ground, sums, moved = self._ground, np.zeros(1), nudged(fit.model.shifts, self._ground)
+    def _normal_equations(self, fit: Fit, frames: np.ndarray) -> tuple[Array, Array]:
+        """(4, 5, nodes), for the warp in nudges. Also the misfit."""
+        ground, moved = self._ground, nudged(fit.model.shifts, self._ground)
+        system: Array = 0
         misfit: Array = 0
         for start in range(0, len(frames), run := ground.run(RUN)):
             here = Linearised(fit, frames[start : start + run])
-            (down, across), (y, x) = [here.answer(shifts=each) for each in moved], self._scan[here.frames].T
-            products = (down, down), (down, across), (across, across), (down, here.residual), (across, here.residual)
-            at_nodes = ground.xp.stack([self._nodes.gather(a * b) for a, b in products], 1)
-            moments = ground.backend.upload(np.array([y * y, y * x, x * x, y, x])) @ at_nodes.reshape(len(y), -1)
-            sums = sums + ground.backend.download(moments).reshape(5, *at_nodes.shape[1:]).swapaxes(0, 1)
-            misfit = misfit + (here.residual * here.residual).sum()
-        axis, along = np.divmod(np.arange(4), 2)
-        normal, right = sums[axis[:, None] + axis, along[:, None] + along], sums[3 + axis, 3 + along]
-        return np.moveaxis(normal, (0, 1), (2, 3)), np.moveaxis(right, 0, 2), float(misfit)
+            down, across = (here.answer(shifts=each) for each in moved)
+            pairs = (down, down), (down, across), (across, across), (down, here.residual), (across, here.residual)
+            at_nodes = ground.xp.stack([self._nodes.gather(a * b) for a, b in pairs], 1).reshape(5 * len(down), -1)
+            system = system + ground.backend.constant(_coefficients(self._scan[here.frames]).reshape(20, -1)) @ at_nodes
+            misfit = misfit + here.residual.ravel() @ here.residual.ravel()
+        return system.reshape(4, 5, -1), misfit
 
-    def _solve(self, fit: Fit, frames: np.ndarray) -> tuple[np.ndarray, float]:
+    def _solve(self, fit: Fit, frames: np.ndarray) -> tuple[Array, Array]:
         """The change at each node, and the share of the misfit that it explains beyond chance."""
-        normal, right, misfit = self._normal_equations(fit, frames)
-        pixels = len(frames) * np.prod(self._ground.grids.recorded)
+        backend, (system, misfit) = self._ground.backend, self._normal_equations(fit, frames)
+        pixels, identity = len(frames) * math.prod(self._ground.grids.recorded), backend.constant(np.eye(5)[..., None])
         # Neighbouring bells overlap, so each node has the evidence of about five.
-        prior = misfit / pixels * (tuning.NUDGE / tuning.EXPECTED_WARP) ** 2 / 5 + 1e-20
-        right = right - prior * self._values
-        change = _solved(normal + prior * np.eye(4), right)
-        by_chance = 4 * change[..., 0].size / 5 / pixels
-        return change, float((change * right).sum() / (misfit + 1e-30) - by_chance)
+        rate = (tuning.NUDGE / tuning.EXPECTED_WARP) ** 2 / 5 / pixels
+        system = backend.pointwise(_with_prior, system, self._values[:, None], identity[:4], identity[4], misfit, rate)
+        right = system[:, 4]
+        for i in range(4):
+            parts = system[:, i, None], system[i], system[i, i], identity[:4, i, None]
+            system = backend.pointwise(_eliminated, system, *parts)
+        explained = backend.pointwise(fourier.product, system[:, 4], right).sum() / (misfit + 1e-30)
+        return system[:, 4], explained - right.size / 5 / pixels
 
     def prepare(self, fit: Fit, done: int) -> None:
         ground, grids = self._ground, self._ground.grids
         if done == tuning.WARP_ROUNDS[0]:
-            self.in_use = self._solve(fit, some_frames(ground.count, RUN // 2))[1] > 2 * support(fit)
+            self.in_use = float(self._solve(fit, some_frames(ground.count, RUN // 2))[1]) > 2 * support(fit)
         if not (self.in_use and done in tuning.WARP_ROUNDS):
             return
         self._values = self._values + self._solve(fit, fit.late_subsets[0])[0]
         # A shift of the pattern lowers the coordinate at which it is read.
-        samples = -np.moveaxis(self._values, 2, 0) * (tuning.NUDGE * grids.unit / grids.pitch).repeat(2)[:, None, None]
+        samples = self._values * ground.backend.constant(-tuning.NUDGE * grids.unit / grids.pitch[AXIS, None])
         on_fine = ground.nodes(grids.fine, tuning.WARP_SPACING)
-        self._fields = on_fine.spread(ground.backend.upload(samples)).reshape(2, 2, *grids.fine)
+        self._fields = on_fine.spread(samples.reshape(4, *on_fine.shape)).reshape(2, 2, *grids.fine)
