@@ -12,12 +12,14 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ....arrays import Array, Shape
 from ....backends import fourier, recurrence
 from ....backends.base import Chain, Spectra
+from ....backends.images import Formula
 from ....planning.grids import Reassignment
 from .changes import Changes
 
@@ -53,6 +55,14 @@ class Scores:
     spectrum: Array = 0.0
     transfer: Array = 0.0
     noise: Array = 0.0
+
+
+def _cross(xp: Any, first: Array, second: Array) -> Array:
+    return first.conj() * second
+
+
+def _inner(xp: Any, first: Array, second: Array) -> Array:
+    return first.real * second.real + first.imag * second.imag
 
 
 def _bundled(runs: list[Run], most: int) -> Iterator[list[Run]]:
@@ -103,12 +113,15 @@ class Likelihood:
     def _solved(self, spectra: Spectra) -> Spectra:
         return self._engine.solve(self._system, self._guide, self._inverse, spectra)
 
-    def _images(self, spectra: Spectra, shape: Shape) -> tuple[Array, Array]:
+    def _on_grid(self, spectra: Spectra, shape: Shape) -> Array:
+        """Packed images."""
         backend, engine = self._changes.ground.backend, self._engine
-        both = backend.fft2(
-            fourier.regrid(backend, engine.on_work_grid(spectra), engine.grids.work, shape, False), True
-        )
-        return both[0].real, both[0].imag
+        spectra = fourier.regrid(backend, engine.on_work_grid(spectra), engine.grids.work, shape, half=False)
+        return backend.fft2(spectra, inverse=True)
+
+    def _images(self, spectra: Spectra, shape: Shape) -> tuple[Array, Array]:
+        both = self._on_grid(spectra, shape)[0]
+        return both.real, both.imag
 
     def sent_back(self, first: Array, second: Array) -> tuple[Array, Array]:
         """H' G^-1 of two images of the data grid, on the fine grid."""
@@ -134,6 +147,23 @@ class Likelihood:
             sums.append(engine.power(noisy))
         return sums
 
+    def _sums_apart(self, lengths: list[int], back: Array, patterns: Array, *more: Array) -> list[list[Array]]:
+        """The same for runs of these `lengths` in a GPU's batch, in a few launches for all of them."""
+        backend, grids = self._changes.ground.backend, self._engine.grids
+        member = backend.constant(np.repeat(np.eye(len(lengths)), lengths, 1))
+
+        def summed(formula: Formula, first: Array, second: Array) -> Array:
+            terms = backend.pointwise(formula, first, second)
+            sums = member @ terms.reshape(len(terms), -1).view(backend.real)
+            return sums.view(terms.dtype).reshape(-1, *terms.shape[1:])
+
+        back, patterns = (self._on_grid(each, grids.fine) for each in (back, patterns))
+        sums = [summed(_inner, back, patterns), summed(_inner, back, back)]
+        if more:
+            lit, weighed, lit_patterns, noisy = more
+            sums += summed(_inner, lit, lit), summed(_cross, weighed, lit_patterns), summed(_inner, noisy, noisy)
+        return [list(each) for each in zip(*sums, strict=True)]
+
     def scores(self, *groups: Iterable[Run], everything: bool = False) -> list[Scores]:
         """Of each group of frames. Unless `everything` is asked for, only those that the specimen's step needs."""
         engine, changes, tasks = self._engine, self._changes, [list(each) for each in groups]
@@ -153,10 +183,7 @@ class Likelihood:
                 weighed, lit, noisy = chains
                 pairs = (lit, back), (weighed, solved), (lit, patterns), (noisy, solved)
                 batches += itertools.starmap(engine.through, pairs)
-            if len(parts) == 1:
-                return [self._sums(*batches)]
-            edges = itertools.pairwise(itertools.accumulate(map(len, parts), initial=0))
-            return [self._sums(*(each[first:stop] for each in batches)) for first, stop in edges]
+            return [self._sums(*batches)] if len(parts) == 1 else self._sums_apart(list(map(len, parts)), *batches)
 
         bundles = _bundled([run for group in tasks for run in group], changes.bundle)
         outcomes, found = itertools.chain.from_iterable(changes.ground.backend.map(bundle, bundles)), []
