@@ -64,8 +64,8 @@ def _change(descent: Descent, before: Array) -> float:
     return math.sqrt(change / (variation + 1e-30))
 
 
-def calibrate(descent: Descent, rivals: dict[str, Array]) -> tuple[int, str | None]:
-    """Fit a piece and the microscope.
+def calibrate(descent: Descent, rivals: dict[str, Array], is_whole: bool) -> tuple[int, str | None]:
+    """Fit a piece and the microscope. Its image is finished only if it `is_whole`, and so will be used.
 
     Returns:
         The steps that other pieces need, and the name of the rival image that is better than the fit, if one is.
@@ -94,8 +94,9 @@ def calibrate(descent: Descent, rivals: dict[str, Array]) -> tuple[int, str | No
     # The rivals have seen those pixels, and taken up so much of their noise.
     ground = descent.ground
     best *= 1 + 2 * min(math.pi * (ground.grids.binning / ground.grids.unit) ** 2, 1) / ground.count
-    rounds.held_out = False
-    rounds.take_one()
+    if is_whole:
+        rounds.held_out = False
+        rounds.take_one()
     descent.settle()
     return needed * tuning.ROUND, None if own <= best else name
 

@@ -88,8 +88,9 @@ DRIFT_DEGREE, DRIFT_RELAXATION = 3, 1.7
 MISLEADING_DRIFT = 0.3
 #: The drift needs only this share of `SUPPORT`. One that is not there has a tenth of that.
 DRIFT_SUPPORT = 0.4
-#: The microscope is still moving while its drift changes by this length, or its pupil by this many strides.
-MOVING_DRIFT, MOVING_PUPIL = 0.01, 0.25
+#: The microscope is still moving while its drift changes by this length, or its transfer function by this share. The
+#: pupil's own terms would not tell, since they go on trading with each other. By trial, for time.
+MOVING_DRIFT, MOVING_OPTICS = 0.01, 0.05
 #: The spacing of the warp's nodes, and the displacement that is expected where the specimen is dark. By trial.
 WARP_SPACING, EXPECTED_WARP = 2.5, 0.1
 
@@ -109,7 +110,7 @@ WARM_UP = 4
 
 #: The steps for the patterns and for the refinement in a piece's sketch, once the patch has shown haze. More gain
 #: nothing then. Where there is none, so rough a sketch may suggest some. [0.055]
-ROUGH_SKETCH = (5, 2)
+ROUGH_SKETCH = (3, 2)
 #: The fit is judged, and the microscope adjusted, after each round of this many steps.
 ROUND = 4
 #: The microscope takes five rounds to settle. The most bounds the time; no simulated scan needs it.
@@ -124,7 +125,7 @@ SWING = 1.15
 #: The rounds before which these are renewed. Each changes ever more slowly, so the gaps grow. [0.061 for the haze]
 CURVATURE_ROUNDS = (0, 6, 12, 20)
 WARP_ROUNDS = (2, 3, 4, 6)
-HAZE_ROUNDS = (1, 2, 3, 5, 7, 10, 14, 20)
+HAZE_ROUNDS = (1, 3, 5, 7, 10, 14, 20)
 
 # Speckle. "By trial" is here over 24 simulated stacks of it.
 

@@ -52,7 +52,7 @@ class Explicit(Light):
         start = self._start(patch.field, patch.excerpt, patch.ground, lambda: patch.sketch)
         free = self.fits_optics(patch), context.settings.calibrate
         descent = Descent(patch.excerpt, lighting, self.microscope, start, *free)
-        steps, beaten_by = schedule.calibrate(descent, self.rivals(patch, start))
+        steps, beaten_by = schedule.calibrate(descent, self.rivals(patch, start), patch.is_whole)
         contrast = context.shared.contrast or lighting.measure_contrast(descent.model)
         microscope = dataclasses.replace(descent.microscope, contrast=contrast, steps=steps)
         light = dataclasses.replace(

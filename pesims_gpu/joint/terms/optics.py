@@ -53,14 +53,12 @@ class Detection(Term):
 
     def calibrate(self, fit: Fit, done: int) -> bool:
         """The stated optics stay if they serve as well in the trials. Each step looks at other frames."""
-        before = self.terms
-        if (
-            self._free
-            and (done in self._lighting.trials or self.in_use)
-            and (better := self._better(fit, done)) is not before
-        ):
+        if not (self._free and (done in self._lighting.trials or self.in_use)):
+            return False
+        better, change = self._better(fit, done)
+        if better is not self.terms:
             self._adopt(better)
-        return bool(abs((self.terms - before) / pupil.STRIDE).max() > tuning.MOVING_PUPIL)
+        return change > tuning.MOVING_OPTICS
 
     def _passed(self, *pupils: np.ndarray) -> np.ndarray:
         """Their one-sided transfer functions, on the smallest grid that holds the band."""
@@ -81,7 +79,8 @@ class Detection(Term):
 
         return answers
 
-    def _better(self, fit: Fit, turn: int) -> np.ndarray:
+    def _better(self, fit: Fit, turn: int) -> tuple[np.ndarray, float]:
+        """The terms, and the share by which they change the transfer function."""
         backend, xp = self._ground.backend, self._ground.xp
         here = Linearised(fit, some_frames(self._ground.count, FRAMES, turn))
         answers, (terms, nudges) = self._answers(here), pupil.nudges(self.terms)
@@ -103,11 +102,13 @@ class Detection(Term):
         self._lighting.absorb(float(free[-1, size] - free[-1, :size] @ (change * scale)))
         left_over = products[size, size] - 2 * change @ right + change @ normal @ change
         if not self.in_use and left_over > (1 - support(fit)) * misfit:
-            return self.terms
+            return self.terms, 0.0
 
         # Aberrations act by their squares, which the step above cannot know. So try it, and half of it.
         candidates = [pupil.IDEAL, self.terms, terms + change * pupil.STRIDE, terms + change * pupil.STRIDE / 2]
-        left = (here.residual - answers(self._passed(*candidates) - passed[-2])).reshape(len(candidates), -1)
+        changes = self._passed(*candidates) - passed[-2]
+        left = (here.residual - answers(changes)).reshape(len(candidates), -1)
         along = backend.download(flat[size + 2 :] @ left.T).astype(float)
         misfits = backend.download((left * left).sum(1)) - (along * (inverse @ along)).sum(0)
-        return candidates[int(np.argmin(misfits * [1 - support(fit), 1, 1, 1]))]
+        best = int(np.argmin(misfits * [1 - support(fit), 1, 1, 1]))
+        return candidates[best], float(np.linalg.norm(changes[best]) / np.linalg.norm(passed[-2]))
