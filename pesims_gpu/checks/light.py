@@ -10,15 +10,13 @@ from ..backends import fourier
 from ..dataflow.context import Context
 from ..result import DataWarning
 from ..stages.scan_grid import strongest_line
-from ..stages.wave_search import find_waves
+from ..stages.wave_search import FEWEST_SPOTS, find_waves
 from .evidence import Evidence, Findings
 
 #: So few frames cannot hold more than three spatial frequencies' worth of patterns.
 TOO_FEW = 7
 #: Light of a few frequencies spans at most this many patterns, and then the frames' eigenvalues fall to the noise.
 MOST_PATTERNS, FALL = 14, 3.0
-#: Shorter stacks are searched for fringes. In longer ones, those show as few independent patterns.
-FEWEST_SPOTS = 16
 #: Spots lie at least two PSF widths apart, and have a second ring of harmonics with this share of the first's power.
 FINEST_LATTICE, SECOND_RING = 0.49, 0.02
 
@@ -62,7 +60,7 @@ def _cause(context: Context, data: Evidence) -> str | None:
     scan = spots or (power is None and data.lattice is not None)
     if (count := _spanned_patterns(data)) is not None and not (scan and len(data.levels) > 9):
         return f"the light holds only {count} independent patterns"
-    if len(data.levels) < FEWEST_SPOTS and not spots:
+    if len(data.levels) < FEWEST_SPOTS and not spots:  # in a longer stack, fringes show as few independent patterns
         frames, cutoff = data.wide_changes + data.wide_mean, context.optics.detection_cutoff
         if len(find_waves(context.backend.host, frames, data.wide_mean, cutoff, most=1)):
             return "the patterns are fringes"

@@ -123,7 +123,7 @@ SETTLED_IMAGE, SETTLED_MISFIT, STALLED = 0.035, 0.02, 0.002
 #: scan needs it; it guards against data that are not as modelled.
 SWING = 1.15
 #: The rounds before which these are renewed. Each changes ever more slowly, so the gaps grow. [0.061 for the haze]
-CURVATURE_ROUNDS = (0, 6, 12, 20)
+CURVATURE_ROUNDS = (0, 2, 6, 12, 20)
 WARP_ROUNDS = (2, 3, 4, 6)
 HAZE_ROUNDS = (1, 3, 5, 7, 10, 14, 20)
 
@@ -161,8 +161,6 @@ MOST_SCATTER = 3.0
 
 # Waves. "By trial" is here over 32 simulated stacks, and six real ones judged by eye.
 
-#: A scan of spots has at least this many frames. Shorter ones are a few waves, and are fitted as such.
-FEWEST_SPOTS = 16
 #: Fringes put about 0.9 of a frame's modulation into one direction, and lattices at most 0.5.
 ONE_DIRECTION = 0.62
 #: Under a lattice, a frame holds a wave if it shows this share of what the three clearest do.

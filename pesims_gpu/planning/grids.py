@@ -32,20 +32,19 @@ SHIFT_WIDTH = 0.25
 SHIFT_REACH = 2.3
 
 
+def is_smooth(n: int) -> bool:
+    """Whether it has no prime factor above 7, as a length must for a quick transform."""
+    return pow(2 * 3 * 5 * 7, 32, n) == 0
+
+
 def fast_length(least: float) -> int:
-    """The first even length from `least` on that has no prime factor above 7."""
+    """The first even, smooth length from `least` on."""
     return _smooth_from(max(math.ceil(least / 2) * 2, SMALLEST))
 
 
 @functools.lru_cache(maxsize=1024)
 def _smooth_from(start: int) -> int:
-    return next(n for n in itertools.count(start, 2) if pow(210, 32, n) == 0)
-
-
-def lean_length(usual: float, least: float) -> int:
-    """The fast length from `usual` on, or a shorter one of whole vectors that is no less than `least`."""
-    lean = -(-fast_length(least) // VECTOR) * VECTOR
-    return min(lean, fast_length(usual)) if lean == fast_length(lean) else fast_length(usual)
+    return next(n for n in itertools.count(start, 2) if is_smooth(n))
 
 
 def upsampling(optics: Optics) -> int:
@@ -77,8 +76,12 @@ class Grids:
             cutoff = trimmed
 
         def sampled(rate: float, least_rate: float) -> Shape:
-            y, x = (lean_length(*(max(each * n, 2 * cutoff * n + 2) for each in (rate, least_rate))) for n in camera)
-            return y, x
+            lengths = []
+            for n in camera:
+                usual, least = (fast_length(max(each * n, 2 * cutoff * n + 2)) for each in (rate, least_rate))
+                lean = -(-least // VECTOR) * VECTOR
+                lengths.append(lean if lean < usual and lean == fast_length(lean) else usual)
+            return lengths[0], lengths[1]
 
         work, fine = 2 * detection + illumination, FINE_SLACK * 2 * (detection + illumination)
         return Grids(camera, sampled(WORK_SLACK * work, LEAST_WORK_SLACK * work), sampled(fine, fine), cutoff)

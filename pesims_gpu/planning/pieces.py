@@ -16,7 +16,7 @@ import numpy as np
 
 from ..arrays import Shape
 from ..optics import MeasuredPsf, Optics
-from .grids import fast_length, lean_length
+from .grids import fast_length, is_smooth
 from .tiles import Span, Tile
 
 # Lengths in units of wavelength / 2NA.
@@ -31,8 +31,7 @@ LONGEST, SHORTEST = 90.0, 24.0
 #: A GPU takes pieces this many times as long, so that each launch fills it.
 ON_A_GPU = 1.35**5
 #: Samples to that unit. Products of the specimen and the light need 4; a few more let thin lines fall anywhere.
-#: A grid of whole vectors may make do with the second figure.
-FINE_RATE, LEAST_FINE_RATE = 4.2, 4.1
+FINE_RATE = 4.2
 #: Camera pixels are binned while this many remain to the unit. That costs a twentieth of the finest signal.
 DATA_RATE = 3.2
 
@@ -70,11 +69,11 @@ class PieceGrids:
         before, spread = math.ceil(MARGIN / cutoff / size), math.floor(2 * cutoff * size) + 1
         recorded = piece[0].length // size, piece[1].length // size
         height, width = (fast_length(n + 2 * before) for n in recorded)
-        while pow(210, 32, spread):
+        while not is_smooth(spread):
             spread += 1
         light = optics.illumination_cutoff
         rate = max((aperture * cutoff + light) / 2, 0.6 * light) * size
-        y, x = (lean_length(FINE_RATE * rate * n, LEAST_FINE_RATE * rate * n) for n in (height, width))
+        y, x = (fast_length(FINE_RATE * rate * n) for n in (height, width))
         extent, data = (height * size, width * size), (height * spread, width * spread)
         return PieceGrids(recorded, size, spread, before, extent, data, (y, x), 1 / cutoff, aperture)
 

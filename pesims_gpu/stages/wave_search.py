@@ -33,6 +33,8 @@ FALSE_ALARM, FALSE_WHERE_EXPECTED = 1e-4, 3e-3
 #: The angles of one microscope have the same period, to this share.
 SAME_PERIOD = 0.08
 MOST_WAVES = 21
+#: A scan of spots has at least this many frames. Shorter ones are a few waves.
+FEWEST_SPOTS = 16
 
 
 def _products(host: Backend, frames: np.ndarray, mean: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray]:

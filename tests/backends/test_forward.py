@@ -77,6 +77,18 @@ def test_the_projection_is_the_gradient_of_the_weighted_misfit(unknown):
     assert (behind.misfits[0] - ahead.misfits[0]) / 4 == pytest.approx(slope * samples, rel=1e-6)
 
 
+def test_the_kernels_lose_nothing_in_the_band_of_a_smaller_aperture():
+    rng, frames = np.random.default_rng(2), np.arange(3)
+    model, recording = random_model(rng, 3), random_recording(rng, 3, gain=0.7)
+    y, x = (np.fft.fftfreq(n, extent / n) for n, extent in zip(GRIDS.fine, GRIDS.extent, strict=True))
+    model.transfer[np.hypot(y[:, None], x) * GRIDS.unit >= 0.6] = 0
+    with CpuBackend() as backend:
+        ours = backend.operator(dataclasses.replace(GRIDS, aperture=0.6), recording).project(model, frames, RESIDUAL)
+    expected = EXACT.operator(GRIDS, recording).project(model, frames, RESIDUAL)
+    assert difference(ours.specimen, expected.specimen) < 1e-4
+    assert difference(ours.pattern, expected.pattern) < 1e-4
+
+
 @settings(max_examples=12)
 @given(st.integers(0, 99), st.integers(2, 21), st.booleans(), st.booleans(), st.sampled_from([None, 4]))
 def test_the_kernels_match_the_portable_code(seed, count, warped, own_patterns, lanes):

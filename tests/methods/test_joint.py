@@ -93,6 +93,20 @@ def test_no_pupil_passes_more_than_the_ideal_one(shares):
     assert (ours <= ideal + 0.01).all()
 
 
+@given(st.tuples(*[st.floats(0, 1)] * len(pupil.TERMS)), st.booleans(), st.integers(30, 300))
+def test_a_pieces_grids_hold_all_that_its_pupil_passes(shares, measured, side):
+    terms = pupil.LEAST + np.multiply(shares, pupil.MOST - pupil.LEAST)
+    optics = Optics(1.2, 520, 50, psf=pupil.psf(pupil.IDEAL, OPTICS, 33, 1) if measured else None)
+    piece = pieces.lone_piece((side, side), (side, side), optics)
+    grids = pieces.PieceGrids.of(piece, optics, pupil.reach(terms, optics))
+    passed = pupil.transfer(terms, optics, grids.data, grids.extent) != 0
+    axis = np.fft.fftfreq(grids.data[0], grids.extent[0] / grids.data[0])
+    along = abs(axis)[passed.any(0)].max()
+    assert along < grids.aperture / grids.unit
+    # A product of the light and the specimen must not fold back into that band.
+    assert grids.fine[0] / grids.extent[0] > 2 * (along + optics.illumination_cutoff)
+
+
 def test_a_measured_psf_is_the_start_and_no_calibrate_keeps_the_stated_microscope():
     scene, _ = fitted(flaws=Flaws(aperture=0.75))
     bead = pupil.psf(np.r_[0.75, pupil.IDEAL[1:]], OPTICS, 65, 1)

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ...arrays import Array, Shape
+from ...planning.grids import is_smooth
 from ..base import Chain
 from ..recurrence import Recurrence
 from .images import CudaImages
@@ -20,9 +21,7 @@ SAMPLES_PER_THREAD = 16
 
 def is_small(chain: Chain, work: Shape) -> bool:
     shapes = [work, *(each.shape for each in chain.images)]
-    fit = (
-        math.prod(each) <= MOST_SAMPLES and all(n <= LONGEST and not pow(210, 32, n) for n in each) for each in shapes
-    )
+    fit = (math.prod(each) <= MOST_SAMPLES and all(n <= LONGEST and is_smooth(n) for n in each) for each in shapes)
     return len(chain.images) <= MOST_IMAGES and all(fit)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from ....optics import Optics
 from ....planning.pieces import LONGEST
 from ....result import DataWarning
-from ....stages.wave_search import are_sums, find_waves
+from ....stages.wave_search import FEWEST_SPOTS, are_sums, find_waves
 from ... import tuning
 from ...field import Excerpt, Patch
 from ...ground import Ground
@@ -59,7 +59,7 @@ def _without_echoes(waves: np.ndarray, optics: Optics) -> np.ndarray:
 
 def _are_spots(waves: np.ndarray, count: int) -> bool:
     """Fringes and lines have waves of one period and their multiples. Spots have sums in directions of their own."""
-    if count < tuning.FEWEST_SPOTS or not len(waves):
+    if count < FEWEST_SPOTS or not len(waves):
         return False
     lengths, parallel = np.hypot(*waves.T), directions(waves)
     is_first = lengths <= np.where(parallel, lengths, np.inf).min(1)
@@ -89,7 +89,7 @@ class Waves(Explicit):
         if shared.waves is not None:
             yield cls(patch.microscope, waves=shared.waves, strengths=shared.modulation)
             return
-        is_short, waves = patch.ground.count < tuning.FEWEST_SPOTS, np.empty((0, 2))
+        is_short, waves = patch.ground.count < FEWEST_SPOTS, np.empty((0, 2))
         if patch.is_whole or not is_short:
             waves = _search(patch, patch.excerpt, may_be_spots=context.settings.light == "auto")
         if not patch.is_whole and (len(waves) or is_short):  # a wider view shows fainter waves, and fixes all better
@@ -116,7 +116,7 @@ class Waves(Explicit):
     @property
     def is_conclusive(self) -> bool:
         """The other kinds have the freedom to fit a few frames of anything."""
-        return len(self.microscope.gains) < tuning.FEWEST_SPOTS
+        return len(self.microscope.gains) < FEWEST_SPOTS
 
     def explains(self, misfit: float, power: float) -> bool:
         """Real fringes are bright, and no other model of them does better."""
