@@ -131,6 +131,7 @@ class Descent:
     def steps(self, subsets: tuple[np.ndarray, ...], count: int, held_out: bool, warming: bool = False) -> np.ndarray:
         """Returns a pixel's misfit before each step: of those that were fitted, and those that can be held out."""
         backend, misfits, pixels = self.ground.backend, [], []
+        self._ways_back = [term.way_back() for term in self.terms]
         for _ in range(count):
             frames = subsets[self.age % len(subsets)]
             sums, scale = self._sums(frames, Weighing(held_out=held_out))
@@ -167,7 +168,10 @@ class Descent:
             term.settle()
         self.age = 0
 
-    def restrain(self) -> None:
+    def retreat(self) -> None:
+        """Undo the last `steps`, and take shorter ones from now on."""
+        for undo in self._ways_back:
+            undo()
         self._restraint /= 2
         self.settle()
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from ..arrays import Array
 from ..backends.base import Backend
 from ..backends.positive import PositiveStep
@@ -41,6 +43,11 @@ class Positive:
         self.root, self._ahead = self.root * root, self._ahead * root
         self._floor *= root if isinstance(root, float) else 1
         self.image = self._ahead * self._ahead
+
+    def way_back(self) -> Callable[[], None]:
+        """To the estimate as it is now. `settle` must follow."""
+        root = self.root
+        return lambda: setattr(self, "root", root)
 
     def settle(self) -> None:
         """Drop the momentum."""

@@ -46,7 +46,7 @@ class _Rounds:
                 swinging |= (then >= first or (count > 1 and not renew)) and not misfits[0] < tuning.SWING * before[0]
             self._last[subset] = first + step, misfits
         if swinging:
-            descent.restrain()
+            descent.retreat()
             descent.measure_curvature(self._subsets)
         self.done += 1
         return float(np.mean(gains)) if gains else 1.0

@@ -90,7 +90,7 @@ MISLEADING_DRIFT = 0.3
 DRIFT_SUPPORT = 0.4
 #: The microscope is still moving while its drift changes by this length, or its transfer function by this share. The
 #: pupil's own terms would not tell, since they go on trading with each other. By trial, for time.
-MOVING_DRIFT, MOVING_OPTICS = 0.01, 0.05
+MOVING_DRIFT, MOVING_OPTICS = 0.01, 0.03
 #: The spacing of the warp's nodes, and the displacement that is expected where the specimen is dark. By trial.
 WARP_SPACING, EXPECTED_WARP = 2.5, 0.1
 
@@ -105,6 +105,9 @@ CONTRASTS, SOFTNESS = (1.3, 3.5), (0.3, 0.65)
 SURE_AGREEMENT, LEAST_KINSHIP = 0.3, 0.2
 #: Steps that fit the pattern alone, from even light. With `BOLD` they can darken a place 600-fold.
 WARM_UP = 4
+#: The pattern's curvature is raised by this share of its mean, for where no specimen shows the light. By trial on
+#: sparse puncta; flat up to 0.1.
+LEAST_CURVATURE = 0.05
 
 # The schedule.
 
@@ -119,8 +122,8 @@ FEWEST_ROUNDS, MOST_ROUNDS = 5, 30
 #: pixels by less than the second, or when two rounds together lower it by less than the third. By trial, for time.
 #: [0.011 without the third]
 SETTLED_IMAGE, SETTLED_MISFIT, STALLED = 0.035, 0.02, 0.002
-#: A rise of the misfit by this factor, on the same frames and model, means that the steps are too long. No simulated
-#: scan needs it; it guards against data that are not as modelled.
+#: A rise of the misfit by this factor, on the same frames and model, means that the steps are too long. The round is
+#: then undone. Sparse puncta need it, and so may data that are not as modelled.
 SWING = 1.15
 #: The rounds before which these are renewed. Each changes ever more slowly, so the gaps grow. [0.061 for the haze]
 CURVATURE_ROUNDS = (0, 2, 6, 12, 20)

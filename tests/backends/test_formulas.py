@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from pesims_gpu import reconstruct
 from pesims_gpu.backends import fourier, portable_images
-from pesims_gpu.backends.cpu import CpuBackend, compiler, formulas
+from pesims_gpu.backends.cpu import CpuBackend, compiler, formulas, images
 from pesims_gpu.stages import transfer
 from tests.support import OPTICS, difference, small_scene
 
@@ -43,6 +43,18 @@ def test_operands_of_every_kind_and_layout(lanes, height, width, step, reuse):
     if reuse:
         image[...] = before[::-1, ::step][:, 1 : width + 1]
     assert np.array_equal(whole, before)
+
+
+@given(st.integers(1, 4), st.integers(5, 9), st.integers(9, 21), st.sampled_from([1, 2]), st.booleans())
+def test_a_stack_of_frames_with_one_image_for_them_all(count, height, width, step, reuse):
+    rng = np.random.default_rng(width)
+    frames, others = (rng.normal(size=(count, height, step * width)).astype(np.float32)[..., ::step] for _ in "ab")
+    operands = frames, others, rng.normal(size=(height, width)).astype(np.float32), 0.5, 0.25
+    expected = mixture(np, *(np.asarray(each, float) for each in operands))
+    with CpuBackend(3) as backend, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(images, "STACK", 40)
+        patch.delattr(portable_images.HostImages, "pointwise")
+        assert_allclose(backend.pointwise(mixture, *operands, reuse=reuse), expected, rtol=1e-5, atol=1e-6)
 
 
 def test_what_is_not_a_number_stays_so():

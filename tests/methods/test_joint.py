@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pesims_gpu import BackendError, InputError, Optics, open_dataset, reconstruct, reconstruct_file
-from pesims_gpu.joint import pupil
+from pesims_gpu.joint import descent, pupil, schedule, tuning
 from pesims_gpu.planning import pieces
 from pesims_gpu.simulation import Flaws, simulate
 from pesims_gpu.simulation import flaws as simulated_flaws
@@ -51,6 +51,28 @@ def test_each_flaw_is_fitted_and_the_image_beats_the_refined_one(keywords, term,
     assert result.image.min() >= 0
     assert score(result.image, scene) > max(least, score(refined.image, scene) + 0.01)
     assert 0.85 < result.fit.residual < 1.4
+
+
+def test_a_long_fit_of_sparse_beads_does_not_run_away(monkeypatch):
+    fit = schedule.fit
+    monkeypatch.setattr(schedule, "fit", lambda each, steps: fit(each, 64))
+    scene = small_scene(seed=7, shape=(200, 200), frames=36, specimen="beads", photons=800, flaws=Flaws(haze=2))
+    result = reconstruct(scene.frames, OPTICS, offset=100, method="auto")
+    assert result.fit.residual < 1.1
+    assert score(result.image, scene) > 0.97
+
+
+def test_a_round_that_swings_is_undone(monkeypatch):
+    steps = descent.Descent.steps
+
+    def wild(self, subsets, count, held_out, warming=False):
+        last = not held_out  # of a field that is fitted whole
+        monkeypatch.setattr(tuning, "SPECIMEN_STEP", 30 if last else 0.75)
+        return steps(self, subsets, count, held_out, warming)
+
+    scene, calm = fitted()
+    monkeypatch.setattr(descent.Descent, "steps", wild)
+    assert difference(reconstruct(scene.frames, OPTICS, offset=100, method="auto").image, calm.image) < 0.05
 
 
 def test_an_ideal_microscope_gets_no_terms_that_it_does_not_need_and_the_image_is_in_counts():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -67,10 +67,13 @@ class _Lighting(Lighting):
         return self._backend.filtered(sums.pattern, self._blur, self._coarse, self._coarse)
 
     def measure_curvature(self, subsets: list[tuple[Sums, float]], restraint: float) -> None:
-        most = functools.reduce(self.ground.xp.maximum, (self._to_source(sums) * scale for sums, scale in subsets))
-        most = self.ground.xp.maximum(most, 0)
-        self._curvature = most + (0.01 * most.mean() + 1e-20)
-        self._boost = self.ground.xp.full_like(most, max(restraint * tuning.PATTERN_BOOST - 1, 0.0))
+        backend, xp = self._backend, self.ground.xp
+        most = functools.reduce(xp.maximum, (self._to_source(sums) * scale for sums, scale in subsets))
+        most = xp.maximum(most, 0)
+        # The blur rings, so beside a bright object the sums cancel. The source would run away there.
+        around = fourier.filtered(backend, most, fourier.regrid(backend, self._otf, self._shape, self._coarse))
+        self._curvature = xp.maximum(most, around) + (tuning.LEAST_CURVATURE * most.mean() + 1e-20)
+        self._boost = xp.full_like(most, max(restraint * tuning.PATTERN_BOOST - 1, 0.0))
 
     def _step(self, sums: Sums, length: float, momentum: float, least: float) -> None:
         self._source.step(self._to_source(sums), self._curvature, length, momentum, self._boost, least=least)
@@ -81,6 +84,9 @@ class _Lighting(Lighting):
 
     def step(self, sums: Sums, pace: Pace) -> None:
         self._step(sums, tuning.PATTERN_STEP * pace.scale, pace.momentum, tuning.LEAST_FACTOR)
+
+    def way_back(self) -> Callable[[], None]:
+        return self._source.way_back()
 
     def settle(self) -> None:
         self._source.settle()

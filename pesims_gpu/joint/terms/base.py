@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -74,6 +75,10 @@ class Term:
 
     def step(self, sums: Sums, pace: Pace) -> None:
         """Down the likelihood's gradient."""
+
+    def way_back(self) -> Callable[[], None]:
+        """What undoes the steps from now on."""
+        return lambda: None
 
     def settle(self) -> None:
         """Drop the momentum."""

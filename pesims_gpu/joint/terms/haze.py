@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -83,6 +84,9 @@ class Haze(Term):
         if self.image is not None:
             move = self._nodes.gather(sums.background), tuning.HAZE_STEP * pace.scale
             self._set(self._ground.backend.pointwise(_stepped, self._values, *move, *self._curvature_and_light))
+
+    def way_back(self) -> Callable[[], None]:
+        return super().way_back() if self.image is None else functools.partial(self._set, self._values)
 
     def prepare(self, fit: Fit, done: int) -> None:
         """Haze is not quite steady, and a slow change of it would pass for a grid in the specimen, at one of the

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -138,6 +139,9 @@ class Specimen(Term):
     def step(self, sums: Sums, pace: Pace) -> None:
         length = tuning.SPECIMEN_STEP * pace.scale
         self._positive.step(sums.specimen, self._curvature, length, pace.momentum, self._boost, self._stiffness)
+
+    def way_back(self) -> Callable[[], None]:
+        return self._positive.way_back()
 
     def settle(self) -> None:
         self._positive.settle()
