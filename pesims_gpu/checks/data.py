@@ -116,7 +116,7 @@ def drift(context: Context, data: Evidence) -> Findings:
     if data.lattice is not None and data.followable:
         travel = under_a_scan(context.backend.host, data.runs, len(data.levels), data.lattice, optics)
     else:
-        travel = 0 if data.drift is None else data.drift.travel
+        travel = found.travel if (found := data.drift()) else 0
     if travel * optics.detection_cutoff > NOTABLE_DRIFT:
         cure = (
             "use --method auto, which corrects it" if context.settings.calibrate or scan else "leave out --no-calibrate"

@@ -41,11 +41,18 @@ class Inspection:
         return self._evidence
 
     def warnings(
-        self, context: Context, survey: Survey, statistics: Statistics | None, lattice: np.ndarray | None
+        self,
+        context: Context,
+        survey: Survey,
+        statistics: Statistics | None,
+        lattice: np.ndarray | None,
+        modelled: tuple[str, ...],
     ) -> list[DataWarning]:
-        """`lattice` is for a method that has no `statistics`."""
+        """`lattice` is for a method that has no `statistics`. Warnings whose codes it has `modelled` are left out."""
         power, lattice = (None, lattice) if statistics is None else (statistics.pattern_power, statistics.lattice)
         seen = dataclasses.replace(self.begin(context, survey), pattern_power=power, lattice=lattice)
+        if "drift" in modelled:
+            self._found[data.drift] = []
         for check in set(CHECKS) - set(self._found):
             self._found[check] = list(check(context.under(survey.optics), seen))
-        return [warning for check in CHECKS for warning in self._found[check]]
+        return [warning for check in CHECKS for warning in self._found[check] if warning.code not in modelled]

@@ -57,7 +57,7 @@ class Sketch(Protocol):
 
 
 class QuickMethod(Protocol):
-    def __call__(self, context: Context, stack: Stack, most_steps: int | None) -> Sketch: ...
+    def __call__(self, context: Context, stack: Stack, rough: bool) -> Sketch: ...
 
 
 @dataclass(frozen=True)
@@ -177,15 +177,15 @@ class Field:
         settings = dataclasses.replace(
             context.settings, regularizers=self.regularizers, known_patterns=known, keep_patterns=keep_patterns
         )
-        iterations, steps = tuning.ROUGH_SKETCH if rough else (settings.iterations, None)
-        settings = dataclasses.replace(settings, iterations=min(settings.iterations, iterations))
+        if rough:
+            settings = dataclasses.replace(settings, iterations=min(settings.iterations, tuning.ROUGH_SKETCH))
         optics = with_aperture(context.optics, ground.grids.aperture)
         workload = start_workload(frames.shape, optics, settings, context.backend.name == "cuda")
         plan, timed = next(workload.plans()), Stopwatch(context.backend)
         own = Context(
             context.backend, workload.optics, workload.settings, plan, timed, Damage.none(len(frames)), ground.part.poll
         )
-        sketch = self._quick(own, Stack(context.backend, frames, resident=False), steps)
+        sketch = self._quick(own, Stack(context.backend, frames, resident=False), rough)
         ground.part.step(SKETCH_STEPS)
         return sketch
 

@@ -111,9 +111,9 @@ LEAST_CURVATURE = 0.05
 
 # The schedule.
 
-#: The steps for the patterns and for the refinement in a piece's sketch, once the patch has shown haze. More gain
-#: nothing then. Where there is none, so rough a sketch may suggest some. [0.055]
-ROUGH_SKETCH = (3, 2)
+#: The steps for the patterns in a piece's sketch, once the patch has shown haze; its refinement is rough too. More
+#: gain nothing then. Where there is none, so rough a sketch may suggest some. [0.055]
+ROUGH_SKETCH = 3
 #: The fit is judged, and the microscope adjusted, after each round of this many steps.
 ROUND = 4
 #: The microscope takes five rounds to settle. The most bounds the time; no simulated scan needs it.

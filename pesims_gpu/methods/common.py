@@ -69,7 +69,7 @@ def look(context: Context, stack: Stack, calibrating: bool = False) -> tuple[Sur
 def unstructured(context: Context, stack: Stack, image: Callable[[Widefield], Array]) -> Outcome:
     """Of a method that gives one of the widefield images."""
     survey, widefield = look(context, stack)
-    lattice = None if survey.drift is None else lattice_of(context, stack, survey)
+    lattice = None if survey.drift() is None else lattice_of(context, stack, survey)
     own = image(widefield)[context.plan.canvas.field()].copy()
     return Outcome(own, Regularizers(beta=widefield.beta), survey, widefield, lattice=lattice)
 

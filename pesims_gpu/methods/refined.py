@@ -19,20 +19,20 @@ def finish(
     found: pe_sims.Estimate,
     deviation: refinement.Deviation,
     fixed: Regularizers,
-    most_steps: int | None = None,
+    rough: bool = False,
 ) -> Outcome:
     survey, widefield = found.start.survey, found.start.widefield
     image, used = pe_sims.sharpen(context, found, fixed)
     assert used.xi is not None
     with context.timed("refinement"):
-        image = refinement.refine(context, image, survey, widefield, found.statistics, deviation, used.xi, most_steps)
+        image = refinement.refine(context, image, survey, widefield, found.statistics, deviation, used.xi, rough)
     with context.timed("shading"):
         image = shading.finished(context, image, widefield.gain)
     again = functools.partial(finish, context, found, deviation)
     return Outcome(image, used, survey, widefield, found.statistics, found.shading, again)
 
 
-def reconstruct(context: Context, stack: Stack, most_steps: int | None = None) -> Outcome:
+def reconstruct(context: Context, stack: Stack, rough: bool = False) -> Outcome:
     context, start = pe_sims.begin(context, stack)
     with context.timed("automatic settings"):
         floor = automatic.sheet_floor(start.crowding)
@@ -46,4 +46,4 @@ def reconstruct(context: Context, stack: Stack, most_steps: int | None = None) -
             context, start.survey, start.widefield, found.statistics, variance, regularizer
         )
         del variance
-    return finish(context, found, deviation, context.settings.regularizers, most_steps)
+    return finish(context, found, deviation, context.settings.regularizers, rough)

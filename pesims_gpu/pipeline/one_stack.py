@@ -66,8 +66,7 @@ def package(context: Context, outcome: Outcome, inspection: Inspection, on_devic
     field, fit, noise = canvas.field(), outcome.fit, outcome.survey.noise
 
     with context.timed("checks"):
-        found = inspection.warnings(context, outcome.survey, statistics, outcome.lattice)
-        warnings = [each for each in found if each.code not in outcome.modelled]
+        warnings = inspection.warnings(context, outcome.survey, statistics, outcome.lattice, outcome.modelled)
     with context.timed("results"):
         wanted = {"widefield": widefield.image[field], "widefield_deconvolved": widefield.deconvolved[field]}
         if statistics is not None:

@@ -14,7 +14,7 @@ from ..planning.tiles import Tile
 from .accumulators import Power, even_power
 from .aperture import measure_aperture, with_aperture
 from .camera import like
-from .drift import Drift
+from .drift import Drift, none
 from .moments import THUMBNAIL_STEP, measure_moments
 from .noise import wide_power
 from .scan_grid import find_lattice
@@ -99,7 +99,7 @@ def calibrate(context: Context, stack: Stack, survey: Survey) -> Survey:
     survey = dataclasses.replace(survey, optics=with_aperture(optics, aperture or 1))
     context.measurements.update(aperture=aperture or 1.0, effective_na=survey.optics.na, corrected_drift_nm=0.0)
 
-    drift = survey.drift
+    drift = survey.drift()
     # Known patterns stay where they were measured, so the frames must too.
     if (
         drift is None
@@ -114,5 +114,5 @@ def calibrate(context: Context, stack: Stack, survey: Survey) -> Survey:
     # The noise stays as first measured, and so do the peaks: interpolation colours the one and blunts the other.
     moments = dataclasses.replace(survey.moments, mean=measure_moments(context, stack).mean)
     return dataclasses.replace(
-        survey, moments=moments, signal=above_offset(context, moments.mean, survey.offset, survey.response), drift=None
+        survey, moments=moments, signal=above_offset(context, moments.mean, survey.offset, survey.response), drift=none
     )

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,6 +51,14 @@ class Drift:
     @property
     def travel(self) -> float:
         return float(np.hypot(*np.ptp(self.path, axis=0)))
+
+
+#: Worked out when it is first asked for. A fit of the light itself never asks.
+Finding = Callable[[], Drift | None]
+
+
+def none() -> None:
+    """The finding where there is no drift."""
 
 
 def run_edges(count: int) -> list[int]:
@@ -150,12 +159,14 @@ def _has_structure(seen: _Runs, count: int, modulation: float) -> bool:
     return power * count > STRUCTURE * modulation
 
 
-def follow(host: Backend, runs: np.ndarray, count: int, modulation: float, optics: Optics) -> tuple[bool, Drift | None]:
+def follow(host: Backend, runs: np.ndarray, count: int, modulation: float, optics: Optics) -> tuple[bool, Finding]:
     """Whether the runs have the structure to show a drift, and what they show if the light is random."""
     if min(runs.shape[1:]) * min(optics.detection_cutoff, 0.45) < 9:
-        return False, None
+        return False, none
     seen = _Runs(host, runs, optics)
-    return (True, _under_random_light(seen, count)) if _has_structure(seen, count, modulation) else (False, None)
+    if not _has_structure(seen, count, modulation):
+        return False, none
+    return True, functools.cache(lambda: _under_random_light(seen, count))
 
 
 def _align_as_one_specimen(seen: _Runs, aligned: np.ndarray) -> bool:

@@ -41,6 +41,8 @@ RIM = 3.0
 PRECONDITIONER_FLOOR = 0.1
 #: From this xi on, the frames hold no detail even at widefield scales, and stopping early is not enough.
 FEATURELESS_XI = 0.02
+#: A rough fit takes at most so many steps, and this exponent of the patterns' covariance unmeasured.
+ROUGH_STEPS, ROUGH_EXPONENT = 2, 1.5
 
 
 def filter_regularizer(context: Context, survey: Survey) -> float:
@@ -121,9 +123,9 @@ def _fine_tiles(context: Context) -> tuple[list[Tile], Grids]:
     return list(itertools.product(spans[0], spans[1])), Grids(extent, shape, shape, 0).widest()
 
 
-def _filter_bank(context: Context, grids: Grids, exponent: float, regularizer: float) -> FilterBank:
+def _filter_bank(context: Context, grids: Grids, exponent: float, regularizer: float, rough: bool) -> FilterBank:
     xp, backend, patch = context.xp, context.backend, variance_model.Patch(grids, context.optics)
-    pairs = variance_model.filters(patch, exponent, regularizer) * math.prod(grids.fine)
+    pairs = variance_model.filters(patch, exponent, regularizer, rough) * math.prod(grids.fine)
     # Their transfer functions are real, so two share a transform.
     packed = backend.upload((pairs[::2] + 1j * pairs[1::2]).astype(backend.complex))
     packed = backend.fft2(fourier.regrid(backend, packed, patch.shape, grids.fine, half=False))
@@ -133,9 +135,11 @@ def _filter_bank(context: Context, grids: Grids, exponent: float, regularizer: f
     return backend.filter_bank(grids, transfers, 1 / (curvature + PRECONDITIONER_FLOOR * curvature.max()))
 
 
-def _fit(context: Context, start: Array, deviation: Array, exponent: float, regularizer: float, steps: int) -> Array:
+def _fit(
+    context: Context, start: Array, deviation: Array, exponent: float, regularizer: float, steps: int, rough: bool
+) -> Array:
     xp, (tiles, grids) = context.xp, _fine_tiles(context)
-    bank = _filter_bank(context, grids, exponent, regularizer)
+    bank = _filter_bank(context, grids, exponent, regularizer, rough)
     trust = tiling.depth_weight(context, None, start.shape, RIM) ** 2
 
     def parts(tile: Tile) -> list[Array]:
@@ -195,14 +199,16 @@ def refine(
     statistics: Statistics,
     deviation: Deviation,
     xi: float,
-    most_steps: int | None = None,
+    rough: bool = False,
 ) -> Array:
     """`start` and the result are levelled images of the canvas on the output grid, the result in levelled counts."""
     xp, backend, canvas, optics = context.xp, context.backend, context.plan.canvas, context.optics
     start, steps, regularizer = start / (start.max() + TINY), steps_for(xi), deviation.regularizer
-    steps = min(steps, most_steps or steps)
-    frame_power = backend.upload(statistics.frame_power)
-    exponent = _covariance_exponent(context, start, frame_power, deviation.noise, regularizer)
+    if rough:
+        steps, exponent = min(steps, ROUGH_STEPS), ROUGH_EXPONENT
+    else:
+        frame_power = backend.upload(statistics.frame_power)
+        exponent = _covariance_exponent(context, start, frame_power, deviation.noise, regularizer)
     context.measurements.update(covariance_exponent=exponent, refinement_steps=steps, refinement_filter=regularizer)
 
     image = _fit(
@@ -212,6 +218,7 @@ def refine(
         exponent,
         regularizer,
         steps,
+        rough,
     )
     # Positivity suggests detail beyond the band that was measured. It is not kept.
     frequency = fourier.radial_frequency(backend, image.shape, canvas.shape)

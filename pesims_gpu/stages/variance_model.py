@@ -20,9 +20,8 @@ from ..optics import Optics
 from ..planning.grids import Grids
 from .transfer import detection_otf, illumination_otf, tikhonov
 
-PAIRS = 6
-#: The radius of the filters, in units of wavelength / 2NA.
-RADIUS = 3.0
+#: The pairs of filters, and their radius in units of wavelength / 2NA. The rough ones do for the joint fit's start.
+FULL, ROUGH = (6, 3.0), (2, 2.0)
 PATCH = 48
 #: G's spectrum is the illumination OTF to a power: 1 for coherent speckle, 2 for incoherent light.
 EXPONENTS = np.linspace(1, 2, 6)
@@ -64,11 +63,12 @@ def covariance_exponent(patch: Patch, frames: np.ndarray, specimen: np.ndarray, 
     return float(np.average(EXPONENTS, weights=(min(misfits) / np.array(misfits)) ** 4))
 
 
-def filters(patch: Patch, exponent: float, filter_regularizer: float) -> np.ndarray:
-    """The pairs even + i odd, (PAIRS, *patch.shape)."""
+def filters(patch: Patch, exponent: float, filter_regularizer: float, rough: bool = False) -> np.ndarray:
+    """The pairs even + i odd, (count, *patch.shape)."""
+    count, radius = ROUGH if rough else FULL
     psf = patch.image(patch.detection * tikhonov(patch.detection, filter_regularizer)) / patch.y.size
     covariance = patch.image(patch.illumination**exponent)
-    inside = (patch.distance < RADIUS) & (2 * abs(patch.y) < patch.shape[0]) & (2 * abs(patch.x) < patch.shape[1])
+    inside = (patch.distance < radius) & (2 * abs(patch.y) < patch.shape[0]) & (2 * abs(patch.x) < patch.shape[1])
     half = inside & ((patch.y > 0) | ((patch.y == 0) & (patch.x >= 0)))
     y, x = patch.y[half], patch.x[half]
     # In the basis (delta(r) +- delta(-r)) / sqrt 2 the origin, which comes first, is its own mirror image.
@@ -77,10 +77,10 @@ def filters(patch: Patch, exponent: float, filter_regularizer: float) -> np.ndar
         covariance[(y[:, None] + s * y) % patch.shape[0], (x[:, None] + s * x) % patch.shape[1]] for s in (-1, 1)
     )
     scale = np.outer(psf[half] * norm, psf[half] * norm) / covariance[0, 0]
-    pairs = np.zeros((PAIRS, *patch.shape), complex)
+    pairs = np.zeros((count, *patch.shape), complex)
     for parity, part in ((1, 1), (-1, 1j)):
         matrix = scale * (direct + parity * mirrored)
-        values, vectors = scipy.linalg.eigh(matrix, subset_by_index=(len(y) - PAIRS, len(y) - 1))
+        values, vectors = scipy.linalg.eigh(matrix, subset_by_index=(len(y) - count, len(y) - 1))
         modes = part * (vectors * np.sqrt(values.clip(0) / 2)).T * norm
         pairs[:, y, x] += modes
         pairs[:, -y, -x] += parity * modes

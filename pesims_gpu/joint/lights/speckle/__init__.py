@@ -54,7 +54,7 @@ class Speckle(Light):
 
     @classmethod
     def guesses(cls, patch: Patch) -> Iterator[Self]:
-        if (drift := patch.field.survey.drift) is not None and patch.context.settings.calibrate:
+        if (drift := patch.field.survey.drift()) is not None and patch.context.settings.calibrate:
             patch.allow_for(drift.path)
         microscope = dataclasses.replace(patch.microscope, gains=_gains(patch.field))
         yield cls(microscope, Statistics(microscope.pupil))
