@@ -6,6 +6,7 @@ Part 2 makes the image: (a, b) the covariance of patterns and frames, (c) its de
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -57,9 +58,9 @@ def begin(context: Context, stack: Stack) -> tuple[Context, Start]:
 
 
 def correlate(
-    context: Context, stack: Stack, start: Start, reassign: bool, more: Sequence[Accumulator] = ()
+    context: Context, stack: Stack, start: Start, reassign: bool, more: Sequence[Accumulator] = (), rough: bool = False
 ) -> Estimate:
-    """Parts 1c, 2a and 2b, in one pass over the frames, which also feeds `more`."""
+    """Parts 1c, 2a and 2b, in one pass over the frames, which also feeds `more`. A `rough` one keeps a scan's grid."""
 
     def inputs() -> tuple[Cutouts, PatternSource]:
         frames = patterns.levelled_cutouts(context, start.survey, start.widefield)
@@ -72,6 +73,7 @@ def correlate(
         halves = start.crowding > automatic.SHEET and not start.survey.followable
         meanwhile = functools.partial(context.meanwhile, context, start.survey)
         statistics = covariance.correlate(context, stack, inputs, reassignment, halves, more, meanwhile)
+        statistics = dataclasses.replace(statistics, lattice=None) if rough else statistics
     with context.timed("deconvolution"):
         blurred = deconvolution.blurred_covariance(context, statistics)
     with context.timed("shading"):

@@ -38,7 +38,7 @@ def reconstruct(context: Context, stack: Stack, rough: bool = False) -> Outcome:
         floor = automatic.sheet_floor(start.crowding)
         regularizer = refinement.filter_regularizer(context, start.survey) + 2 * floor
     squares = FilteredVariance(context, refinement.variance_filter(context, regularizer))
-    found = pe_sims.correlate(context, stack, start, reassign=True, more=[squares])
+    found = pe_sims.correlate(context, stack, start, reassign=True, more=[squares], rough=rough)
     with context.timed(PASS):
         variance = squares.mean(stack.count)
     with context.timed("refinement"):
