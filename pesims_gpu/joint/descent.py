@@ -70,7 +70,7 @@ class Descent:
         self._record(excerpt.frames)
         self.allowed = start.drifts
         detection = Detection(ground, microscope.pupil, fit_optics, lighting)
-        haze = Haze(ground, microscope.in_focus, microscope.restless, lighting.restless)
+        haze = Haze(ground, microscope.in_focus, microscope.restless, lighting)
 
         image = starting_image(ground, start.image, microscope, start.drifts)
         light = ground.xp.maximum(lighting.mean_over(microscope.shifts, microscope.gains), 0)

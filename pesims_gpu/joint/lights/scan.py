@@ -35,6 +35,7 @@ class _Lighting(Lighting):
     """The pattern is a positive source, blurred so that it is band-limited."""
 
     name, in_use, shifts = "pattern", True, "relative"
+    haze_rounds = tuning.SCAN_HAZE_ROUNDS
 
     def __init__(self, ground: Ground, contrast: float, shifts: np.ndarray, sparse: bool) -> None:
         super().__init__(ground, contrast)

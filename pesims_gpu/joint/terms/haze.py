@@ -16,6 +16,7 @@ from .. import tuning
 from ..ground import Ground
 from ..nodes import UNDER_A_BELL
 from .base import Fit, Pace, Term
+from .lighting import Lighting
 from .linearised import weighed_miss
 
 #: Frames whose residual is in memory at once.
@@ -28,12 +29,10 @@ def _stepped(xp: Any, values: Array, pull: Array, length: float, curvature: Arra
 
 
 class Haze(Term):
-    """`spacing` is that of the nodes of each frame's own part."""
-
     name = "haze"
 
-    def __init__(self, ground: Ground, in_focus: float, restless: bool, spacing: float) -> None:
-        self._ground, self.in_focus, self.restless, self._spacing = ground, in_focus, restless, spacing
+    def __init__(self, ground: Ground, in_focus: float, restless: bool, lighting: Lighting) -> None:
+        self._ground, self.in_focus, self.restless, self._lighting = ground, in_focus, restless, lighting
         self._nodes = ground.nodes(ground.grids.data, tuning.HAZE_SPACING)
         self._area = self._nodes.gather(ground.inside) + 1e-3
         self.image: Array = None
@@ -92,10 +91,10 @@ class Haze(Term):
         """Haze is not quite steady, and a slow change of it would pass for a grid in the specimen, at one of the
         light's frequencies. So each frame's own smooth residual is taken out of it.
         """
-        if self.image is None or done not in tuning.HAZE_ROUNDS:
+        if self.image is None or done not in self._lighting.haze_rounds:
             return
         ground, operator, model = self._ground, fit.operator, fit.model
-        nodes, weight = ground.nodes(ground.grids.data, self._spacing), ground.inside / ground.variance()
+        nodes, weight = ground.nodes(ground.grids.data, self._lighting.restless), ground.inside / ground.variance()
         total, firsts = nodes.gather(weight), range(0, ground.count, run := ground.run(RUN))
 
         def residual(first: int) -> Array:

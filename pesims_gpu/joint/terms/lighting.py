@@ -27,7 +27,8 @@ class Lighting(Term, ABC):
         trials: the rounds after which the optics are tried.
         warm_up: steps that it takes alone, before the specimen moves.
         learning: rounds that the patch spends on it, and that a piece can save.
-        restless: the spacing of nodes that cannot follow it, for each frame's own haze.
+        restless, haze_rounds: for each frame's own haze, the spacing of nodes that cannot follow the light, and the
+            rounds before which it is taken out.
         further_terms: that belong to this kind of light.
     """
 
@@ -35,6 +36,7 @@ class Lighting(Term, ABC):
     trials: tuple[int, ...] = (1, 2)
     warm_up = learning = 0
     restless = tuning.RESTLESS_SPACING[0]
+    haze_rounds: tuple[int, ...] = tuning.HAZE_ROUNDS
     further_terms: tuple[Term, ...] = ()
 
     def __init__(self, ground: Ground, contrast: float) -> None:
