@@ -165,6 +165,17 @@ def test_the_back_ends_agree():
     assert difference(run(frames, backend="cpu").image, exact.image) < 0.01
 
 
+def test_real_fringes_leave_no_honeycomb():
+    frames = tifffile.imread(sample("data/microtubules-tirf/raw.tif"))
+    result = run(frames, optics=Optics(1.3, 525, 62.6), offset=0)
+    window = np.outer(*map(np.hanning, result.image.shape))
+    power = abs(np.fft.fft2((result.image - result.image.mean()) * window)) ** 2
+    assert len(result.fit.waves) == 3
+    for wave in np.rint(result.fit.waves * frames.shape[1:]).astype(int):
+        around = np.roll(power, 7 - wave, (0, 1))[:15, :15]
+        assert around[6:9, 6:9].max() < 12 * np.median(around)
+
+
 def test_real_fringes_give_the_image_of_their_measured_patterns():
     folder, optics = sample("data/cristae-two-beam"), Optics(1.3, 569, 65)
     frames, patterns = (tifffile.imread(folder / name) for name in ("raw.tif", "patterns.tif"))

@@ -35,7 +35,6 @@ class _Lighting(Lighting):
     """The pattern is a positive source, blurred so that it is band-limited."""
 
     name, in_use, shifts = "pattern", True, "relative"
-    haze_rounds = tuning.SCAN_HAZE_ROUNDS
 
     def __init__(self, ground: Ground, contrast: float, shifts: np.ndarray, sparse: bool) -> None:
         super().__init__(ground, contrast)
@@ -155,7 +154,10 @@ class Scan(Explicit):
         yield cls(dataclasses.replace(patch.microscope, shifts=shifts), sparse=True)
 
     def lighting(self, ground: Ground, excerpt: Excerpt) -> Lighting:
-        return _Lighting(ground, self.first_contrast, self.microscope.shifts, self.sparse)
+        lighting = _Lighting(ground, self.first_contrast, self.microscope.shifts, self.sparse)
+        if self.microscope.steps:  # it has been calibrated
+            lighting.haze_rounds = tuning.LATE_HAZE_ROUNDS
+        return lighting
 
     def fits_optics(self, patch: Patch) -> bool:
         """A few objects would trade their light with the pupil."""
