@@ -88,9 +88,9 @@ DRIFT_DEGREE, DRIFT_RELAXATION = 3, 1.7
 MISLEADING_DRIFT = 0.3
 #: The drift needs only this share of `SUPPORT`. One that is not there has a tenth of that.
 DRIFT_SUPPORT = 0.4
-#: The microscope is still moving while its drift changes by this length, or its transfer function by this share. The
-#: pupil's own terms would not tell, since they go on trading with each other. By trial, for time.
-MOVING_DRIFT, MOVING_OPTICS = 0.01, 0.03
+#: The microscope is still moving while its drift changes by this length, or a step of its optics lowers the misfit by
+#: this share. The pupil's own terms would not tell, since they go on trading with each other. By trial, for time.
+MOVING_DRIFT, MOVING_OPTICS = 0.01, 0.01
 #: The spacing of the warp's nodes, and the displacement that is expected where the specimen is dark. By trial.
 WARP_SPACING, EXPECTED_WARP = 2.5, 0.1
 

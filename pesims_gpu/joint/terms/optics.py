@@ -55,10 +55,10 @@ class Detection(Term):
         """The stated optics stay if they serve as well in the trials. Each step looks at other frames."""
         if not (self._free and (done in self._lighting.trials or self.in_use)):
             return False
-        better, change = self._better(fit, done)
+        better, gain = self._better(fit, done)
         if better is not self.terms:
             self._adopt(better)
-        return change > tuning.MOVING_OPTICS
+        return gain > tuning.MOVING_OPTICS
 
     def _passed(self, *pupils: np.ndarray) -> np.ndarray:
         """Their one-sided transfer functions, on the smallest grid that holds the band."""
@@ -80,7 +80,7 @@ class Detection(Term):
         return answers
 
     def _better(self, fit: Fit, turn: int) -> tuple[np.ndarray, float]:
-        """The terms, and the share by which they change the transfer function."""
+        """The terms, and the share by which they lower the misfit."""
         backend, xp = self._ground.backend, self._ground.xp
         here = Linearised(fit, some_frames(self._ground.count, FRAMES, turn))
         answers, (terms, nudges) = self._answers(here), pupil.nudges(self.terms)
@@ -111,4 +111,4 @@ class Detection(Term):
         along = backend.download(flat[size + 2 :] @ left.T).astype(float)
         misfits = backend.download((left * left).sum(1)) - (along * (inverse @ along)).sum(0)
         best = int(np.argmin(misfits * [1 - support(fit), 1, 1, 1]))
-        return candidates[best], float(np.linalg.norm(changes[best]) / np.linalg.norm(passed[-2]))
+        return candidates[best], float(1 - misfits[best] / (misfits[1] + 1e-30))
