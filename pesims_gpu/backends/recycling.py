@@ -25,12 +25,14 @@ ROOM = 1.25
 #: A spare block may be this many times the array that takes it, so that a real half spectrum fits that of an image.
 LOOSEST = 3
 MOST_SPARE = 6
+#: Just under the largest block that glibc learns from. It then keeps twice that, which holds a piece of the joint fit.
+PRIMER_BYTES = 31 << 20
 
 
 @functools.cache
 def _prime_the_allocator() -> None:
     """Until it has freed one large block, glibc returns the smaller ones to the system too. This is never touched."""
-    bytes(4 * SMALLEST_BYTES)
+    bytes(PRIMER_BYTES)
 
 
 @functools.cache
@@ -38,8 +40,8 @@ def undo_eager_trimming() -> None:
     """Dask's workers set glibc's trim threshold, which fixes both thresholds low. Give them their primed values."""
     if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
         m_trim_threshold, m_mmap_threshold = -1, -3
-        ctypes.CDLL(None).mallopt(m_mmap_threshold, 4 * SMALLEST_BYTES)
-        ctypes.CDLL(None).mallopt(m_trim_threshold, 8 * SMALLEST_BYTES)
+        ctypes.CDLL(None).mallopt(m_mmap_threshold, PRIMER_BYTES)
+        ctypes.CDLL(None).mallopt(m_trim_threshold, 2 * PRIMER_BYTES)
 
 
 class Recycler:

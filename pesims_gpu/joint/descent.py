@@ -26,8 +26,10 @@ from .terms.optics import Detection
 from .terms.sectioning import Sectioning
 from .terms.specimen import Specimen, starting_image
 
-#: Frames whose residual is in memory at once, and the most that the residual is taken from.
-RUN, MOST_FRAMES = 8, 64
+#: Frames whose residual is in memory at once.
+RUN = 8
+#: The most that the residual is taken from: on the patch, and once the microscope is calibrated.
+MOST_FRAMES = (64, 16)
 #: Frames on which the fit is judged against simpler images.
 JUDGED = 12
 #: The pixels' random labels repeat after this many, so that a large piece's are soon made.
@@ -177,8 +179,7 @@ class Descent:
 
     def _residuals(self) -> tuple[Array, Array]:
         """Means over the frames: an image, and the sum that the light changes."""
-        ground, some = self.ground, some_frames(self.ground.count, MOST_FRAMES)
-
+        ground, some = self.ground, some_frames(self.ground.count, MOST_FRAMES[self._given.is_calibrated])
         run = ground.run(RUN)
 
         def squares(start: int) -> tuple[Array, Array]:

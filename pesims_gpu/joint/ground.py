@@ -108,9 +108,11 @@ class Ground:
 
     def in_band(self, terms: np.ndarray, shape: Shape, half: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Like `pupil.in_band`, with the binning."""
+        passed, rows, columns = pupil.in_band(terms, self.optics, shape, self.grids.extent, half)
+        if self.grids.binning == 1:
+            return passed, rows, columns
         axes = fourier.frequencies(shape, self.grids.extent, half)
         down, across = (np.exp(2j * np.pi * np.outer(f, np.arange(self.grids.binning))).mean(1) for f in axes)
-        passed, rows, columns = pupil.in_band(terms, self.optics, shape, self.grids.extent, half)
         return passed * np.outer(down[rows], across[columns]), rows, columns
 
     def transfer(self, terms: np.ndarray, shape: Shape | None = None) -> Array:

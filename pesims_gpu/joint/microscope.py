@@ -55,6 +55,10 @@ class Microscope:
     jump: int | None = None
 
     @property
+    def is_calibrated(self) -> bool:
+        return self.steps > 0
+
+    @property
     def hazy(self) -> bool:
         return self.in_focus < tuning.IN_FOCUS
 

@@ -138,6 +138,9 @@ def bounded_step(normal: np.ndarray, right: np.ndarray, least: np.ndarray, most:
     x, diagonal = np.zeros(len(right)), normal.diagonal()
     rows = list(zip(normal / diagonal[:, None], *np.array([right / diagonal, least, most]).tolist(), strict=True))
     for _ in range(60):
+        before = x.copy()
         for i, (row, pull, low, high) in enumerate(rows):
             x[i] = min(max(x.item(i) + pull - row.dot(x), low), high)
+        if abs(x - before).max() < 1e-3:
+            break
     return x

@@ -91,6 +91,9 @@ DRIFT_SUPPORT = 0.4
 #: The microscope is still moving while its drift changes by this length, or a step of its optics lowers the misfit by
 #: this share. The pupil's own terms would not tell, since they go on trading with each other. By trial, for time.
 MOVING_DRIFT, MOVING_OPTICS = 0.01, 0.01
+#: The frames' shifts and brightness are left alone after a step of less than this length and share. The next would be
+#: about half of it.
+SETTLED_FRAMES = 0.006
 #: The spacing of the warp's nodes, and the displacement that is expected where the specimen is dark. By trial.
 WARP_SPACING, EXPECTED_WARP = 2.5, 0.1
 
@@ -113,7 +116,7 @@ LEAST_CURVATURE = 0.05
 
 #: The steps for the patterns in a piece's sketch, once the patch has shown haze; its refinement is rough too. More
 #: gain nothing then. Where there is none, so rough a sketch may suggest some. [0.055]
-ROUGH_SKETCH = 3
+ROUGH_SKETCH = 2
 #: The fit is judged, and the microscope adjusted, after each round of this many steps.
 ROUND = 4
 #: The microscope takes five rounds to settle. The most bounds the time; no simulated scan needs it.

@@ -155,7 +155,7 @@ class Scan(Explicit):
 
     def lighting(self, ground: Ground, excerpt: Excerpt) -> Lighting:
         lighting = _Lighting(ground, self.first_contrast, self.microscope.shifts, self.sparse)
-        if self.microscope.steps:  # it has been calibrated
+        if self.microscope.is_calibrated:
             lighting.haze_rounds = tuning.LATE_HAZE_ROUNDS
         return lighting
 

@@ -17,6 +17,7 @@ from .linearised import RUN, Linearised
 class Exposures(Term):
     def __init__(self, shifts: np.ndarray, gains: np.ndarray, lighting: Lighting, drift: Drift) -> None:
         self.shifts, self.gains, self._lighting, self._drift = shifts, gains, lighting, drift
+        self._settled: set[int] = set()
 
     def parts(self) -> dict[str, Any]:
         return {"shifts": self.shifts, "gains": self.gains}
@@ -32,8 +33,11 @@ class Exposures(Term):
         return np.concatenate(fit.ground.backend.each(of_run, runs))
 
     def calibrate(self, fit: Fit, done: int) -> bool:
-        """On one subset of the frames."""
-        frames, of_drift = fit.late_subsets[done % len(fit.late_subsets)], self._drift.nudges(fit.model, done)
+        """On one subset of the frames, unless that has settled and there is no drift to follow."""
+        subset, of_drift = done % len(fit.late_subsets), self._drift.nudges(fit.model, done)
+        if subset in self._settled and not of_drift:
+            return False
+        frames = fit.late_subsets[subset]
         products, own = self._products(fit, frames, self._lighting.nudged(self.shifts) + of_drift), 3
         normal = products[:, :own, :own]
         # A frame that shows little stays near where it is, and so does a shift along stripes.
@@ -51,4 +55,6 @@ class Exposures(Term):
         gains[frames] *= 1 + change[:, 0].clip(-0.7, 1)
         moves[frames] = change[:, 1:].clip(-most, most) * (tuning.NUDGE * fit.ground.grids.unit)
         self.gains, self.shifts = gains, self.shifts + moves * (self._lighting.shifts != "fixed")
+        if done and np.sqrt(np.mean((change * [1, tuning.NUDGE, tuning.NUDGE]) ** 2, 0)).max() < tuning.SETTLED_FRAMES:
+            self._settled.add(subset)
         return bool(abs(drifted).max() * tuning.NUDGE > tuning.MOVING_DRIFT)
