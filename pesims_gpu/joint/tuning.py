@@ -91,9 +91,9 @@ DRIFT_SUPPORT = 0.4
 #: The microscope is still moving while its drift changes by this length, or a step of its optics lowers the misfit by
 #: this share. The pupil's own terms would not tell, since they go on trading with each other. By trial, for time.
 MOVING_DRIFT, MOVING_OPTICS = 0.01, 0.01
-#: The frames' shifts and brightness are left alone after a step of less than this length and share. The next would be
-#: about half of it.
-SETTLED_FRAMES = 0.006
+#: The frames' shifts and brightness are left alone once none has changed by this length or share. The next step would
+#: be about half as long.
+SETTLED_FRAMES = 0.015
 #: The spacing of the warp's nodes, and the displacement that is expected where the specimen is dark. By trial.
 WARP_SPACING, EXPECTED_WARP = 2.5, 0.1
 

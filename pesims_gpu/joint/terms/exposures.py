@@ -55,6 +55,6 @@ class Exposures(Term):
         gains[frames] *= 1 + change[:, 0].clip(-0.7, 1)
         moves[frames] = change[:, 1:].clip(-most, most) * (tuning.NUDGE * fit.ground.grids.unit)
         self.gains, self.shifts = gains, self.shifts + moves * (self._lighting.shifts != "fixed")
-        if done and np.sqrt(np.mean((change * [1, tuning.NUDGE, tuning.NUDGE]) ** 2, 0)).max() < tuning.SETTLED_FRAMES:
+        if done and abs(change * [1, tuning.NUDGE, tuning.NUDGE]).max() < tuning.SETTLED_FRAMES:
             self._settled.add(subset)
         return bool(abs(drifted).max() * tuning.NUDGE > tuning.MOVING_DRIFT)
