@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import largest_magnitude
 from ..result import DataWarning
-from ..stages.drift import Finding, of_all_frames
+from ..stages.drift import LazyDrift, of_all_frames
 from ..stages.noise import mean_power
 from ..stages.survey import Survey
 
@@ -55,7 +55,7 @@ class Evidence:
     dark_error: float
     noise_level: float
     followable: bool
-    drift: Finding
+    drift: LazyDrift
     pattern_power: np.ndarray | None = None
     lattice: np.ndarray | None = None
 

@@ -51,7 +51,7 @@ class Inspection:
         """`lattice` is for a method that has no `statistics`. Warnings whose codes it has `modelled` are left out."""
         power, lattice = (None, lattice) if statistics is None else (statistics.pattern_power, statistics.lattice)
         seen = dataclasses.replace(self.begin(context, survey), pattern_power=power, lattice=lattice)
-        if "drift" in modelled:
+        if "drift" in modelled:  # this one is costly, so it is not run only to be left out
             self._found[data.drift] = []
         for check in set(CHECKS) - set(self._found):
             self._found[check] = list(check(context.under(survey.optics), seen))

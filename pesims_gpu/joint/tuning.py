@@ -132,8 +132,8 @@ SWING = 1.15
 CURVATURE_ROUNDS = (0, 2, 6, 12, 20)
 WARP_ROUNDS = (2, 3, 4, 6)
 HAZE_ROUNDS = (1, 2, 3, 5, 7, 10, 14, 20)
-#: A scan's pieces do as well with these. With so few, the patch's optics would take up the haze, and under waves a real
-#: stack shows a honeycomb.
+#: A scan's pieces do as well with these. The patch needs the early ones, or its optics may take up the haze. So do
+#: waves, which without them leave a honeycomb on a real stack.
 LATE_HAZE_ROUNDS = (3, 5, 7, 10, 14, 20)
 
 # Speckle. "By trial" is here over 24 simulated stacks of it.

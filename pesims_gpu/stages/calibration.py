@@ -14,7 +14,7 @@ from ..planning.tiles import Tile
 from .accumulators import Power, even_power
 from .aperture import measure_aperture, with_aperture
 from .camera import like
-from .drift import Drift, none
+from .drift import Drift, no_drift
 from .moments import THUMBNAIL_STEP, measure_moments
 from .noise import wide_power
 from .scan_grid import find_lattice
@@ -114,5 +114,8 @@ def calibrate(context: Context, stack: Stack, survey: Survey) -> Survey:
     # The noise stays as first measured, and so do the peaks: interpolation colours the one and blunts the other.
     moments = dataclasses.replace(survey.moments, mean=measure_moments(context, stack).mean)
     return dataclasses.replace(
-        survey, moments=moments, signal=above_offset(context, moments.mean, survey.offset, survey.response), drift=none
+        survey,
+        moments=moments,
+        signal=above_offset(context, moments.mean, survey.offset, survey.response),
+        drift=no_drift,
     )

@@ -53,12 +53,12 @@ class Drift:
         return float(np.hypot(*np.ptp(self.path, axis=0)))
 
 
-#: Worked out when it is first asked for. A fit of the light itself never asks.
-Finding = Callable[[], Drift | None]
+#: Worked out when it is first asked for, which under a scan or waves the joint fit never does.
+LazyDrift = Callable[[], Drift | None]
 
 
-def none() -> None:
-    """The finding where there is no drift."""
+def no_drift() -> None:
+    """The `LazyDrift` of a stack that has none to follow."""
 
 
 def run_edges(count: int) -> list[int]:
@@ -159,13 +159,13 @@ def _has_structure(seen: _Runs, count: int, modulation: float) -> bool:
     return power * count > STRUCTURE * modulation
 
 
-def follow(host: Backend, runs: np.ndarray, count: int, modulation: float, optics: Optics) -> tuple[bool, Finding]:
+def follow(host: Backend, runs: np.ndarray, count: int, modulation: float, optics: Optics) -> tuple[bool, LazyDrift]:
     """Whether the runs have the structure to show a drift, and what they show if the light is random."""
     if min(runs.shape[1:]) * min(optics.detection_cutoff, 0.45) < 9:
-        return False, none
+        return False, no_drift
     seen = _Runs(host, runs, optics)
     if not _has_structure(seen, count, modulation):
-        return False, none
+        return False, no_drift
     return True, functools.cache(lambda: _under_random_light(seen, count))
 
 

@@ -66,7 +66,7 @@ class Survey:
     at_peak: float
     near_peak: float
     followable: bool
-    drift: drift.Finding
+    drift: drift.LazyDrift
 
 
 def above_offset(context: Context, mean: Array, offset: Array, response: Array) -> Array:
@@ -119,7 +119,7 @@ def _require_signal(moments: Moments, offset: float) -> None:
         )
 
 
-def _drift_of(context: Context, runs: np.ndarray, sample: Sample, count: int) -> tuple[bool, drift.Finding]:
+def _drift_of(context: Context, runs: np.ndarray, sample: Sample, count: int) -> tuple[bool, drift.LazyDrift]:
     unit = largest_magnitude(runs)
     low, high = (each * context.optics.detection_cutoff for each in drift.BAND)
     band = (sample.frequency > low) & (sample.frequency < high)

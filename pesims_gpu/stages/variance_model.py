@@ -21,6 +21,7 @@ from ..planning.grids import Grids
 from .transfer import detection_otf, illumination_otf, tikhonov
 
 #: The pairs of filters, and their radius in units of wavelength / 2NA. The rough ones do for the joint fit's start.
+#: Two pairs share a transform, so their number is even.
 FULL, ROUGH = (6, 3.0), (2, 2.0)
 PATCH = 48
 #: G's spectrum is the illumination OTF to a power: 1 for coherent speckle, 2 for incoherent light.

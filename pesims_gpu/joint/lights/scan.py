@@ -18,6 +18,7 @@ from ...stages.transfer import illumination_otf
 from .. import tuning
 from ..field import Excerpt, Patch
 from ..ground import Ground
+from ..microscope import Microscope
 from ..positive import Positive
 from ..terms.base import Pace
 from ..terms.lighting import ROOM, Lighting
@@ -36,13 +37,15 @@ class _Lighting(Lighting):
 
     name, in_use, shifts = "pattern", True, "relative"
 
-    def __init__(self, ground: Ground, contrast: float, shifts: np.ndarray, sparse: bool) -> None:
+    def __init__(self, ground: Ground, contrast: float, microscope: Microscope, sparse: bool) -> None:
         super().__init__(ground, contrast)
-        backend, grids, optics = ground.backend, ground.grids, ground.optics
+        backend, grids, optics, shifts = ground.backend, ground.grids, ground.optics, microscope.shifts
         self._backend, self._sparse, self.warm_up = backend, sparse, tuning.WARM_UP
         self.further_terms = (Warp(ground, shifts),)
         # A lattice's period is about the extent of its scan.
         self.restless = float(np.clip(np.ptp(shifts, axis=0).max() / 3 / grids.unit, *tuning.RESTLESS_SPACING))
+        if microscope.is_calibrated:
+            self.haze_rounds = tuning.LATE_HAZE_ROUNDS
         self._origin = np.ceil(shifts.max(0) / grids.pitch) + ROOM
         self._shape: Any = tuple(map(fast_length, self._origin - shifts.min(0) / grids.pitch + grids.fine + ROOM))
         self._extent: Any = tuple(self._shape * grids.pitch)
@@ -154,10 +157,7 @@ class Scan(Explicit):
         yield cls(dataclasses.replace(patch.microscope, shifts=shifts), sparse=True)
 
     def lighting(self, ground: Ground, excerpt: Excerpt) -> Lighting:
-        lighting = _Lighting(ground, self.first_contrast, self.microscope.shifts, self.sparse)
-        if self.microscope.is_calibrated:
-            lighting.haze_rounds = tuning.LATE_HAZE_ROUNDS
-        return lighting
+        return _Lighting(ground, self.first_contrast, self.microscope, self.sparse)
 
     def fits_optics(self, patch: Patch) -> bool:
         """A few objects would trade their light with the pupil."""
