@@ -6,7 +6,7 @@ import time
 import pytest
 
 from pesims_gpu import Reconstructor
-from pesims_gpu.methods import joint
+from pesims_gpu.joint import steps
 from tests.cuda import nogpu
 
 #: For each sample that is transformed: two passes over it, and one kernel that reads two images and writes one.
@@ -15,17 +15,17 @@ BYTES_PER_SECOND = 450e9
 
 
 def test_launches_and_host_time_for_a_large_stack(benchmark, record, large, monkeypatch):
-    """The survey and the calibration are computed, since they decide what follows. The pieces' kernels are skipped."""
+    """The screening and the calibration are computed, since they decide what follows. Later kernels are skipped."""
     if obstacle := nogpu.obstacle():
         pytest.skip(obstacle)
-    card, fit_field = nogpu.install(), joint.fit_field
+    card, fit_field = nogpu.install(), steps.fit_field
     card.reset(devices=1)
 
     def skipped(*arguments):
         card.skipping = True
         return fit_field(*arguments)
 
-    monkeypatch.setattr(joint, "fit_field", skipped)
+    monkeypatch.setattr(steps, "fit_field", skipped)
     with Reconstructor(large.optics, offset=100, method="auto", backend="cuda") as reconstructor:
 
         def host_seconds():

@@ -210,21 +210,19 @@ extern "C" __global__ void positive_ratio(const float* __restrict__ ahead, const
 // out is [3][pixel]: the new root, the new `ahead`, and its square.
 extern "C" __global__ void positive_step(const float* __restrict__ root, const float* __restrict__ ahead,
                                          const float* __restrict__ descent, const float* __restrict__ curvature,
-                                         const float* __restrict__ boost, const float* __restrict__ stiffness,
-                                         const float* __restrict__ ratio, float length, float momentum, float least,
+                                         const float* __restrict__ boost, const float* __restrict__ ratio,
+                                         float length, float momentum, float least,
                                          float least_ahead, float lowest, int width, int size, float* __restrict__ out) {
     const int pixel = blockIdx.x * blockDim.x + threadIdx.x;
     if (pixel >= size) return;
-    float smooth = 0.0f, around = 0.0f;
+    float smooth = 0.0f;
     for (int y = -1; y <= 1; ++y)
         for (int x = -1; x <= 1; ++x) {
             const int i = on_ring(pixel + y * width + x, size);
             smooth += (y ? 0.25f : 0.5f) * (x ? 0.25f : 0.5f) * ratio[i];
-            if ((y == 0) != (x == 0)) around += ahead[i];
         }
     const float own = descent[pixel] / curvature[pixel], change = own + boost[pixel] * (own - smooth);
-    const float towards = fminf(around / ahead[pixel] * 0.125f + 0.5f, 2.0f), stiff = stiffness[pixel];
-    const float factor = (change * (length / 2.0f) + 1.0f + stiff * towards) / (stiff + 1.0f);
+    const float factor = change * (length / 2.0f) + 1.0f;
     // Unlike fmaxf, these comparisons let a NaN through, by which a fit that has failed is known.
     const float moved = (factor < least ? least : factor > 1.0f / least ? 1.0f / least : factor) * ahead[pixel];
     const float next = moved < lowest ? lowest : moved, far = (next - root[pixel]) * momentum + next;

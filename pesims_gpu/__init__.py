@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from .errors import BackendError, InputError, OutputError, PesimsError, SettingsError
 
 if TYPE_CHECKING:
+    from .calibration import Calibration
     from .io import open_dataset, read_provenance
     from .optics import MeasuredPsf, Optics
     from .reconstructor import Reconstructor, reconstruct, reconstruct_volume
@@ -20,6 +21,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BackendError",
+    "Calibration",
     "DataWarning",
     "InputError",
     "JointFit",
@@ -44,6 +46,7 @@ __all__ = [
 
 # Imported on first use, so that the command line's help does not wait for NumPy and SciPy.
 _HOMES = {
+    "calibration": ("Calibration",),
     "io": ("open_dataset", "read_provenance"),
     "series.reconstruction": ("reconstruct_file",),
     "optics": ("MeasuredPsf", "Optics"),
@@ -67,8 +70,8 @@ def _keep_former_home(name: str) -> None:
     vars(module).update(__path__=[], __getattr__=__getattr__)
 
 
-_keep_former_home(f"{__name__}.files")
-_keep_former_home(f"{__name__}.files.series")
+for _former in ("jobs", "jobs.files", "files", "files.series"):
+    _keep_former_home(f"{__name__}.{_former}")
 
 
 def __dir__() -> list[str]:

@@ -7,7 +7,10 @@ Array = Any
 #: Height and width.
 Shape = tuple[int, int]
 
-FEWEST_FRAMES = 4
+#: Three phases of one fringe give an optically sectioned image.
+FEWEST_FRAMES = 3
+#: Three files or planes may as well be colours, so a stack is guessed only from so many.
+FEWEST_GUESSED = 4
 
 
 def on_host(array: Array) -> Array:

@@ -7,16 +7,17 @@ import threading
 from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
-from .dataflow.context import Progress, Shared
+from .dataflow.context import Progress
 from .dataflow.stack import checked
 from .errors import InputError, SettingsError
 from .optics import Optics
+from .optics.focus import Focus
 from .pipeline.executor import Executor, on_their_gpu
+from .pipeline.next_plane import Precedent
 from .result import Result, Volume
 from .settings import Settings
 from .streams import LiveStream, Steady, Windows, results
 from .volume import assembly
-from .volume.focus import Focus
 
 
 def _require_optics(optics: object) -> None:
@@ -46,9 +47,9 @@ class Reconstructor:
             return self._executor.reconstruct(frames, self._optics, self._settings, progress)
 
     def _steady(self, windows: Windows) -> Steady:
-        def reconstruct(frames: Any, shared: Shared, phase: int) -> tuple[Result, Shared]:
+        def reconstruct(frames: Any, precedent: Precedent | None, phase: int) -> tuple[Result, Precedent]:
             with self._turn:
-                return self._executor.reconstruct_next(frames, self._optics, self._settings, shared, phase=phase)
+                return self._executor.reconstruct_next(frames, self._optics, self._settings, precedent, phase=phase)
 
         return Steady(reconstruct, windows)
 
@@ -97,7 +98,7 @@ def reconstruct(frames: Any, optics: Optics, *, progress: Progress | None = None
             CuPy array. It is read in batches and never changed.
         optics: the microscope.
         progress: called with the fraction of the work that is done.
-        settings: any field of `Settings`, such as `offset`, `method`, `backend` or `regularizers`.
+        settings: any field of `Settings`, such as `offset`, `method`, `backend` or `calibration`.
 
     Raises:
         PesimsError: if the frames or the settings cannot give an image; the message says what to do.
@@ -128,4 +129,4 @@ def reconstruct_volume(
     focus = Focus.stated(optics, z_step_nm, refractive_index)
     chosen = on_their_gpu(frames, Settings.from_keywords(settings | {"method": settings.get("method") or "auto"}))
     with Executor() as executor:
-        return assembly.reconstruct_on(executor.backend(chosen), frames, focus, chosen, progress)
+        return assembly.reconstruct_on(executor.backend(chosen), frames, focus, chosen, progress)[0]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
+from .calibration import Calibration
 from .optics import Optics
 from .settings import Settings
 
@@ -51,7 +52,7 @@ class JointFit:
         residual: the mean square of frame - model, over the variance of the camera's noise. 1 is a perfect fit.
         residual_map: the same for each place, on the camera's grid.
         terms: those that the data supported, among "pattern", "optics", "drift", "haze" and "warp".
-        steps: the most that a piece of the field took.
+        steps: the most that a tile of the field took.
         light: the kind that was fitted: "scan", "waves", "speckle", "known", or "even" if none had structure.
         waves: (count, 2), in cycles per camera pixel and of either sign. Empty for other light, like the next two.
         modulation: of each wave: its amplitude over the mean light.
@@ -108,6 +109,8 @@ class Result:
         warnings: reasons to distrust the image, each with its remedy.
         method_reason: why `settings.method` was used.
         fit: what the joint fit learnt; None for other methods.
+        calibration: what was measured of the microscope, or given. It is None only in an earlier release's pickle.
+        uncertainty: if asked for, by how much noise would make each pixel of `image` scatter: its standard deviation.
     """
 
     image: Array = field(repr=False)
@@ -126,6 +129,8 @@ class Result:
     warnings: tuple[DataWarning, ...]
     method_reason: str = "as requested"
     fit: JointFit | None = None
+    calibration: Calibration | None = field(default=None, repr=False)
+    uncertainty: Array | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from .calibration import Calibration
 from .errors import SettingsError
 from .optics import positive
 from .vocabulary.choices import BACKENDS, BORDERS, EQUALIZATIONS, LIGHTS, PATTERN_COVARIANCES, PRECISIONS
@@ -102,7 +103,8 @@ class Settings:
         iterations: FISTA steps of pattern estimation.
         borders: "open" if the specimen may continue past the field, or "periodic".
         pattern_covariance: "incoherent", "coherent", or "measured" from the estimated patterns.
-        offset: the camera's dark level in counts, as a number or an image.
+        offset: the camera's dark level in counts, as a number, an image or a stack of darks.
+        read_noise: each pixel's standard deviation in the dark, in counts. A stack of darks gives it too.
         flat_field: the image of a uniform sample, without offset, on any scale.
         hot_pixels: whether to find hot pixels and replace them from their neighbours.
         equalize: "bleaching" divides out a steady fade, and "flicker" each frame's own total.
@@ -110,6 +112,7 @@ class Settings:
         lattice: the scan of a multi-spot stack, for "msim". With neither this nor `known_patterns`,
             it is measured from the frames.
         keep_patterns: whether the result holds the estimated patterns.
+        uncertainty: whether the result holds each pixel's standard deviation from noise.
         backend: "auto", "cuda", "cpu" or "numpy".
         device: the GPU's index.
         threads: CPU threads; by default every core that the process may use.
@@ -119,6 +122,9 @@ class Settings:
         light: for "auto" and "joint", the kind to fit: "scan", "waves" or "speckle". By default it is recognised.
         repair: whether to find bad frames and pixels, and correct them or leave them out.
         skip_frames: frames to leave out, counting from 0: numbers, or text such as "0,7,20-24".
+        calibration: that of an earlier result, in place of measuring the microscope on this stack.
+        method_origin: "named"; "default" if no method was named, so that fringes go to "auto"; or "auto" if that
+            chose the method. It is filled in for you.
     """
 
     method: str = DEFAULT_METHOD
@@ -142,6 +148,10 @@ class Settings:
     light: str = "auto"
     repair: bool = True
     skip_frames: Any = ()
+    calibration: Calibration | None = field(default=None, repr=False)
+    read_noise: Any = field(default=None, repr=False)
+    uncertainty: bool = False
+    method_origin: str = field(default="named", compare=False)
 
     def __post_init__(self) -> None:
         for name, known in _CHOICES.items():
@@ -168,6 +178,21 @@ class Settings:
             raise SettingsError(
                 f"known patterns are the light, so it cannot also be {self.light}; leave one of them out"
             )
+        self._require_a_usable_calibration()
+
+    def _require_a_usable_calibration(self) -> None:
+        if not isinstance(self.calibration, Calibration | None):
+            raise SettingsError(
+                f"the calibration is a {type(self.calibration).__name__}; "
+                "give a result's calibration, or Calibration.load(path)"
+            )
+        light = self.calibration and self.calibration.light
+        asked = "known" if self.known_patterns is not None else self.light
+        if light and "light" in METHODS[self.method].takes and asked != light.kind:
+            if light.kind == "known":
+                raise SettingsError("the calibration was made with known patterns; give them too, or leave it out")
+            if asked != "auto":
+                raise SettingsError(f"the calibration's light is {light.kind}, not {asked}; leave one of them out")
 
     @staticmethod
     def from_keywords(keywords: dict[str, Any]) -> Settings:
@@ -175,7 +200,13 @@ class Settings:
         known = [each.name for each in dataclasses.fields(Settings)]
         for name in keywords:
             one_of("option", name, known)
-        return Settings(**{name: value for name, value in keywords.items() if value is not None})
+        given = {name: value for name, value in keywords.items() if value is not None}
+        return Settings(**{"method_origin": "named" if "method" in given else "default", **given})
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the joint fit has had its turn at the frames."""
+        return self.method in ("auto", "joint") or self.method_origin == "auto"
 
     def with_regularizers(self, **values: float | None) -> Settings:
         return dataclasses.replace(self, regularizers=dataclasses.replace(self.regularizers, **values))
@@ -213,6 +244,7 @@ class Lattice:
 
 _CHOICES: dict[str, Collection[str]] = {
     "method": METHODS,
+    "method_origin": ("named", "default", "auto"),
     "borders": BORDERS,
     "light": LIGHTS,
     "pattern_covariance": PATTERN_COVARIANCES,

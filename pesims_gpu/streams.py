@@ -14,8 +14,8 @@ import numpy as np
 
 from .arrays import FEWEST_FRAMES, Array
 from .backends.base import is_on_gpu
-from .dataflow.context import Shared
 from .errors import InputError, NoSignalError, SettingsError
+from .pipeline.next_plane import Precedent
 from .result import Result
 from .settings import Settings, whole_number
 
@@ -75,14 +75,16 @@ class Windows:
 class Steady:
     """Reconstructs window after window with what was chosen and learnt before."""
 
-    def __init__(self, reconstruct: Callable[[Array, Shared, int], tuple[Result, Shared]], windows: Windows) -> None:
+    def __init__(
+        self, reconstruct: Callable[[Array, Precedent | None, int], tuple[Result, Precedent]], windows: Windows
+    ) -> None:
         self._reconstruct, self._slides = reconstruct, windows.step % windows.length != 0
-        self._shared = Shared()
+        self._precedent: Precedent | None = None
 
     def __call__(self, window: Window) -> Result:
         first, frames, copied = window
-        result, shared = self._reconstruct(_stacked(frames, copied), self._shared, first % len(frames))
-        self._shared = dataclasses.replace(shared, shifts=None) if self._slides else shared
+        result, precedent = self._reconstruct(_stacked(frames, copied), self._precedent, first % len(frames))
+        self._precedent = precedent.with_light(shifts=()) if self._slides else precedent
         where = f"in the window from frame {first} on"
         warnings = tuple(dataclasses.replace(each, message=f"{where}: {each.message}") for each in result.warnings)
         return dataclasses.replace(

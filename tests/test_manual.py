@@ -1,9 +1,10 @@
 import re
-import tomllib
 from pathlib import Path
 
 import matplotlib as mpl
+import numpy as np
 import pytest
+import tifffile
 import typer
 
 from pesims_gpu import cli
@@ -55,12 +56,14 @@ def test_the_job_file_is_understood(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (text,) = snippets("batch", "toml")
     Path("night").mkdir()
-    for name in ("dark.tif", *(each["path"] for each in tomllib.loads(text)["input"][1:])):
-        Path(name).touch()
-    Path("night.toml").write_text(text)
-    assert "cell7.nd2" in "".join(
-        vars(pesims("batch", "--job", "night.toml", "--dry-run", check=False))[each] for each in ("out", "err")
-    )
+    tifffile.imwrite("dark.tif", np.full((16, 16), 100, np.uint16))
+    frames = np.random.default_rng(0).poisson(200, (25, 2, 16, 16)).astype(np.uint16)
+    for name in ("night/cell6.tif", "night/cell7.tif"):
+        tifffile.imwrite(name, frames, imagej=True, metadata={"axes": "TCYX"})
+    Path("night.toml").write_text(text.replace(".nd2", ".tif"))  # no library writes Nikon's files
+    other, named = pesims("batch", "--job", "night.toml", "--dry-run").out.splitlines()
+    assert re.search(r"cell6\.tif.*NA 1\.49, 525 nm, 65 nm pixels.*method auto.*dark\.tif", other)
+    assert re.search(r"cell7\.tif.*NA 1\.49.*method refined", named)
 
 
 def test_links_lead_somewhere():

@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 
 from pesims_gpu import reconstruct
-from pesims_gpu.joint.descent import Descent
-from pesims_gpu.planning import pieces
+from pesims_gpu.joint.solver import Solver
+from pesims_gpu.planning import fit_tiles
 from tests.support import OPTICS, small_scene
 
 
 @pytest.fixture
 def steps(monkeypatch):
-    """Of all pieces, of which there are several."""
-    taken, really = [], Descent._sums
-    monkeypatch.setattr(Descent, "_sums", lambda *given: taken.append(1) or really(*given))
-    monkeypatch.setattr(pieces, "LONGEST", 30.0)
+    """Of all tiles, of which there are several."""
+    taken, really = [], Solver._sums
+    monkeypatch.setattr(Solver, "_sums", lambda *given: taken.append(1) or really(*given))
+    monkeypatch.setattr(fit_tiles, "LONGEST", 30.0)
     return taken
 
 

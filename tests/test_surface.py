@@ -41,13 +41,18 @@ import pesims_gpu, pesims_gpu.simulation
 for name, thing in stored["names"].items():
     assert thing == getattr(pesims_gpu if name in pesims_gpu.__all__ else pesims_gpu.simulation, name), name
 result = stored["result"]
-assert (result.fit.light, result.fit.waves.shape, result.fit.pattern.shape) == ("scan", (0, 2), (24, 24))
+if result.settings.method == "refined":  # the first release had no joint fit
+    assert (result.fit, result.covariance.shape) == (None, result.image.shape)
+else:
+    assert (result.fit.light, result.fit.waves.shape, result.fit.pattern.shape) == ("scan", (0, 2), (24, 24))
+assert (result.calibration, result.settings.calibration) == (None, None)
 assert pesims_gpu.Settings(**vars(result.settings)) == result.settings
 """
 
 
-def test_the_pickles_of_a_release_load_in_a_fresh_process():
-    stored = Path(__file__).parent / "stored" / "pickles-841b6d9.xz"
+@pytest.mark.parametrize("release", ["04ca8f9", "841b6d9", "8627fb1"])
+def test_the_pickles_of_a_release_load_in_a_fresh_process(release):
+    stored = Path(__file__).parent / "stored" / f"pickles-{release}.xz"
     run = subprocess.run([sys.executable, "-c", UNPICKLE, stored], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
 

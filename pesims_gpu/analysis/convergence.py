@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backends.portable import PortableEngine
-from ..dataflow import tiling
-from ..dataflow.context import Context
-from ..dataflow.stack import Stack
-from ..methods.common import look
-from ..stages import patterns
-from ..stages.accumulators import unpack_pairs
+from ..methods.common import initialise
+from ..pesims import aperture_and_drift, patterns
+from ..pesims.accumulators import unpack_pairs
+from ..preprocess.summary import Screened
+from ..tiling import cutting
 
 FRAMES = 4
 
@@ -29,14 +28,14 @@ class Convergence:
     residuals: np.ndarray
 
 
-def watch_fista(context: Context, stack: Stack) -> Convergence:
-    """`context.settings` hold the regularizers that were used."""
+def watch_fista(_: object, screened: Screened) -> Convergence:
+    """The settings hold the regularizers that were used."""
+    start = initialise(aperture_and_drift.calibrate(screened) if screened.context.settings.calibrate else screened)
+    context, stack, summary, widefield = start.context, start.stack, start.summary, start.widefield
     xp, backend, plan = context.xp, context.backend, context.plan
-    survey, widefield = look(context, stack, context.settings.calibrate)
-    context = context.under(survey.optics)
     engine, tile = PortableEngine(backend, plan.grids), plan.tiles[len(plan.tiles) // 2]
-    (cutout,) = tiling.cutouts(
-        context, [tile], survey.moments.mean, patterns.frame_weight(context, survey, widefield.gain)
+    (cutout,) = cutting.cutouts(
+        context, [tile], summary.moments.mean, patterns.frame_weight(context, summary, widefield.gain)
     )
     specimen = patterns.specimen_on_work_grid(context, patterns.levelled_specimen(context, widefield), [tile])[0]
     model = patterns.pattern_model(context, context.settings.regularizers.delta or 1e-3)

@@ -10,6 +10,8 @@ import scipy.ndimage
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..tiling.regions import best_region
+
 #: A title and an image.
 Panel = tuple[str, np.ndarray]
 
@@ -52,25 +54,15 @@ def png(figure: Figure, dpi: int = 110) -> bytes:
     return content.getvalue()
 
 
-def _squares(shape: tuple[int, ...], side: int) -> list[tuple[slice, slice]]:
-    """Spread over an image, away from the borders if there is room."""
-    rims = [min(side // 4, max(n - side, 0) // 2) for n in shape]
-    starts = [
-        np.unique(np.linspace(rim, max(n - side, 0) - rim, 9).astype(int)) for n, rim in zip(shape, rims, strict=True)
-    ]
-    return [(slice(y, y + side), slice(x, x + side)) for y in starts[0] for x in starts[1]]
+def busiest(image: np.ndarray, side: int) -> tuple[slice, ...]:
+    """The square of `side` pixels in which the image changes most, for its shot noise."""
+    root = np.sqrt(image.clip(0))
+    return best_region(
+        np.hypot(*np.gradient(scipy.ndimage.uniform_filter(root, 3))), 1, (side, side), image.shape, True
+    )
 
 
-def busiest(image: np.ndarray, side: int) -> tuple[slice, slice]:
-    """The square of `side` pixels that varies most."""
-    return max(_squares(image.shape, side), key=lambda square: float(np.sqrt(image[square].clip(0)).std()))
-
-
-def most_detailed(image: np.ndarray, side: int, width: float) -> tuple[slice, slice]:
+def most_detailed(image: np.ndarray, side: int, width: float) -> tuple[slice, ...]:
     """The square with detail finer than `width` pixels all over it. An edge has some only along a line."""
-
-    def detail(square: tuple[slice, slice]) -> float:
-        fine, coarse = (scipy.ndimage.gaussian_filter(image[square], width * each) for each in (0.15, 0.5))
-        return float(np.sqrt(abs(fine - coarse)).mean())
-
-    return max(_squares(image.shape, side), key=detail)
+    fine, coarse = (scipy.ndimage.gaussian_filter(image, width * each) for each in (0.15, 0.5))
+    return best_region(np.sqrt(abs(fine - coarse)), 1, (side, side), image.shape, evenly=True)

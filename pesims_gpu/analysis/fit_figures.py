@@ -8,9 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..arrays import on_host
+from ..preprocess.spectra import taper
 from ..result import JointFit, Result
 from .figures import busiest, grid, show
-from .psf import psf_width
+from .psf import fwhm
 from .waves import described_waves, in_a_line
 
 #: The pattern is shown over at most this many PSF widths.
@@ -44,7 +45,7 @@ def spectrum(image: np.ndarray, pixel_size_nm: float, waves: np.ndarray) -> Figu
     """With the `waves` circled, which are in cycles per micrometre."""
     figure, ((axes,),) = grid(1, 1, 4.6)
     part = image[busiest(image, 512)]
-    levels = np.log(abs(np.fft.fftshift(np.fft.fft2(part * np.outer(*map(np.hanning, part.shape))))) + 1e-20)
+    levels = np.log(abs(np.fft.fftshift(np.fft.fft2(part * taper(part.shape)))) + 1e-20)
     edge, (low, high) = 500 / pixel_size_nm, np.percentile(levels, (20, 99.9))
     axes.imshow(levels, cmap="gray", vmin=low, vmax=high, extent=(-edge, edge, edge, -edge))
     y, x = np.concatenate([waves, -waves]).T
@@ -59,7 +60,7 @@ def _psfs(result: Result, fit: JointFit) -> Figure:
     reach = min(round(2.5 * result.optics.resolution_nm / result.pixel_size_nm), middle)
     near = slice(middle - reach, middle + reach + 1)
     for axes, (name, psf) in zip(pictures, {"fitted": fit.psf, "stated": fit.ideal_psf}.items(), strict=True):
-        show(axes, f"As {name}: {psf_width(psf) * result.pixel_size_nm:.0f} nm wide", np.sqrt(psf[near, near]))
+        show(axes, f"As {name}: {fwhm(psf) * result.pixel_size_nm:.0f} nm FWHM", np.sqrt(psf[near, near]))
         profiles.plot(np.arange(-reach, reach + 1) * result.pixel_size_nm, psf[middle, near] / psf.max(), label=name)
     profiles.set(xlabel="x (nm)")
     profiles.legend()

@@ -8,11 +8,13 @@ from typing import Any
 from ..backends.base import Backend
 from ..checks.inspection import Inspection
 from ..dataflow import blas
-from ..dataflow.context import Context, Progress
+from ..dataflow.context import Progress
 from ..dataflow.stopwatch import Stopwatch
 from ..methods.common import Outcome
 from ..optics import Optics
 from ..pipeline import one_stack
+from ..pipeline.reporting import report
+from ..preprocess.summary import Screened
 from ..result import Result
 from ..settings import Settings
 
@@ -22,8 +24,8 @@ class Preview:
         self._given = settings.regularizers
         self.result = one_stack.reconstruct_on(backend, frames, optics, settings, progress, keep=self._keep)
 
-    def _keep(self, context: Context, outcome: Outcome, inspection: Inspection) -> None:
-        self._context, self._retune, self._inspection = context, outcome.retune, inspection
+    def _keep(self, screened: Screened, outcome: Outcome, inspection: Inspection) -> None:
+        self._context, self._retune, self._inspection = screened.context, outcome.retune, inspection
 
     @property
     def tunable(self) -> bool:
@@ -35,6 +37,6 @@ class Preview:
         context = dataclasses.replace(self._context, timed=Stopwatch(self._context.backend))
         with context.backend.active(), blas.one_thread():
             outcome = self._retune(dataclasses.replace(self._given, xi=xi, epsilon=epsilon))
-            result = one_stack.package(context, outcome, self._inspection, on_device=False)
+            result = report(context, outcome, self._inspection, on_device=False)
         self.result = dataclasses.replace(result, method_reason=self.result.method_reason)
         return self.result

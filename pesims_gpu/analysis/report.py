@@ -17,6 +17,7 @@ from matplotlib.patches import Circle, Rectangle
 from .. import __version__
 from ..pipeline import one_stack
 from ..pipeline.executor import Executor
+from ..preprocess.spectra import taper
 from ..result import Result, Volume
 from . import figures, fit_figures, resolution, volume_figures
 from .convergence import watch_fista
@@ -47,7 +48,7 @@ def _spectra(images: dict[str, np.ndarray], result: Result, limits: list[float])
     figure, axes = figures.grid(1, 2, 4.6)
     nyquist = 500 / result.pixel_size_nm
     for (title, image), each in zip(images.items(), axes[0], strict=True):
-        amplitude = abs(scipy.fft.fftshift(scipy.fft.fft2(image * np.outer(*map(np.hanning, image.shape)))))
+        amplitude = abs(scipy.fft.fftshift(scipy.fft.fft2(image * taper(image.shape))))
         level = np.log10(amplitude / (amplitude.max() or 1) + 1e-9)
         each.imshow(level, cmap="magma", vmin=-5.5, vmax=-0.5, extent=(-nyquist, nyquist, nyquist, -nyquist))
         for period, style in zip(limits, ("-", "--"), strict=True):
@@ -100,7 +101,7 @@ def _settings(result: Result) -> dict[str, Any]:
     entries = measured | (
         vars(result.optics) | vars(result.settings.regularizers) | vars(result.settings) | {"processor": result.device}
     )
-    del entries["regularizers"], entries["keep_patterns"]
+    del entries["regularizers"], entries["keep_patterns"], entries["uncertainty"]
     return {
         name.replace("_nm", " (nm)").replace("_", " "): shown(value)
         for name, value in entries.items()

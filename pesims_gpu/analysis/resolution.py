@@ -15,19 +15,20 @@ from typing import Any
 import numpy as np
 import scipy.fft
 import scipy.ndimage
-import scipy.signal
 
 from ..arrays import on_host
-from ..dataflow.context import Context, Shared
-from ..dataflow.stack import Stack
 from ..errors import InputError
 from ..pipeline import one_stack
 from ..pipeline.executor import Executor
+from ..pipeline.next_plane import Precedent
+from ..preprocess.spectra import Rings, taper
+from ..preprocess.summary import Screened
 from ..result import Result
-from ..stages.survey import survey_frames
 from ..vocabulary.method_table import DEFAULT_METHOD, METHODS
 from .figures import busiest
 
+#: After these warnings, two halves would agree on what is not there, so no gain is claimed.
+UNEXPLAINED = {"no-structure", "residual", "pattern-covariance"}
 #: The customary threshold (Nieuwenhuizen et al., Nature Methods 10, 557, 2013).
 THRESHOLD = 1 / 7
 #: The side of the part of the field that is measured, and the rim that is left out of it, in PSF widths.
@@ -91,17 +92,16 @@ def ring_correlation(
     a: np.ndarray, b: np.ndarray, pixel_size_nm: float, width_nm: float, limit_nm: float
 ) -> RingCorrelation:
     """Up to the period `limit_nm`. Beyond what the optics pass, images agree only in what a method has made up."""
-    window = np.outer(*(scipy.signal.windows.tukey(n, 0.3) for n in a.shape))
+    window = taper(a.shape, 0.15 * min(a.shape), float)
     first, second = (scipy.fft.rfft2((each - np.average(each, weights=window)) * window).ravel() for each in (a, b))
     frequency = np.hypot(np.fft.fftfreq(a.shape[0], pixel_size_nm)[:, None], np.fft.rfftfreq(a.shape[1], pixel_size_nm))
     step = max(1 / (RINGS * width_nm), 2 / (min(a.shape) * pixel_size_nm))
-    rings, count = np.rint(frequency.ravel() / step).astype(int), int(min(1 / limit_nm, 0.5 / pixel_size_nm) / step) + 1
+    rings, count = Rings(frequency.ravel() / step + 0.5), int(min(1 / limit_nm, 0.5 / pixel_size_nm) / step) + 1
     # Phases alone: a few strong coefficients, such as a scan's grid, must not carry a ring.
     weight = 1 / np.sqrt(abs(first) ** 2 + abs(second) ** 2 + 1e-300)
     first, second = first * weight, second * weight
     both, own, other = (
-        np.bincount(rings, (x * y.conj()).real, count)[1:count]
-        for x, y in ((first, second), (first, first), (second, second))
+        rings.means((x * y.conj()).real)[1:count] for x, y in ((first, second), (first, first), (second, second))
     )
     return RingCorrelation(1000 * step * np.arange(1, count), both / np.sqrt(own * other + 1e-300))
 
@@ -117,9 +117,8 @@ def _part(image: Any, place: tuple[slice, ...], field: tuple[int, ...]) -> Any:
     return np.concatenate([np.asarray(on_host(image[i : i + 1]))[scaled] for i in range(image.shape[0])])
 
 
-def _mended(context: Context, stack: Stack) -> tuple[Any, np.ndarray]:
-    survey_frames(context, stack)
-    return stack.source, context.damage.kept
+def _mended(_: object, screened: Screened) -> tuple[Any, np.ndarray]:
+    return screened.stack.source, screened.context.damage.kept
 
 
 def measure(executor: Executor, frames: Any, result: Result) -> Resolution | None:
@@ -133,29 +132,36 @@ def measure(executor: Executor, frames: Any, result: Result) -> Resolution | Non
     signal = _part(frames, place, field).astype(np.float32) - (offset.mean(0) if offset.ndim == 3 else offset)
     if result.measurements["noise_counts"] < NOISELESS * signal.max():
         return None
-    maps = {name: _part(getattr(settings, name), place, field) for name in ("flat_field", "known_patterns")}
+    maps = {
+        name: _part(getattr(settings, name), place, field) for name in ("flat_field", "read_noise", "known_patterns")
+    }
     if maps["known_patterns"] is not None:
         maps["known_patterns"] = maps["known_patterns"][kept]
-    maps |= {"repair": False, "skip_frames": ()}
+    maps |= {"repair": False, "skip_frames": (), "uncertainty": False}
     lattice = settings.lattice and dataclasses.replace(
         settings.lattice, origin_px=tuple(np.subtract(settings.lattice.origin_px, [each.start for each in place]))
     )
     borders = settings.borders if signal.shape[1:] == field else "open"
     settings = dataclasses.replace(settings, offset=0, keep_patterns=False, lattice=lattice, borders=borders, **maps)
     camera = result.measurements["camera_gain"], result.measurements["camera_dark_variance"]
-    stacks, shared = split_photons(signal, *camera, np.random.default_rng(0)), Shared(samples).after(result)
-    shared = dataclasses.replace(shared, shifts=None if shared.shifts is None else shared.shifts[kept])
+    stacks, precedent = split_photons(signal, *camera, np.random.default_rng(0)), Precedent.of(result)
+    shifts = precedent.calibration.light and precedent.calibration.light.shifts
+    settings = precedent.with_light(frames=len(kept), shifts=shifts and tuple(shifts[i] for i in kept)).apply(settings)
     plain = dataclasses.replace(
         settings,
         method=DEFAULT_METHOD,
         light="auto",
+        calibration=None,
+        method_origin="named",
         known_patterns=None if settings.lattice else settings.known_patterns,
     )
+    backend = executor.backend(settings)
+    claimed = METHODS[settings.method].structured and not UNEXPLAINED & {each.code for each in result.warnings}
     try:
-        halves = [executor.reconstruct(each, optics, settings, shared=shared) for each in stacks]
+        halves = [one_stack.reconstruct_on(backend, each, optics, settings, None, samples) for each in stacks]
         witnesses = halves
-        if result.covariance is None and METHODS[settings.method].structured:
-            witnesses = [executor.reconstruct(each, optics, plain, shared=Shared(samples)) for each in stacks]
+        if result.covariance is None and claimed:
+            witnesses = [one_stack.reconstruct_on(backend, each, optics, plain, None, samples) for each in stacks]
     except InputError:  # half of the light is too little
         return None
     rim = min(round(RIM * optics.resolution_nm / result.pixel_size_nm), min(halves[0].image.shape) // 4)
@@ -165,7 +171,7 @@ def measure(executor: Executor, frames: Any, result: Result) -> Resolution | Non
         return ring_correlation(a, b, result.pixel_size_nm, optics.resolution_nm, limit_nm)
 
     widefield = between(halves, "widefield", optics.resolution_nm)
-    if not METHODS[settings.method].structured:
+    if not claimed:
         return Resolution(widefield, widefield)
     reach = optics.pixel_size_nm / (optics.detection_cutoff + optics.illumination_cutoff)
     ours, measured = between(halves, "image", reach), between(witnesses, "covariance", reach)

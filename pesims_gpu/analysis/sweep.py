@@ -9,13 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import methods
-from ..dataflow.context import Context
-from ..dataflow.stack import Stack
 from ..errors import SettingsError
 from ..optics import Optics, positive
 from ..pipeline import one_stack
 from ..pipeline.executor import Executor
+from ..preprocess.summary import Screened
 from ..settings import Regularizers, Settings, one_of
 from ..vocabulary.method_table import METHODS
 
@@ -61,12 +59,12 @@ def sweep(
     images: dict[int, tuple[Regularizers, np.ndarray]] = {}
     for indices in groups.values():
 
-        def finish_all(context: Context, stack: Stack, indices: list[int] = indices) -> None:
-            outcome = methods.run(context, stack)
+        def finish_all(_: object, screened: Screened, indices: list[int] = indices) -> None:
+            outcome = one_stack.solved_directly(screened)
             for index in indices:
                 if index != indices[0] and outcome.retune is not None:
                     outcome = outcome.retune(wanted[index].regularizers)
-                images[index] = outcome.regularizers, context.backend.download(outcome.image.copy())
+                images[index] = outcome.regularizers, screened.context.backend.download(outcome.image.copy())
 
         one_stack.run(executor.backend(settings), finish_all, frames, optics, wanted[indices[0]])
     return [images[index] for index in range(len(wanted))]

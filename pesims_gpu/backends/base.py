@@ -12,8 +12,8 @@ from typing import Any, Protocol, Self, TypeVar, cast
 import numpy as np
 
 from ..arrays import Array
+from ..planning.fit_tiles import FitGrids
 from ..planning.grids import Grids, Reassignment
-from ..planning.pieces import PieceGrids
 from .forward import Operator, Recording
 from .images import ImageOperations
 from .positive import PositiveStep, take_step
@@ -297,7 +297,7 @@ class Backend(ImageOperations):
     def filter_bank(self, grids: Grids, transfers: Array, preconditioner: Array) -> FilterBank: ...
 
     @abstractmethod
-    def operator(self, grids: PieceGrids, recording: Recording) -> Operator: ...
+    def operator(self, grids: FitGrids, recording: Recording) -> Operator: ...
 
     def banded(self, matrix: np.ndarray) -> Callable[[Array], Array]:
         """Gives matrix @ images, for a matrix whose rows each have one short run of entries."""

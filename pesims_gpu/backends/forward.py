@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape
-from ..planning.pieces import PieceGrids
+from ..planning.fit_tiles import FitGrids
 
 #: Frames are asked for in whole groups of this many neighbours, which share their mean drift.
 GROUP = 2
@@ -31,7 +31,7 @@ LAGRANGE = np.linalg.inv(np.vander(np.arange(-2.0, 3), increasing=True)).round(1
 
 @dataclass(frozen=True)
 class Recording:
-    """The frames of one piece, on the data grid.
+    """The frames of one tile, on the data grid.
 
     Attributes:
         frames: (frames, y, x). An operator takes them over.
@@ -111,8 +111,8 @@ class Operator(ABC):
         """A copy of those frames."""
 
     @abstractmethod
-    def subtract(self, first: int, images: Array) -> None:
-        """From the frames from `first` on, for good."""
+    def load(self, first: int, images: Array) -> None:
+        """Put these in the place of its own copy of the frames, from `first` on."""
 
     @abstractmethod
     def predict(self, model: Model, which: np.ndarray) -> Array:
@@ -137,7 +137,7 @@ def reading_response(frequency: np.ndarray) -> np.ndarray:
     return np.asarray(np.sinc(frequency) ** 4)
 
 
-def reading_places(origin: np.ndarray, shifts: np.ndarray, shape: Shape, grids: PieceGrids) -> np.ndarray:
+def reading_places(origin: np.ndarray, shifts: np.ndarray, shape: Shape, grids: FitGrids) -> np.ndarray:
     """Where the fine grid starts in a pattern of this `shape`, at each shift."""
     return np.asarray((origin - shifts / grids.pitch).clip(1, np.subtract(shape, grids.fine) - 3))
 

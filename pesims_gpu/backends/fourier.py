@@ -9,18 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape, read_only
+from ..optics import frequencies as frequencies
 from .base import Backend
 from .images import Formula, shared_frequencies
 
 #: Tables on the host of up to this many samples are kept for the next stack. Larger ones take little of its time.
 LARGEST_REMEMBERED = 1 << 17
-
-
-def frequencies(shape: Shape, extent: Shape, half: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies along y and x in cycles per camera pixel, for a grid over `extent` pixels."""
-    y = np.fft.fftfreq(shape[0], extent[0] / shape[0])
-    x = (np.fft.rfftfreq if half else np.fft.fftfreq)(shape[1], extent[1] / shape[1])
-    return y, x
 
 
 def squared_frequencies(backend: Backend, shape: Shape, extent: Shape, half: bool = True) -> tuple[Array, Array]:

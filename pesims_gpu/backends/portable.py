@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from ..arrays import Array
+from ..planning.fit_tiles import FitGrids
 from ..planning.grids import Grids, Reassignment
-from ..planning.pieces import PieceGrids
 from . import fourier
 from .array_engine import ArrayEngine
 from .base import LEAST_ROOT, Backend, Cutout, Engine, FilterBank, Item, Outcome, PatternModel
@@ -138,7 +138,7 @@ class NumpyBackend(HostImages):
     def filter_bank(self, grids: Grids, transfers: Array, preconditioner: Array) -> FilterBank:
         return PortableFilterBank(self, grids, transfers, preconditioner)
 
-    def operator(self, grids: PieceGrids, recording: Recording) -> Operator:
+    def operator(self, grids: FitGrids, recording: Recording) -> Operator:
         return PortableOperator(self, grids, recording)
 
     def close(self) -> None:

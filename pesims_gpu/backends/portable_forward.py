@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..planning.budget import SCAN_SAMPLES
-from ..planning.pieces import PieceGrids
+from ..planning.fit_tiles import FitGrids
 from . import fourier
 from .base import Backend
 from .forward import (
@@ -34,7 +34,7 @@ def _along(array: Array, axis: int, start: int, stop: int | None) -> Array:
 class _Batch:
     """Some pairs on their way through the model, keeping what the way back needs."""
 
-    def __init__(self, backend: Backend, grids: PieceGrids, model: Model, pairs: np.ndarray) -> None:
+    def __init__(self, backend: Backend, grids: FitGrids, model: Model, pairs: np.ndarray) -> None:
         self.backend, self.xp, self.grids, self.model = backend, backend.xp, grids, model
         self.frames = by_pairs(np.arange(len(model.gains)))[pairs].ravel()
         self.gains = backend.upload(by_pairs(model.gains, 0)[pairs].reshape(-1, 1, 1))
@@ -105,14 +105,14 @@ class _Batch:
 
 
 class PortableOperator(Operator):
-    def __init__(self, backend: Backend, grids: PieceGrids, recording: Recording) -> None:
+    def __init__(self, backend: Backend, grids: FitGrids, recording: Recording) -> None:
         self.backend, self.grids, self.recording = backend, grids, recording
 
     def frames(self, which: np.ndarray) -> Array:
         return self.recording.frames.take(self.backend.constant(which), 0)
 
-    def subtract(self, first: int, images: Array) -> None:
-        self.recording.frames[first : first + len(images)] -= images
+    def load(self, first: int, images: Array) -> None:
+        self.recording.frames[first : first + len(images)] = images
 
     def _runs(self, which: np.ndarray) -> Iterator[np.ndarray]:
         size = max(SCAN_SAMPLES[self.backend.name == "cuda"] // (2 * self.grids.fine[0] * self.grids.fine[1]), 1)

@@ -2,7 +2,7 @@
 
 Dividing the gradient by the misfit's curvature along the image itself gives Richardson and Lucy's step. That is right
 for smooth changes of brightness, and far too timid for fine detail. So the step's departure from its own local mean,
-weighted by the image, is added `boost` times more. All of this is local, so pieces of a field agree where they overlap.
+weighted by the image, is added `boost` times more. All of this is local, so tiles of a field agree where they overlap.
 Images are taken as one ring of samples, row after row.
 """
 
@@ -20,7 +20,7 @@ class PositiveStep:
     Attributes:
         root, ahead: the square root of the estimate, and that at which the gradient was taken.
         descent, curvature: that gradient, downhill, and the misfit's Hessian times the image.
-        boost, stiffness: images. The second pulls the root towards its neighbours, relative to the data's pull.
+        boost: an image of the factor described above.
         least, least_ahead: the most by which the step, and then the momentum, may lower the root. The step may raise
             it by the reciprocal.
         floor: under the root.
@@ -31,7 +31,6 @@ class PositiveStep:
     descent: Array
     curvature: Array
     boost: Array
-    stiffness: Array
     length: float
     momentum: float
     least: float
@@ -57,11 +56,7 @@ def take_step(xp: Any, step: PositiveStep) -> tuple[Array, Array, Array]:
     pull, weight = (_smoothed(ring(ahead * ahead * x, 2 * width + 2), width) for x in (step.descent, step.curvature))
     change = step.descent / step.curvature
     change += step.boost * (change - _smoothed(pull / weight, width).reshape(shape) * (1 / 16))
-    around = ring(ahead, width)
-    around = around[: -2 * width] + around[2 * width :] + around[width - 1 : -width - 1] + around[width + 1 : 1 - width]
-    # Halfway from the root to the mean of its four neighbours, since further would swing. That pull is implicit.
-    towards = xp.minimum(around.reshape(shape) / ahead * 0.125 + 0.5, 2)
-    factor = (change * (step.length / 2) + 1 + step.stiffness * towards) / (step.stiffness + 1)
+    factor = change * (step.length / 2) + 1
     root = xp.maximum(factor.clip(step.least, 1 / step.least) * ahead, step.floor)
     ahead = xp.maximum((root - step.root) * step.momentum + root, step.least_ahead * root)
     return root, ahead, ahead * ahead

@@ -25,7 +25,7 @@ ROOM = 1.25
 #: A spare block may be this many times the array that takes it, so that a real half spectrum fits that of an image.
 LOOSEST = 3
 MOST_SPARE = 6
-#: Just under the largest block that glibc learns from. It then keeps twice that, which holds a piece of the joint fit.
+#: Just under the largest block that glibc learns from. It then keeps twice that, which holds a tile of the joint fit.
 PRIMER_BYTES = 31 << 20
 
 

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-#: What the calling thread does, at the second figure's intervals, while it waits for a task of another.
+#: What the calling thread does every `PATIENCE_S` seconds, while it waits for a task of another.
 WHILE_WAITING = contextvars.ContextVar[Callable[[], None]]("while_waiting", default=lambda: None)
 PATIENCE_S = 0.2
 

@@ -12,7 +12,7 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..arrays import FEWEST_FRAMES
+from ..arrays import FEWEST_GUESSED
 from ..errors import InputError
 from ..io import open_dataset
 from ..io.opening import TIFF_SUFFIXES, distinct, files_in, is_readable, is_zarr, matches, ndtiff_file
@@ -105,8 +105,8 @@ def _sort_out(whole: Path | None, files: list[Path], found: Found) -> None:
     series = sorted(filter(None, series), key=len, reverse=True)
     alone = not stacks and all(2 * len(each) <= len(series[0]) for each in series[1:])
     for each in series:
-        if len(each) < FEWEST_FRAMES:
-            reason = f"it is a single picture, and not one of a series of at least {FEWEST_FRAMES}"
+        if len(each) < FEWEST_GUESSED:
+            reason = f"it is a single picture, and not one of a series of at least {FEWEST_GUESSED}"
         elif alone and whole is not None and each is series[0]:
             found.sources.append(whole)
             continue

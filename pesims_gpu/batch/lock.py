@@ -11,8 +11,8 @@ import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from .. import atomic
 from ..errors import OutputError
-from ..io import atomic
 
 log = logging.getLogger(__name__)
 

@@ -13,8 +13,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+from .. import atomic
 from ..errors import OutputError, with_flags
-from ..io import atomic
 from ..result import warning_text
 from ..series import fingerprint
 from ..vocabulary.options import is_number

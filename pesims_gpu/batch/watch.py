@@ -19,7 +19,7 @@ from .summary import Summary
 
 log = logging.getLogger(__name__)
 
-#: After a failure that may pass, the wait before the next attempt doubles from the first of these to the second.
+#: After a failure that may pass, the wait before each further attempt doubles within these limits.
 FIRST_RETRY_S, LAST_RETRY_S = 1.0, 120.0
 
 

@@ -7,16 +7,17 @@ import scipy.fft
 
 from ..arrays import largest_magnitude
 from ..dataflow.context import Context
+from ..preprocess.spectra import taper
 from ..result import DataWarning
-from ..stages.noise import hann
 from .evidence import Evidence, Findings
 
 #: Light's own noise makes up most of a linear camera's. With less than this share, the counts get a closer look.
 SHOT_SHARE = 0.4
-#: They are bent if their harmonics stand out by this many standard errors, and would need an exponent below the second.
+#: The counts are not linear if their harmonics stand out by `BENT` standard errors, and would need an exponent below
+#: `STRAIGHT`.
 BENT, STRAIGHT = 8.0, 0.85
-#: Bands lie at least this many PSF widths apart. They count from the second figure of the light, rms, and from the
-#: third figure times their standard error, or times any other stripes' power.
+#: Bands lie at least `BAND_PERIOD` PSF widths apart. They count if they are `BAND_DEPTH` of the light, rms, and
+#: `BAND_EXCESS` times both their standard error and the power of any other stripes.
 BAND_PERIOD, BAND_DEPTH, BAND_EXCESS = 7.0, 0.085, 4.0
 #: The field is cut across them into this many strips.
 STRIPS = 6
@@ -34,10 +35,7 @@ def nonlinearity(context: Context, data: Evidence) -> Findings:
     light = scipy.fft.idctn(spectra * (frequency < cutoff), axes=(1, 2)).clip(0) + 0.03 * frames.mean()
     beyond = (frequency > cutoff) & (frequency < 1.5 * cutoff)
     bend = scipy.fft.dctn(light * np.log(light), axes=(1, 2)) * beyond
-    seen, bend = (
-        scipy.fft.idctn(each, axes=(1, 2)) * hann(shape, np.dtype(np.float32)) ** 0.5
-        for each in (spectra * beyond, bend)
-    )
+    seen, bend = (scipy.fft.idctn(each, axes=(1, 2)) * taper(shape) ** 0.5 for each in (spectra * beyond, bend))
     slope = float((seen * bend).sum() / ((bend * bend).sum() + 1e-30))
     error = float(
         np.sqrt((((seen - slope * bend) * bend) ** 2).sum() / max(beyond.mean(), 1e-3)) / ((bend * bend).sum() + 1e-30)
@@ -56,7 +54,7 @@ def _common_power(weighed: np.ndarray) -> np.ndarray:
     sums = weighed @ strips
     light = sums.mean(0)
     sums -= light * (sums.sum((1, 2), keepdims=True) / light.sum())
-    window = np.hanning(len(light) + 2)[1:-1, None].astype(np.float32) ** 0.75  # or fine stripes would leak
+    window = taper(light.shape[:1])[:, None] ** 0.75  # or fine stripes would leak
     spectra = scipy.fft.dct(sums * (window / (light * window).sum()), axis=1)[:, 1:]
     apart = abs(np.arange(STRIPS)[:, None] - np.arange(STRIPS)) > 1  # neighbours share objects and grains of light
     power = ((spectra @ apart.astype(np.float32)) * spectra).sum(2) * (STRIPS**2 / apart.sum() / 2)
@@ -65,11 +63,11 @@ def _common_power(weighed: np.ndarray) -> np.ndarray:
 
 def bands(context: Context, data: Evidence) -> Findings:
     """Patterns may be stripes too, but finer ones, or also along the other axis."""
-    mean = data.glimpses.mean(0).clip(0)
+    mean = data.subsamples.mean(0).clip(0)
     height, width = (int(2 * axis.field / context.plan.canvas.unit / BAND_PERIOD) for axis in context.plan.canvas.axes)
     if min(coarse := min(height, len(mean) // 2), width) < 5 or mean.mean() <= 0:
         return
-    weighed = data.glimpses * (mean / (mean + 0.3 * mean.mean()) / (mean + 0.3 * mean.mean()))
+    weighed = data.subsamples * (mean / (mean + 0.3 * mean.mean()) / (mean + 0.3 * mean.mean()))
     rows = _common_power(weighed)
     best = int(rows[:, :coarse].mean(0).argmax())
     power = rows[:, best]

@@ -9,15 +9,15 @@ import scipy.fft
 import scipy.ndimage
 
 from ..dataflow.context import Context
+from ..pesims.scan_grid import harmonics
+from ..preprocess.aperture import measure_aperture
+from ..preprocess.defects import BLOCK
+from ..preprocess.drift import under_a_scan
+from ..preprocess.noise import darkest_level, wide_power
+from ..preprocess.saturation import warning as saturation_warning
+from ..preprocess.screening.pixels import REMEDY
+from ..preprocess.spectra import Rings, taper
 from ..result import DataWarning
-from ..stages.aperture import measure_aperture
-from ..stages.defects import BLOCK
-from ..stages.drift import under_a_scan
-from ..stages.noise import wide_power
-from ..stages.scan_grid import harmonics
-from ..stages.screening.pixels import REMEDY
-from ..stages.screening.saturation import is_a_pile
-from ..stages.screening.saturation import warning as saturation_warning
 from .evidence import Evidence, Findings
 
 ADVISED_FRAMES = 16
@@ -30,28 +30,22 @@ NOTABLE_DRIFT = 0.125
 
 
 def saturation(context: Context, data: Evidence) -> Findings:
-    if is_a_pile(data.peak, data.at_peak, data.near_peak):
+    if data.saturated:
         y, x = (f"{each.min() * BLOCK}:{(each.max() + 1) * BLOCK}" for each in np.nonzero(data.peaks >= data.peak))
         yield DataWarning("bad-pixels", f"some pixels within {y},{x} are saturated", REMEDY)
-        yield saturation_warning(data.at_peak, data.peak)
+        yield saturation_warning(data.saturated, data.peak)
 
 
 def offset(context: Context, data: Evidence) -> Findings:
-    pixels = data.sample[:, ::2, ::2].ravel()
-    rank = round(0.005 * (len(pixels) - 1))
-    level, darkest = float(data.widefield.mean()), float(np.partition(pixels, rank)[rank])
+    darkest = darkest_level(data.sample)
     remedy = "give the camera's dark level as the offset, as a number or a dark image"
-    # Noise that vanishes above the stated offset means that the true offset lies higher.
-    shortfall = -data.dark / data.gain if data.gain > 0 and data.dark < -5 * data.dark_error else 0
-    noisy = data.noise_level > (1e-4 * data.peak) ** 2
     if data.negative_share > 0.02:
         yield DataWarning(
             "offset", f"the offset looks too high: {data.negative_share:.0%} of the field lies below it", remedy
         )
-    elif noisy and shortfall > 0.1 * level and darkest > 0.5 * shortfall:
-        state = "missing" if context.settings.offset is None else "too low"
+    elif shortfall := data.missing_offset:
         yield DataWarning(
-            "offset", f"the offset looks {state}: the noise puts it about {shortfall:.0f} counts higher", remedy
+            "offset", f"the offset looks too low: the noise puts it about {shortfall:.0f} counts higher", remedy
         )
     elif context.settings.offset is None and darkest > 0.01 * float(data.sample.max()):
         message = f"the offset looks missing: none was given, and even dark pixels read {darkest:.0f} counts"
@@ -60,7 +54,7 @@ def offset(context: Context, data: Evidence) -> Findings:
 
 def _hann_power(image: np.ndarray) -> np.ndarray:
     """Squared amplitudes of the sinusoids in an image, relative to its mean."""
-    window = np.outer(*(np.hanning(n) for n in image.shape)).astype(np.float32)
+    window = taper(image.shape)
     level = (image * window).sum()
     return np.asarray(abs(2 * scipy.fft.fft2((image - level / window.sum()) * window) / level) ** 2)
 
@@ -118,13 +112,13 @@ def drift(context: Context, data: Evidence) -> Findings:
     else:
         travel = found.travel if (found := data.drift()) else 0
     if travel * optics.detection_cutoff > NOTABLE_DRIFT:
-        cure = (
-            "use --method auto, which corrects it" if context.settings.calibrate or scan else "leave out --no-calibrate"
-        )
+        cure = "" if context.settings.calibrate else "leave out --no-calibrate, or "
+        if not context.settings.is_automatic and (context.settings.calibrate or scan):
+            cure = "use --method auto, which corrects it, or "
         yield DataWarning(
             "drift",
             f"the specimen drifts by about {travel * optics.pixel_size_nm:.0f} nm during the stack",
-            f"{cure}, or let the stage settle",
+            f"{cure}let the stage settle",
         )
 
 
@@ -140,7 +134,7 @@ def bleaching(context: Context, data: Evidence) -> Findings:
 
 
 def sampling(context: Context, data: Evidence) -> Findings:
-    optics = context.optics
+    optics = context.stated
     if optics.detection_cutoff > 0.5:
         yield DataWarning(
             "undersampling",
@@ -155,8 +149,7 @@ def bandwidth(context: Context, data: Evidence) -> Findings:
     cutoff, side = context.optics.detection_cutoff, min(data.sample.shape[1:])
     if side * cutoff < 8:
         return
-    rings = np.rint(data.sample_frequency * side / 2).astype(int).ravel()
-    profile = (np.bincount(rings, data.sample_power.ravel()) / np.bincount(rings).clip(1))[: round(side / 3)]
+    profile = Rings(data.sample_frequency * side / 2 + 0.5).means(data.sample_power)[: round(side / 3)]
     floor = max(float(np.median(profile[-side // 16 :])), 1e-7 * float(profile.max()))
     # The window spreads each frequency over a ring to either side.
     end = (np.nonzero(profile > 3 * floor)[0].max(initial=0) - 0.5) * 2 / side / cutoff
@@ -168,10 +161,15 @@ def bandwidth(context: Context, data: Evidence) -> Findings:
         )
         yield DataWarning("optics-mismatch", message, f"{remedy}, and the focus")
     # Counts that were cut off have harmonics.
-    elif end > 1.1 / context.measurements.get("aperture", 1) and not (
-        context.damage.clipped or is_a_pile(data.peak, data.at_peak, data.near_peak)
-    ):
+    elif end > 1.1 / context.measurements.get("aperture", 1) and not (context.damage.clipped or data.saturated):
         message = f"the spectrum contradicts the stated NA or pixel size: it reaches {end:.1f} times their cutoff"
+        yield DataWarning("optics-mismatch", message, remedy)
+    elif excess := data.excess_band(
+        context.under(max(context.optics, context.stated, key=lambda each: each.detection_cutoff))
+    ):
+        message = (
+            f"the spectrum contradicts the stated NA or pixel size: it reaches about {excess:.1f} times their cutoff"
+        )
         yield DataWarning("optics-mismatch", message, remedy)
     # A lattice on a featureless specimen has only its lines, and the last of them may lie anywhere.
     elif end < 0.6 and halfway > STEEP * floor and (data.followable or data.lattice is None):

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import largest_magnitude
+from ..dataflow.context import Context
+from ..preprocess.drift import LazyDrift, of_all_frames
+from ..preprocess.moments import Moments
+from ..preprocess.noise import missing_offset
+from ..preprocess.spectra import mean_power
+from ..preprocess.summary import StackSummary
 from ..result import DataWarning
-from ..stages.drift import LazyDrift, of_all_frames
-from ..stages.noise import mean_power
-from ..stages.survey import Survey
 
 Findings = Iterator[DataWarning]
 
@@ -25,15 +27,16 @@ class Evidence:
         levels: each frame's mean above the offset.
         sample: a smaller patch of the first few frames, above the offset.
         sample_power, sample_frequency: the power spectrum of their changes, and its frequencies per pixel.
-        products: of the first frames with each other, less their mean.
-        glimpses: see `stages.moments.Moments`, but above the offset.
-        peak, at_peak, near_peak: the highest count, and how many pixels reach it or come within 2%.
-        peaks: the highest count in each block of `stages.defects`.
+        moments, excess_band: see `preprocess.summary.StackSummary`.
+        subsamples: see `preprocess.moments.Moments`, but above the offset.
+        peak, saturated: the highest count, and how many pixels clipped at it.
+        peaks: the highest count in each block of `preprocess.defects`.
         negative_share: of the widefield pixels, those clearly below the offset.
-        gain, dark, dark_error, noise_level: see `stages.noise.Noise`.
+        missing_offset: see `preprocess.noise.missing_offset`.
+        gain, dark, noise_level: see `preprocess.noise.Noise`.
         pattern_power: the patterns' spectrum on the work grid, if they were estimated.
-        lattice: see `stages.scan_grid.find_lattice`.
-        followable, drift, wide_changes, wide_mean: see `stages.survey.Survey`.
+        lattice: see `pesims.scan_grid.find_lattice`.
+        followable, drift, wide_changes, wide_mean: see `preprocess.summary.StackSummary`.
     """
 
     runs: np.ndarray
@@ -43,16 +46,16 @@ class Evidence:
     sample_frequency: np.ndarray
     wide_changes: np.ndarray
     wide_mean: np.ndarray
-    products: np.ndarray
-    glimpses: np.ndarray
+    moments: Moments
+    excess_band: Callable[[Context], float | None]
+    subsamples: np.ndarray
     peak: float
-    at_peak: float
-    near_peak: float
+    saturated: int
     peaks: np.ndarray
     negative_share: float
     gain: float
     dark: float
-    dark_error: float
+    missing_offset: float
     noise_level: float
     followable: bool
     drift: LazyDrift
@@ -64,29 +67,28 @@ class Evidence:
         return of_all_frames(self.runs, len(self.levels))
 
 
-def gather(survey: Survey) -> Evidence:
-    moments, noise, sample = survey.moments, survey.noise, survey.sample
+def gather(summary: StackSummary) -> Evidence:
+    moments, noise, sample = summary.moments, summary.noise, summary.sample
     floor = 4 * (noise.level / len(moments.levels)) ** 0.5 + 0.01 * moments.brightest
-    sketch = moments.sketch.reshape(len(moments.sketch), -1) / largest_magnitude(moments.sketch)
     return Evidence(
-        runs=survey.runs,
-        levels=moments.levels - survey.mean_offset,
+        runs=summary.runs,
+        levels=moments.levels - summary.mean_offset,
         sample=sample.signal,
         sample_power=mean_power(sample.spectra),
         sample_frequency=sample.frequency,
-        wide_changes=survey.wide_changes,
-        wide_mean=survey.wide_mean,
-        products=sketch @ sketch.T,
-        glimpses=moments.glimpses - survey.mean_offset,
+        wide_changes=summary.wide_changes,
+        wide_mean=summary.wide_mean,
+        moments=moments,
+        excess_band=summary.excess_band,
+        subsamples=moments.subsamples - summary.mean_offset,
         peak=moments.highest,
-        at_peak=survey.at_peak,
-        near_peak=survey.near_peak,
+        saturated=summary.saturated,
         peaks=moments.peaks,
         negative_share=float((moments.thumbnail < -floor).mean()),
         gain=noise.gain,
         dark=noise.dark,
-        dark_error=noise.dark_error,
+        missing_offset=missing_offset(sample, noise),
         noise_level=noise.level,
-        followable=survey.followable,
-        drift=survey.drift,
+        followable=summary.followable,
+        drift=summary.drift,
     )

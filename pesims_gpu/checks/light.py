@@ -6,11 +6,14 @@ import math
 
 import numpy as np
 
+from ..arrays import largest_magnitude
 from ..backends import fourier
 from ..dataflow.context import Context
+from ..pesims.scan_grid import strongest_line
+from ..preprocess.moments import Moments
+from ..preprocess.summary import StackSummary
+from ..preprocess.wave_search import FEWEST_SPOTS, find_waves
 from ..result import DataWarning
-from ..stages.scan_grid import strongest_line
-from ..stages.wave_search import FEWEST_SPOTS, find_waves
 from .evidence import Evidence, Findings
 
 #: So few frames cannot hold more than three spatial frequencies' worth of patterns.
@@ -21,18 +24,25 @@ MOST_PATTERNS, FALL = 14, 3.0
 FINEST_LATTICE, SECOND_RING = 0.49, 0.02
 
 
-def _spanned_patterns(data: Evidence) -> int | None:
+def _spanned_patterns(moments: Moments) -> int | None:
     """How many independent patterns the frames hold, if that is clearly few."""
-    if len(data.levels) <= TOO_FEW:
-        return len(data.levels) - 1
-    values = np.linalg.eigvalsh(data.products.astype(float))[::-1][:-1]  # the frames less their mean have one fewer
+    if len(moments.levels) <= TOO_FEW:
+        return len(moments.levels) - 1
+    leading = moments.leading.reshape(len(moments.leading), -1) / largest_magnitude(moments.leading)
+    # The frames less their mean span one dimension fewer.
+    values = np.linalg.eigvalsh((leading @ leading.T).astype(float))[:0:-1]
     values = np.maximum(values, 1e-5 * values[0])
     # A small scan of spots over sparse beads comes close to that, but needs most of its frames.
-    most = min(MOST_PATTERNS, max(len(data.levels) // 2, TOO_FEW))
+    most = min(MOST_PATTERNS, max(len(moments.levels) // 2, TOO_FEW))
     for count in range(2, min(most + 1, len(values) - 1)):
         if values[count - 1] > FALL * values[count] and values[count] < 3 * values[-1]:
             return count
     return None
+
+
+def looks_like_fringes(summary: StackSummary) -> bool:
+    """A first look, which costs a long stack next to nothing. The search for waves has the last word."""
+    return len(summary.moments.levels) < FEWEST_SPOTS or _spanned_patterns(summary.moments) is not None
 
 
 def _are_spots(context: Context, lattice: np.ndarray, power: np.ndarray) -> bool:
@@ -58,11 +68,11 @@ def _cause(context: Context, data: Evidence) -> str | None:
     grids, power = context.plan.grids, data.pattern_power
     spots = power is not None and data.lattice is not None and _are_spots(context, data.lattice, power)
     scan = spots or (power is None and data.lattice is not None)
-    if (count := _spanned_patterns(data)) is not None and not (scan and len(data.levels) > 9):
+    if (count := _spanned_patterns(data.moments)) is not None and not (scan and len(data.levels) > 9):
         return f"the light holds only {count} independent patterns"
     if len(data.levels) < FEWEST_SPOTS and not spots:  # in a longer stack, fringes show as few independent patterns
-        frames, cutoff = data.wide_changes + data.wide_mean, context.optics.detection_cutoff
-        if len(find_waves(context.backend.host, frames, data.wide_mean, cutoff, most=1)):
+        frames = data.wide_changes + data.wide_mean
+        if len(find_waves(context.backend.host, frames, data.wide_mean, context.optics.detection_cutoff, most=1)):
             return "the patterns are fringes"
     if power is None or spots:
         return None
@@ -91,5 +101,7 @@ def point_likeness(context: Context, data: Evidence) -> Findings:
             "pattern-covariance",
             f"the pattern covariance is not point-like: {cause}, "
             "so detail is echoed and the image is not to be believed",
-            "use --method auto, which fits fringes, lattices and lines",
+            "record spots, speckle, or fringes at three angles"
+            if context.settings.is_automatic
+            else "use --method auto, which fits fringes, lattices and lines",
         )

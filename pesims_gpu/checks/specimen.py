@@ -15,14 +15,15 @@ from ..dataflow.context import Context
 from ..result import DataWarning
 from .evidence import Evidence, Findings
 
-#: The field is seen in at most this many blocks a side, each at least the second figure in PSF widths.
+#: The field is seen in at most `BLOCKS` blocks a side, each at least `SMALLEST_BLOCK` PSF widths long.
 BLOCKS, SMALLEST_BLOCK = 6, 5.5
-#: Groups differ if their variance is this share of the field's own, which counts as at least the second figure,
+#: Groups of frames differ if their variance is `OF_THE_CONTRAST` times the field's own, which counts as at least
+#: `LEAST_CONTRAST`.
 OF_THE_CONTRAST, LEAST_CONTRAST = 0.45, 0.06**2
-#: and Fisher's ratio exceeds the first of these and the second times the frames. A scan reaches about half of that.
+#: Fisher's ratio must also exceed `RATIO`, and `RATIO_PER_FRAME` times the frames. A scan reaches about half of that.
 RATIO, RATIO_PER_FRAME = 9, 1 / 6
-#: Their difference must survive the blocks by this share of what the specimen does. The second is the share of the
-#: field below which a specimen counts as isolated points.
+#: Their difference must survive the blocks by `AS_COHERENT` times what the specimen does. A specimen that covers less
+#: than the share `SPARSE` of the field counts as isolated points.
 AS_COHERENT, SPARSE = 0.5, 0.25
 #: Shorter runs may be the rows of a scan.
 FEWEST_IN_A_STACK = 16
@@ -57,7 +58,7 @@ def _windows(length: int, count: int) -> np.ndarray:
 
 
 def _cause(context: Context, data: Evidence) -> str | None:
-    images, unit = data.glimpses, context.plan.canvas.unit
+    images, unit = data.subsamples, context.plan.canvas.unit
     counts = [min(int(axis.field / (SMALLEST_BLOCK * unit)) - 1, BLOCKS) for axis in context.plan.canvas.axes]
     levels = images.mean((1, 2), keepdims=True)
     if min(counts) < 2 or len(images) < 8 or levels.min() <= 0:

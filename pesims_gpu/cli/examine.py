@@ -30,7 +30,7 @@ SHOWN_SIDE = 384
 def _one_plane(
     source: list[str], output: Path, overwrite: bool, channel: int, options: dict[str, Any]
 ) -> Iterator[tuple[Executor, Acquisition, Any]]:
-    from ..io import atomic
+    from .. import atomic
     from ..io.opening import one_source
     from ..pipeline.executor import Executor
     from ..series import request
@@ -51,8 +51,8 @@ def _one_plane(
 
 
 def _write_sheet(panels: list[Panel], columns: int, acquisition: Acquisition, output: Path, overwrite: bool) -> None:
+    from .. import atomic
     from ..analysis import figures
-    from ..io import atomic
 
     part, last = figures.busiest(panels[-1][1], SHOWN_SIDE), panels[-1][1]
     pixel_size_nm = acquisition.optics[0].pixel_size_nm * acquisition.stack_shape[1] / last.shape[0]

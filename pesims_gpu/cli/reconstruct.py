@@ -102,7 +102,7 @@ def reconstruct(
     console.say(f"Wrote {output} ({pixel:g} nm pixels) in {time.perf_counter() - started:.2f} s")
     if page := reconstruction.report_path(options, output):
         console.say(f"Wrote {page}")
-    if not {"method", "volume"} & set(options):
+    if not {"method", "volume"} & set(options) and not any("fit" in each for each in record["channels"]):
         console.say(
             "Add --method auto for true brightness and a sharper image under any light; it takes several times as long."
         )

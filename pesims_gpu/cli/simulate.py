@@ -25,7 +25,7 @@ def _numbers(flag: str, text: str) -> Any:
 
 
 def _prepare(paths: list[Path], overwrite: bool) -> None:
-    from ..io import atomic
+    from .. import atomic
 
     for path in paths:
         atomic.make_folder(path.parent)
@@ -39,8 +39,9 @@ def demo(output: Folder = Path("pesims-demo"), overwrite: Overwrite = False, **o
     Example:
         pesims demo -o first-try/
     """
+    from .. import atomic
     from ..analysis import figures
-    from ..io import atomic, open_dataset
+    from ..io import open_dataset
     from ..optics import Optics
     from ..series import simulated
     from ..simulation import simulate
@@ -110,8 +111,8 @@ def simulate(
     Example:
         pesims simulate -o stack.ome.tif --illumination speckle --frames 100
     """
-    from .. import simulation
-    from ..io import atomic, open_dataset
+    from .. import atomic, simulation
+    from ..io import open_dataset
     from ..optics import Optics
     from ..series import simulated
     from ..series.reconstruction import stem
@@ -184,9 +185,8 @@ def reproduce(
     Example:
         pesims reproduce table1 -o table1/
     """
-    from .. import reproduction
+    from .. import atomic, reproduction
     from ..analysis import figures
-    from ..io import atomic
     from ..io.provenance import versions
     from ..pipeline.executor import Executor
     from ..series import simulated

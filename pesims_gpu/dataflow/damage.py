@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -116,12 +116,11 @@ def skipping(frames: Frames, numbers: tuple[int, ...]) -> tuple[Frames, Damage]:
     return Derived(frames, kept), damage.keeping(kept)
 
 
-class Mended(Exception):
-    """Raised by a screening that has changed the stack. The method starts again, under a plan for these frames."""
+class Mended(NamedTuple):
+    """What a screening gives in place of a damaged stack."""
 
-    def __init__(self, frames: Frames, damage: Damage) -> None:
-        super().__init__()
-        self.frames, self.damage = frames, damage
+    frames: Frames
+    damage: Damage
 
 
 def listed(numbers: np.ndarray, most: int = 6) -> str:

@@ -54,7 +54,7 @@ def checked(frames: Any, what: str = "the stack") -> Frames:
     if shape[0] < FEWEST_FRAMES:
         raise InputError(
             f"{what} has too few frames ({shape[0]}); the method needs at least {FEWEST_FRAMES} under different "
-            "patterns, and does well from 25"
+            "patterns, and 9 or more for most light"
         )
     if min(shape[1:]) < SMALLEST_SIDE:
         raise InputError(
@@ -99,7 +99,9 @@ class Stack:
 
     def batches(self, size: int, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, Array]]:
         """Batches with the index of their first frame. Do not write to them."""
-        for first, batch in self.backend.blocks(self.frames, start, min(stop or self.count, self.count), size):
+        for first, batch in self.backend.blocks(
+            self.frames, start, self.count if stop is None else min(stop, self.count), size
+        ):
             self._send_up_to(first + len(batch))
             own = self._uploads and not self._resident
             for correction, in_place in self._corrections:

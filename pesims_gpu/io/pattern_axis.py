@@ -7,15 +7,15 @@ import math
 
 import numpy as np
 
-from ..arrays import FEWEST_FRAMES
+from ..arrays import FEWEST_FRAMES, FEWEST_GUESSED
 from ..errors import InputError, SettingsError
 from .dataset import AXIS_NAMES, UNNAMED, Dataset
 
 #: So many entries are more than any set of dyes, and enough for a scan.
 PLAUSIBLE = 9
-#: The orientation of an unlabelled array is judged on a block of this side, along axes of at least the second.
+#: The orientation of an unlabelled array is judged on a block of side `PROBED`, along axes from `SHORTEST_SIDE` on.
 PROBED, SHORTEST_SIDE = 32, 8
-#: A frame is about as rough along y as along x. Axes that differ by the first factor are alike, by the second not.
+#: A frame is about as rough along y as along x. Two axes are alike within the factor `ALIKE`, and not beyond `UNLIKE`.
 ALIKE, UNLIKE = 1.25, 1.6
 
 
@@ -83,7 +83,8 @@ def find_pattern_axes(dataset: Dataset, wanted: str | None = None, flat: bool = 
         raise InputError(dataset._question)
     sizes = {axis: n for axis, n in dataset.sizes.items() if n > 1 and axis not in "YXS"}
     said = [axis for axis, given in zip(dataset.axes, dataset._stated, strict=True) if given in UNNAMED]
-    long = [axis for axis, n in sizes.items() if n >= FEWEST_FRAMES]
+    long = [axis for axis, n in sizes.items() if n >= FEWEST_GUESSED]
+    long = long or [axis for axis, n in sizes.items() if n == FEWEST_FRAMES and len(sizes) == 1 and axis not in "CP"]
     if stated := "".join(axis for axis in sizes if axis in "HA"):
         return stated
     # Programs with no notion of patterns file them under time or z, and the plainest under channels.

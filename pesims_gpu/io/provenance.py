@@ -14,8 +14,8 @@ from typing import Any
 import tifffile
 
 from .. import __version__
+from ..atomic import STORE_MARK
 from ..errors import InputError
-from .atomic import STORE_MARK
 from .dataset import reading
 
 FORMAT, VERSION = "pesims-gpu result", 1

@@ -16,7 +16,7 @@ import scipy.ndimage
 
 from ..backends.portable import NumpyBackend
 from ..errors import SettingsError
-from ..stages.wave_search import find_waves
+from ..preprocess.wave_search import find_waves
 from .dataset import Dataset
 from .lazy import Part, Stacked
 
@@ -27,8 +27,8 @@ SIDE, CUTOFFS = 256, (0.4, 0.28)
 APART = 0.5
 #: A set has a wave to itself if it holds this share of its power.
 OWN = 0.8
-#: Tiles are compared in so many blocks a side, each of at least the second figure, and must correlate with
-#: their mean by the third. Tiles that are cut at the wrong columns reach 0.6.
+#: Tiles are compared in `BLOCKS` blocks a side, each of at least `SMALLEST_BLOCK` pixels, and must correlate with their
+#: mean by `ALIKE`. Tiles that are cut at the wrong columns reach 0.6.
 BLOCKS, SMALLEST_BLOCK, ALIKE = 16, 3, 0.8
 
 

@@ -19,9 +19,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from .. import __version__
+from .. import __version__, atomic
 from ..errors import OutputError
-from . import atomic
 from .readers import library
 
 CREATOR = f"pesims-gpu {__version__}"

@@ -1,16 +1,17 @@
-"""Fitting every piece of the field under a calibrated light, and putting them together."""
+"""Fitting every tile of the field under a calibrated light, and putting them together."""
 
 from __future__ import annotations
 
 import dataclasses
 
-from ..dataflow import tiling
 from ..dataflow.meter import Part
-from ..planning import pieces
-from ..planning.pieces import Piece, PieceGrids
-from .field import PIECE_STEPS, Excerpt, Field, Patch
-from .lights.base import Light
-from .microscope import Fitted
+from ..optics import pupil
+from ..planning import fit_tiles
+from ..planning.fit_tiles import FitGrids, Tile
+from ..tiling import stitching
+from .field import TILE_STEPS, Field, TileFrames
+from .parameters import Fitted
+from .recognition import RegionFit
 
 
 class Mosaic:
@@ -24,37 +25,35 @@ class Mosaic:
         self.terms: frozenset[str] = frozenset()
         self.steps = 0
 
-    def add(self, piece: Piece, fitted: Fitted) -> None:
-        grids = PieceGrids.of(piece, self._context.optics)
-        before = grids.before * grids.binning
-        for whole, part in zip(
-            (self.image, self.pattern, self.residual), (fitted.image, fitted.pattern, fitted.residual), strict=True
-        ):
-            samples = len(whole) // piece[0].canvas
-            own = tuple(slice(before * samples, (before + span.length) * samples) for span in piece)
-            tiling.add_tile(self._context, whole, piece, part[own], samples)
+    def add(self, bounds: Tile, fitted: Fitted) -> None:
+        wholes, parts = (self.image, self.pattern, self.residual), (fitted.image, fitted.pattern, fitted.residual)
+        for whole, part in zip(wholes, parts, strict=True):
+            stitching.add_tile(self._context.backend, whole, bounds, part, len(whole) // bounds[0].canvas)
         self.terms, self.steps = self.terms | fitted.terms, max(self.steps, fitted.steps)
 
 
-def fit_field(patch: Patch, light: Light, on_patch: Fitted) -> Mosaic:
-    field, context, plan = patch.field, patch.context, patch.context.plan
-    mosaic = Mosaic(field)
-    patch.part.finish()
-    if patch.is_whole:
-        mosaic.add(patch.piece, on_patch)
+def fit_field(field: Field, region: RegionFit) -> Mosaic:
+    context, plan, mosaic = field.context, field.context.plan, Mosaic(field)
+    region.part.finish()
+    if region.share == 1:
+        mosaic.add(region.bounds, region.fitted)
         return mosaic
-    patch.release()
-    everything = pieces.pieces(field.stack.shape, context.optics, plan.longest_piece)
+    longest = plan.longest_tile
+    if context.settings.memory_limit is not None:  # the plan knew only the stated optics, and finer grids need more
+        reach = pupil.reach(region.light.parameters.pupil, context.optics)
+        stated, own = (FitGrids.of(region.bounds, context.optics, *each) for each in ((), (reach, region.light.finest)))
+        longest *= min(stated.fine[0] / own.fine[0], 1)
+    everything = fit_tiles.tiles(field.stack.shape, context.optics, longest)
 
-    def fit(excerpt: Excerpt) -> Fitted:
-        part = Part(field.meter, (1 - patch.share) / len(everything), PIECE_STEPS)
-        fitted = light.fit(field, dataclasses.replace(excerpt, part=part), on_patch)
+    def fit(recorded: TileFrames) -> Fitted:
+        part = Part(field.meter, (1 - region.share) / len(everything), TILE_STEPS)
+        fitted = region.light.fit(field, dataclasses.replace(recorded, part=part), region.fitted)
         part.finish()
         return fitted
 
-    for first in range(0, len(everything), plan.pieces_loaded):
-        group = everything[first : first + plan.pieces_loaded]
-        share_out = context.backend.map if plan.pieces_apart and len(group) > 1 else map
+    for first in range(0, len(everything), plan.tiles_loaded):
+        group = everything[first : first + plan.tiles_loaded]
+        share_out = context.backend.map if plan.tiles_apart and len(group) > 1 else map
         for index, fitted in enumerate(share_out(fit, field.load(group))):
             mosaic.add(group[index], fitted)
     return mosaic

@@ -14,12 +14,12 @@ class Positive:
     """
     Attributes:
         root: the square root of the estimate.
-        image: the square of the root at which the next gradient is taken.
+        ahead, image: the root at which the next gradient is taken, and its square.
     """
 
     def __init__(self, backend: Backend, image: Array) -> None:
         self._backend, self.image, self._none = backend, image, backend.xp.zeros_like(image)
-        self.root = self._ahead = backend.xp.sqrt(image)
+        self.root = self.ahead = backend.xp.sqrt(image)
         self._floor = 1e-3 * float(self.root.mean())
 
     def step(
@@ -29,20 +29,18 @@ class Positive:
         length: float,
         momentum: float,
         boost: Array = None,
-        stiffness: Array = None,
         least: float = tuning.LEAST_FACTOR,
     ) -> None:
-        boost, stiffness = (self._none if each is None else each for each in (boost, stiffness))
         numbers = length, momentum, least, tuning.LEAST_FACTOR, self._floor
-        step = PositiveStep(self.root, self._ahead, descent, curvature, boost, stiffness, *numbers)
-        self.root, self._ahead, self.image = self._backend.positive_step(step)
+        step = PositiveStep(self.root, self.ahead, descent, curvature, self._none if boost is None else boost, *numbers)
+        self.root, self.ahead, self.image = self._backend.positive_step(step)
 
     def scale(self, factor: Array) -> None:
         """By a number or an image."""
         root = factor**0.5
-        self.root, self._ahead = self.root * root, self._ahead * root
+        self.root, self.ahead = self.root * root, self.ahead * root
         self._floor *= root if isinstance(root, float) else 1
-        self.image = self._ahead * self._ahead
+        self.image = self.ahead * self.ahead
 
     def way_back(self) -> Callable[[], None]:
         """To the estimate as it is now. `settle` must follow."""
@@ -51,4 +49,4 @@ class Positive:
 
     def settle(self) -> None:
         """Drop the momentum."""
-        self._ahead, self.image = self.root, self.root * self.root
+        self.ahead, self.image = self.root, self.root * self.root

@@ -1,4 +1,4 @@
-"""One module to a method. `method_table` lists them."""
+"""The methods that go straight from the frames to an image, one to a module. `method_table` lists them."""
 
 from __future__ import annotations
 
@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING
 from ..vocabulary.method_table import METHODS
 
 if TYPE_CHECKING:
-    from ..dataflow.context import Context
-    from ..dataflow.stack import Stack
-    from .common import Outcome
+    from .common import Initialised, Outcome
 
 
-def run(context: Context, stack: Stack) -> Outcome:
-    """The method that the settings name."""
-    module = importlib.import_module(f".{METHODS[context.settings.method].module}", __name__)
-    outcome: Outcome = module.reconstruct(context, stack)
+def solve(start: Initialised) -> Outcome:
+    """By the method that the settings name."""
+    module = importlib.import_module(f".{METHODS[start.context.settings.method].module}", __name__)
+    outcome: Outcome = module.solve(start)
     return outcome

@@ -13,18 +13,18 @@ from __future__ import annotations
 from ..arrays import Array
 from ..backends import fourier
 from ..backends.recurrence import momenta
-from ..dataflow import tiling
 from ..dataflow.context import Context
 from ..dataflow.stack import Stack
+from ..pesims import automatic
+from ..pesims.patterns import frame_weight
+from ..pesims.refinement import filter_regularizer
+from ..pesims.shading import TINY
+from ..pesims.widefield import Widefield
 from ..planning.tiles import Tile
-from ..stages import automatic
-from ..stages.patterns import frame_weight
-from ..stages.refinement import filter_regularizer
-from ..stages.shading import TINY
-from ..stages.survey import Survey
-from ..stages.transfer import detection_otf
-from ..stages.widefield import Widefield
-from .common import Outcome, comparison
+from ..preprocess.summary import StackSummary
+from ..preprocess.transfer import detection_otf
+from ..tiling import cutting
+from .common import Initialised, Outcome, comparison
 
 #: The problem has many solutions. Short steps for the patterns lead to one that explains detail by the specimen.
 #: Patterns of higher contrast have further to go, so their step is this times the frames' relative variance.
@@ -40,11 +40,11 @@ def _feasible(xp: Array, patterns: Array) -> Array:
 
 
 def _blurred_frames(
-    context: Context, stack: Stack, survey: Survey, weight: Array, tile: Tile, transfer: Array
+    context: Context, stack: Stack, summary: StackSummary, weight: Array, tile: Tile, transfer: Array
 ) -> Array:
     """The filtered frames on the fine grid."""
     backend, grids = context.backend, context.plan.grids
-    (window,) = tiling.cutouts(context, [tile], context.xp.zeros_like(survey.signal) + survey.offset, weight)
+    (window,) = cutting.cutouts(context, [tile], context.xp.zeros_like(summary.signal) + summary.offset, weight)
     out = context.xp.empty((stack.count, *grids.fine), backend.real)
     for first, batch in stack.batches(context.plan.batch):
         cut = (
@@ -55,12 +55,12 @@ def _blurred_frames(
     return out
 
 
-def blind_sim(context: Context, stack: Stack, survey: Survey, widefield: Widefield) -> tuple[Array, float]:
+def blind_sim(context: Context, stack: Stack, summary: StackSummary, widefield: Widefield) -> tuple[Array, float]:
     xp, backend, plan = context.xp, context.backend, context.plan
     otf = detection_otf(backend, context.optics, plan.grids.fine, plan.grids.camera)
-    weight, steps = frame_weight(context, survey, widefield.gain), context.settings.iterations
+    weight, steps = frame_weight(context, summary, widefield.gain), context.settings.iterations
 
-    xi = context.settings.regularizers.xi or automatic.rounded(1e-3 + filter_regularizer(context, survey))
+    xi = context.settings.regularizers.xi or automatic.rounded(1e-3 + filter_regularizer(context, summary))
     whitened = (1 + xi) * otf / (otf * otf + xi)
 
     # Without this, the specimen breaks up into single pixels, whose detail no frame can bear out.
@@ -70,7 +70,7 @@ def blind_sim(context: Context, stack: Stack, survey: Survey, widefield: Widefie
     )
 
     def fit(index: int, tile: Tile) -> Array:
-        data = _blurred_frames(context, stack, survey, weight, tile, whitened)
+        data = _blurred_frames(context, stack, summary, weight, tile, whitened)
         specimen = specimen_ahead = xp.maximum(data.mean(0), 0)
         patterns = patterns_ahead = xp.ones_like(data)
         pattern_step = (PATTERN_STEP * ((data * data).mean() / (specimen * specimen + TINY).mean() - 1)).clip(
@@ -91,8 +91,8 @@ def blind_sim(context: Context, stack: Stack, survey: Survey, widefield: Widefie
         return specimen
 
     fits = [fit(index, tile) for index, tile in enumerate(plan.tiles)]
-    return xp.maximum(tiling.stitch(context, fits.__getitem__, plan.canvas.output_shape), 0), xi
+    return xp.maximum(cutting.stitch(context, fits.__getitem__, plan.canvas.output_shape), 0), xi
 
 
-def reconstruct(context: Context, stack: Stack) -> Outcome:
-    return comparison(context, stack, blind_sim)
+def solve(start: Initialised) -> Outcome:
+    return comparison(start, blind_sim)

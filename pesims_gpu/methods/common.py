@@ -8,15 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..calibration import Illumination
 from ..dataflow.context import Context
 from ..dataflow.stack import Stack
+from ..pesims.aperture_and_drift import lattice_of
+from ..pesims.covariance import Statistics
+from ..pesims.shading import finished
+from ..pesims.widefield import Widefield, deconvolve_widefield
+from ..preprocess.summary import Screened, StackSummary
 from ..result import DataWarning, JointFit
 from ..settings import Regularizers
-from ..stages.calibration import calibrate, lattice_of
-from ..stages.covariance import Statistics
-from ..stages.shading import finished
-from ..stages.survey import Survey, survey_frames
-from ..stages.widefield import Widefield, deconvolve_widefield
 
 
 @dataclass(frozen=True)
@@ -28,59 +29,59 @@ class Outcome:
         statistics, shading: from the methods that estimate patterns.
         retune: for a tunable method, the outcome with another `xi` and `epsilon`, without reading the frames again.
         lattice: of the patterns, from a method that has no `statistics`.
+        fit, light: what the joint fit found, for the user and for a calibration.
         warnings: the method's own.
         modelled: the codes of the warnings that do not apply, because it has allowed for their causes.
-        chosen: the method that did the work and why, if it was chosen from the data.
+        reason: why this method did the work.
     """
 
     image: Array
     regularizers: Regularizers
-    survey: Survey
+    summary: StackSummary
     widefield: Widefield
     statistics: Statistics | None = None
     shading: Array | None = None
     retune: Callable[[Regularizers], Outcome] | None = None
     lattice: np.ndarray | None = None
     fit: JointFit | None = None
+    light: Illumination | None = None
     warnings: tuple[DataWarning, ...] = ()
     modelled: tuple[str, ...] = ()
-    chosen: tuple[str, str] | None = None
+    reason: str = "as requested"
 
 
-class UseInstead(Exception):
-    """Raised by a method that hands the stack to another, which needs a plan of its own."""
+@dataclass(frozen=True)
+class Initialised:
+    """What every method starts from. Its context has the optics as far as they have been calibrated."""
 
-    def __init__(self, method: str, reason: str, seconds: dict[str, float]) -> None:
-        super().__init__(method, reason)
-        self.method, self.reason, self.seconds = method, reason, sum(seconds.values())
+    context: Context
+    stack: Stack
+    summary: StackSummary
+    widefield: Widefield
 
 
-def look(context: Context, stack: Stack, calibrating: bool = False) -> tuple[Survey, Widefield]:
-    """Parts 1a and 1b of the paper: the widefield image, and its deconvolution."""
-    with context.timed("widefield mean"):
-        survey = survey_frames(context, stack)
-    if calibrating:
-        with context.timed("calibration"):
-            survey = calibrate(context, stack, survey)
+def initialise(screened: Screened) -> Initialised:
+    """Part 1b of the paper: the deconvolution of the widefield image."""
+    context, stack, summary = screened.context.under(screened.summary.optics), screened.stack, screened.summary
     with context.timed("widefield deconvolution"):
-        return survey, deconvolve_widefield(context.under(survey.optics), survey, stack.count)
+        return Initialised(context, stack, summary, deconvolve_widefield(context, summary, stack.count))
 
 
-def unstructured(context: Context, stack: Stack, image: Callable[[Widefield], Array]) -> Outcome:
+def unstructured(start: Initialised, image: Array) -> Outcome:
     """Of a method that gives one of the widefield images."""
-    survey, widefield = look(context, stack)
-    lattice = None if survey.drift() is None else lattice_of(context, stack, survey)
-    own = image(widefield)[context.plan.canvas.field()].copy()
-    return Outcome(own, Regularizers(beta=widefield.beta), survey, widefield, lattice=lattice)
+    context, summary, widefield = start.context, start.summary, start.widefield
+    lattice = None if summary.drift() is None else lattice_of(context, start.stack, summary)
+    own = image[context.plan.canvas.field()].copy()
+    return Outcome(own, Regularizers(beta=widefield.beta), summary, widefield, lattice=lattice)
 
 
 def comparison(
-    context: Context, stack: Stack, method: Callable[[Context, Stack, Survey, Widefield], tuple[Array, float]]
+    start: Initialised, method: Callable[[Context, Stack, StackSummary, Widefield], tuple[Array, float]]
 ) -> Outcome:
     """Run a method that gives a levelled image of the canvas on any scale, and the `xi` that it used."""
-    survey, widefield = look(context, stack)
+    context, stack, summary, widefield = start.context, start.stack, start.summary, start.widefield
     with context.timed(context.settings.method):
-        image, xi = method(context, stack, survey, widefield)
-        image = finished(context, image, widefield.gain, survey.signal)
-    lattice = lattice_of(context, stack, survey)  # or the checks would take a scan for a drift, or for a few patterns
-    return Outcome(image, Regularizers(beta=widefield.beta, xi=xi), survey, widefield, lattice=lattice)
+        image, xi = method(context, stack, summary, widefield)
+        image = finished(context, image, widefield.gain, summary.signal)
+    lattice = lattice_of(context, stack, summary)  # or the checks would take a scan for a drift, or for a few patterns
+    return Outcome(image, Regularizers(beta=widefield.beta, xi=xi), summary, widefield, lattice=lattice)

@@ -19,21 +19,21 @@ import scipy.optimize
 from ..arrays import Array, Shape
 from ..backends import fourier
 from ..dataflow.context import Context
-from ..dataflow.second_pass import cutouts, patterns_from
 from ..dataflow.stack import Stack
-from ..dataflow.tiling import depth_weight
 from ..errors import InputError, SettingsError
+from ..pesims import automatic, deconvolution
+from ..pesims.covariance import sum_products
+from ..pesims.known_patterns import on_camera_grid
+from ..pesims.patterns import levelled_cutouts
+from ..pesims.second_pass import cutouts, patterns_from
+from ..pesims.widefield import Widefield, canvas_fade
 from ..planning.grids import Reassignment
+from ..preprocess.moments import measure_moments
+from ..preprocess.summary import StackSummary
+from ..preprocess.transfer import covariance_psf, illumination_otf
 from ..settings import Lattice
-from ..stages import automatic, deconvolution
-from ..stages.covariance import sum_products
-from ..stages.known_patterns import on_camera_grid
-from ..stages.moments import measure_moments
-from ..stages.patterns import levelled_cutouts
-from ..stages.survey import Survey
-from ..stages.transfer import covariance_psf, illumination_otf
-from ..stages.widefield import Widefield, canvas_fade
-from .common import Outcome, comparison
+from ..tiling.cutting import depth_weight
+from .common import Initialised, Outcome, comparison
 
 #: A point is drawn as a Gaussian of this many pixels, which the deconvolution takes out again.
 POINT_SIGMA = 0.6
@@ -94,14 +94,16 @@ class _Points:
         return out
 
 
-def measured_spots(context: Context, stack: Stack, survey: Survey, widefield: Widefield) -> Callable[[int], np.ndarray]:
+def measured_spots(
+    context: Context, stack: Stack, summary: StackSummary, widefield: Widefield
+) -> Callable[[int], np.ndarray]:
     """Each frame's spots, from the phases of the lattice's two fundamental frequencies in it."""
-    _, rough = sum_products(context, stack, levelled_cutouts(context, survey, widefield))
+    _, rough = sum_products(context, stack, levelled_cutouts(context, summary, widefield))
     if rough is None:
         raise InputError(
             "msim found no lattice of spots in the frames; give --lattice or --known-patterns, or use pe-sims-pr"
         )
-    download, mean = context.backend.download, context.backend.download(survey.moments.mean)
+    download, mean = context.backend.download, context.backend.download(summary.moments.mean)
 
     def amplitude(image: np.ndarray, frequency: np.ndarray) -> complex:
         down, across = (np.exp(-2j * np.pi * f * np.arange(n)) for f, n in zip(frequency, image.shape, strict=True))
@@ -125,9 +127,11 @@ def measured_spots(context: Context, stack: Stack, survey: Survey, widefield: Wi
     return lambda frame: _points_over(stack.shape, -turns[frame] @ basis, basis)
 
 
-def _spot_finder(context: Context, stack: Stack, survey: Survey, widefield: Widefield) -> Callable[[int], np.ndarray]:
+def _spot_finder(
+    context: Context, stack: Stack, summary: StackSummary, widefield: Widefield
+) -> Callable[[int], np.ndarray]:
     if context.settings.lattice is None and context.settings.known_patterns is None:
-        return measured_spots(context, stack, survey, widefield)
+        return measured_spots(context, stack, summary, widefield)
     if (lattice := context.settings.lattice) is None:
         calibration = on_camera_grid(context, stack)
         return lambda i: find_spots(context.backend.download(calibration[i : i + 1])[0], context.plan.canvas.unit)
@@ -138,15 +142,15 @@ def _spot_finder(context: Context, stack: Stack, survey: Survey, widefield: Wide
     return lambda i: lattice_spots(lattice, stack.shape, i)
 
 
-def msim(context: Context, stack: Stack, survey: Survey, widefield: Widefield) -> tuple[Array, float]:
+def msim(context: Context, stack: Stack, summary: StackSummary, widefield: Widefield) -> tuple[Array, float]:
     backend, grids = context.backend, context.plan.grids
-    spots = functools.cache(_spot_finder(context, stack, survey, widefield))
+    spots = functools.cache(_spot_finder(context, stack, summary, widefield))
     points, ideal = (
         Stack(backend, _Points((stack.count, *stack.shape), spots, sigma), resident=False)
         for sigma in (POINT_SIGMA, SPOT_SIGMA * context.plan.canvas.unit)
     )
-    pinholes = patterns_from(context, points, context.xp.zeros_like(survey.signal), canvas_fade(context))
-    image, lattice = sum_products(context, stack, levelled_cutouts(context, survey, widefield), pinholes)
+    pinholes = patterns_from(context, points, context.xp.zeros_like(summary.signal), canvas_fade(context))
+    image, lattice = sum_products(context, stack, levelled_cutouts(context, summary, widefield), pinholes)
     # Uneven steps leave gaps between the pinholes. The image that a uniform sample would give shows where.
     coverage, _ = sum_products(
         context, ideal, cutouts(context, measure_moments(context, ideal).mean, canvas_fade(context)), pinholes
@@ -164,5 +168,5 @@ def msim(context: Context, stack: Stack, survey: Survey, widefield: Widefield) -
     return deconvolution.deconvolve(context, blurred, xi), xi
 
 
-def reconstruct(context: Context, stack: Stack) -> Outcome:
-    return comparison(context, stack, msim)
+def solve(start: Initialised) -> Outcome:
+    return comparison(start, msim)

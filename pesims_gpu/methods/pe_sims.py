@@ -13,22 +13,22 @@ from dataclasses import dataclass
 
 from ..arrays import Array
 from ..dataflow.context import Context
-from ..dataflow.second_pass import PASS, Accumulator, Cutouts, PatternSource
 from ..dataflow.stack import Stack
+from ..pesims import automatic, covariance, deconvolution, patterns, shading
+from ..pesims.known_patterns import known_patterns
+from ..pesims.second_pass import PASS, Accumulator, Cutouts, PatternSource
+from ..pesims.widefield import Widefield
 from ..planning.grids import Reassignment
+from ..preprocess.summary import StackSummary
 from ..settings import Regularizers
-from ..stages import automatic, covariance, deconvolution, patterns, shading
-from ..stages.known_patterns import known_patterns
-from ..stages.survey import Survey
-from ..stages.widefield import Widefield
-from .common import Outcome, look
+from .common import Initialised, Outcome
 
 
 @dataclass(frozen=True)
 class Start:
     """The widefield images, and what they say of how to go on. `delta` is None when the patterns are known."""
 
-    survey: Survey
+    summary: StackSummary
     widefield: Widefield
     crowding: float
     delta: float | None
@@ -45,16 +45,18 @@ class Estimate:
     regional_gain: Array
 
 
-def begin(context: Context, stack: Stack) -> tuple[Context, Start]:
-    """Parts 1a and 1b. All that follows runs in the context that comes back, which has the real optics."""
-    settings = context.settings
-    survey, widefield = look(context, stack, settings.calibrate)
-    context = context.under(survey.optics)
+def begin(initial: Initialised) -> Start:
+    context, summary, widefield, settings = (
+        initial.context,
+        initial.summary,
+        initial.widefield,
+        initial.context.settings,
+    )
     with context.timed("automatic settings"):
-        crowding, noise = automatic.crowding_and_noise(context, survey.noise, widefield.image, widefield.gain)
+        crowding, noise = automatic.crowding_and_noise(context, summary.noise, widefield.image, widefield.gain)
         blind = settings.known_patterns is None
         delta = (settings.regularizers.delta or automatic.delta(crowding, noise)) if blind else None
-    return context, Start(survey, widefield, crowding, delta)
+    return Start(summary, widefield, crowding, delta)
 
 
 def correlate(
@@ -63,15 +65,15 @@ def correlate(
     """Parts 1c, 2a and 2b, in one pass over the frames, which also feeds `more`. A `rough` one keeps a scan's grid."""
 
     def inputs() -> tuple[Cutouts, PatternSource]:
-        frames = patterns.levelled_cutouts(context, start.survey, start.widefield)
+        frames = patterns.levelled_cutouts(context, start.summary, start.widefield)
         if start.delta is None:
             return frames, known_patterns(context, stack)
         return frames, patterns.estimated_patterns(context, start.widefield, start.delta)
 
     with context.timed(PASS):
         reassignment = Reassignment.of(context.plan.grids, context.optics) if reassign else Reassignment.none()
-        halves = start.crowding > automatic.SHEET and not start.survey.followable
-        meanwhile = functools.partial(context.meanwhile, context, start.survey)
+        halves = start.crowding > automatic.SHEET and not start.summary.followable
+        meanwhile = functools.partial(context.meanwhile, context, start.summary)
         statistics = covariance.correlate(context, stack, inputs, reassignment, halves, more, meanwhile)
         statistics = dataclasses.replace(statistics, lattice=None) if rough else statistics
     with context.timed("deconvolution"):
@@ -99,15 +101,15 @@ def sharpen(context: Context, found: Estimate, fixed: Regularizers) -> tuple[Arr
 
 
 def finish(context: Context, found: Estimate, fixed: Regularizers) -> Outcome:
-    survey, widefield = found.start.survey, found.start.widefield
+    summary, widefield = found.start.summary, found.start.widefield
     image, used = sharpen(context, found, fixed)
     with context.timed("shading"):
-        image = shading.finished(context, image, widefield.gain, survey.signal)
+        image = shading.finished(context, image, widefield.gain, summary.signal)
     again = functools.partial(finish, context, found)
-    return Outcome(image, used, survey, widefield, found.statistics, found.shading, again)
+    return Outcome(image, used, summary, widefield, found.statistics, found.shading, again)
 
 
-def reconstruct(context: Context, stack: Stack, reassign: bool = False) -> Outcome:
-    context, start = begin(context, stack)
-    found = correlate(context, stack, start, reassign)
+def solve(initial: Initialised, reassign: bool = False) -> Outcome:
+    context = initial.context
+    found = correlate(context, initial.stack, begin(initial), reassign)
     return finish(context, found, context.settings.regularizers)

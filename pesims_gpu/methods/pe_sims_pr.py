@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from ..dataflow.context import Context
-from ..dataflow.stack import Stack
 from . import pe_sims
-from .common import Outcome
+from .common import Initialised, Outcome
 
 
-def reconstruct(context: Context, stack: Stack) -> Outcome:
-    return pe_sims.reconstruct(context, stack, reassign=True)
+def solve(start: Initialised) -> Outcome:
+    return pe_sims.solve(start, reassign=True)

@@ -10,23 +10,23 @@ from __future__ import annotations
 from ..arrays import Array
 from ..dataflow.context import Context
 from ..dataflow.stack import Stack
-from ..stages import automatic, deconvolution
-from ..stages.covariance import sum_products
-from ..stages.patterns import levelled_cutouts
-from ..stages.survey import Survey
-from ..stages.transfer import detection_otf
-from ..stages.widefield import Widefield
-from .common import Outcome, comparison
+from ..pesims import automatic, deconvolution
+from ..pesims.covariance import sum_products
+from ..pesims.patterns import levelled_cutouts
+from ..pesims.widefield import Widefield
+from ..preprocess.summary import StackSummary
+from ..preprocess.transfer import detection_otf
+from .common import Initialised, Outcome, comparison
 
 
-def s_sofi(context: Context, stack: Stack, survey: Survey, widefield: Widefield) -> tuple[Array, float]:
+def s_sofi(context: Context, stack: Stack, summary: StackSummary, widefield: Widefield) -> tuple[Array, float]:
     backend, grids = context.backend, context.plan.grids
-    variance, lattice = sum_products(context, stack, levelled_cutouts(context, survey, widefield))
+    variance, lattice = sum_products(context, stack, levelled_cutouts(context, summary, widefield))
     psf = backend.irfft2(detection_otf(backend, context.optics, grids.fine, grids.camera), grids.fine)
     blurred = deconvolution.blurred(context, variance, psf * psf, lattice)
     xi = context.settings.regularizers.xi or automatic.xi(context, blurred.spectrum, blurred.transfer)
     return context.xp.sqrt(deconvolution.deconvolve(context, blurred, xi)), xi
 
 
-def reconstruct(context: Context, stack: Stack) -> Outcome:
-    return comparison(context, stack, s_sofi)
+def solve(start: Initialised) -> Outcome:
+    return comparison(start, s_sofi)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from ..dataflow.context import Context
-from ..dataflow.stack import Stack
-from .common import Outcome, unstructured
+from .common import Initialised, Outcome, unstructured
 
 
-def reconstruct(context: Context, stack: Stack) -> Outcome:
-    return unstructured(context, stack, lambda widefield: widefield.deconvolved)
+def solve(start: Initialised) -> Outcome:
+    return unstructured(start, start.widefield.deconvolved)

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from typing import Any, Self
 
 from ..backends.base import Backend, is_on_gpu
 from ..backends.selection import open_backend
-from ..dataflow.context import Progress, Shared
+from ..dataflow.context import Progress
+from ..dataflow.meter import Onward
 from ..dataflow.stack import checked
 from ..optics import Optics
 from ..result import Result
 from ..settings import Settings
-from . import lessons, one_stack, selfcheck
+from . import next_plane, one_stack, selfcheck
+from .next_plane import Precedent
 
 
 def _request(settings: Settings) -> tuple[str, int | None, int | None, str]:
@@ -51,26 +52,30 @@ class Executor:
         optics: Optics,
         settings: Settings,
         progress: Progress | None = None,
-        shared: Shared | None = None,
+        least_upsampling: int = 1,
     ) -> Result:
-        frames = checked(frames)
-        settings = on_their_gpu(frames, settings)
-        return one_stack.reconstruct_on(self.backend(settings), frames, optics, settings, progress, shared)
+        """One stack on its own."""
+        return self.reconstruct_next(frames, optics, settings, None, progress, None, least_upsampling)[0]
 
     def reconstruct_next(
         self,
         frames: Any,
         optics: Optics,
         settings: Settings,
-        shared: Shared,
+        precedent: Precedent | None,
         progress: Progress | None = None,
         phase: int | None = 0,
-    ) -> tuple[Result, Shared]:
-        """One plane of several. See `lessons.reconstruct`."""
+        least_upsampling: int = 1,
+    ) -> tuple[Result, Precedent]:
+        """One plane of several. See `next_plane.reconstruct`."""
         frames = checked(frames)
         settings = on_their_gpu(frames, settings)
-        one = functools.partial(one_stack.reconstruct_on, self.backend(settings), frames, optics, settings, progress)
-        return lessons.reconstruct(one, shared, phase)
+        backend, onward = self.backend(settings), Onward(progress)
+
+        def one(settings: Settings, keep: one_stack.Keep) -> Result:
+            return one_stack.reconstruct_on(backend, frames, optics, settings, onward, least_upsampling, keep)
+
+        return next_plane.reconstruct(one, settings, precedent, phase)
 
     def close(self) -> None:
         if self._backend is not None:

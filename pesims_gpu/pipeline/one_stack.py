@@ -1,172 +1,154 @@
-"""Running one stack on a back end that is open: the memory plan, the method, the checks and the `Result`."""
+"""One stack from its frames to a `Result`: screen, initialise, calibrate, solve, report."""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
-import logging
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from .. import methods
-from ..arrays import Array
-from ..backends import fourier
+from ..arrays import on_host
 from ..backends.base import Backend, Frames, is_on_gpu
-from ..checks.inspection import Inspection
-from ..dataflow import blas
-from ..dataflow.context import Context, Progress, Shared
-from ..dataflow.damage import EVERYWHERE, Completed, Mended, skipping
+from ..calibration import require_suited
+from ..checks.inspection import OF_PATTERNS, Inspection
+from ..checks.light import looks_like_fringes
+from ..dataflow.context import Context, Progress
+from ..dataflow.damage import Completed, Damage, Mended, skipping
 from ..dataflow.meter import Onward
-from ..dataflow.stack import Stack, checked
+from ..dataflow.stack import checked
 from ..dataflow.stopwatch import Stopwatch
-from ..errors import BackendError
-from ..methods.common import Outcome, UseInstead
+from ..errors import InputError
+from ..joint import steps as joint
+from ..methods.common import Outcome, initialise
 from ..optics import Optics
-from ..planning.budget import plans_that_fit
-from ..planning.memory import Workload
+from ..pesims import aperture_and_drift
+from ..preprocess import screening
+from ..preprocess.summary import Screened
 from ..result import DataWarning, Result
 from ..settings import Settings
-from ..stages.shading import unlevelled
-from ..vocabulary.method_table import METHODS
+from ..vocabulary.method_table import DEFAULT_METHOD, METHODS
+from . import uncertainty
+from .planner import Answer, Planner
+from .reporting import report, without_the_blank
 
-log = logging.getLogger(__name__)
-Answer = TypeVar("Answer")
-
-
-def _delivered(backend: Backend, wanted: dict[str, Array], on_device: bool) -> dict[str, Any]:
-    images = {name: image for name, image in wanted.items() if image is not None}
-    arrays = list(images.values())
-    if not on_device:
-        backend, arrays = backend.host, backend.fetch(*arrays)
-    return dict(zip(images, map(backend.handed_over, arrays), strict=True))
+#: Is shown the stack and its outcome before they are dropped, for whoever needs more of them than a `Result` holds.
+Keep = Callable[[Screened, Outcome, Inspection], None]
 
 
-def _without_the_blank(context: Context, image: Array) -> Array:
-    if context.damage.blank is None:
-        return image
-    rows, columns = (np.arange(n) // context.plan.canvas.upsampling for n in image.shape)
-    return image * context.backend.gather(context.backend.upload(1.0 - context.damage.blank[EVERYWHERE]), rows, columns)
+def screen(planner: Planner, frames: Frames, damage: Damage) -> Screened:
+    """The first pass. A sound stack needs one. Mended frames are planned for and screened in their turn."""
+    found: Screened | Mended = Mended(frames, damage)
+    while isinstance(found, Mended):
+        frames, damage = found
+        if len(damage.kept) < damage.count and "lattice" in METHODS[planner.settings.method].takes:
+            # Such a method knows each frame by its place in the scan.
+            frames = Completed(frames, damage.kept, damage.count)
+            gains = damage.for_all_frames(damage.gains, 1)
+            damage = dataclasses.replace(damage, kept=np.arange(damage.count), gains=gains)
+        with planner.timed("widefield mean"):
+            found = screening.screen(*planner.open(frames, damage))
+    return found
 
 
-def _each_kind_once(mended: tuple[DataWarning, ...], found: tuple[DataWarning, ...]) -> tuple[DataWarning, ...]:
-    """What was mended is told in one warning of each kind."""
-    first: dict[str, DataWarning] = {}
-    for each in mended:
-        before = first.get(each.code)
-        first[each.code] = dataclasses.replace(each, message=f"{before.message}. {each.message}") if before else each
-    return *first.values(), *(each for each in found if each.code not in first or each.code == "bad-frames")
+def solved_directly(screened: Screened) -> Outcome:
+    """By a method that fits no model of the light. The paper's calibrates first, since all else rests on the OTF."""
+    settings = screened.context.settings
+    if settings.calibrate and METHODS[settings.method].tunable:
+        screened = aperture_and_drift.calibrate(screened)
+    return methods.solve(initialise(screened))
 
 
-def package(context: Context, outcome: Outcome, inspection: Inspection, on_device: bool) -> Result:
-    backend, canvas, damage = context.backend, context.plan.canvas, context.damage
-    widefield, statistics = outcome.widefield, outcome.statistics
-    method, reason = outcome.chosen or (context.settings.method, "as requested")
-    field, fit, noise = canvas.field(), outcome.fit, outcome.survey.noise
+def _fitted(screened: Screened) -> Outcome | joint.NoFit:
+    """By the joint fit, which calibrates only if it has not been given the light."""
+    field, given = joint.Field(initialise(screened)), screened.context.settings.calibration
+    calibration = given if given is not None and given.light is not None else joint.calibrate(field)
+    return calibration if isinstance(calibration, joint.NoFit) else joint.solve(field, calibration)
 
-    with context.timed("checks"):
-        warnings = inspection.warnings(context, outcome.survey, statistics, outcome.lattice, outcome.modelled)
-    with context.timed("results"):
-        wanted = {"widefield": widefield.image[field], "widefield_deconvolved": widefield.deconvolved[field]}
-        if statistics is not None:
-            covariance = fourier.resample(backend, statistics.covariance, canvas.output_shape)[field]
-            wanted["covariance"] = backend.pointwise(unlevelled, covariance, widefield.gain[field], 1.0)
-            del covariance
-            if statistics.patterns is not None:
-                wanted["patterns"] = damage.for_all_frames(statistics.patterns, 0, backend.xp)
-        wanted |= {
-            "image": _without_the_blank(context, outcome.image),
-            "shading": None if outcome.shading is None else outcome.shading[field],
-        }
-        if fit is not None:
-            wanted |= {"pattern": fit.pattern, "residual_map": fit.residual_map}
-        images = dict.fromkeys(("covariance", "shading", "patterns")) | _delivered(backend, wanted, on_device)
-        if fit is not None:
-            fit = dataclasses.replace(fit, pattern=images.pop("pattern"), residual_map=images.pop("residual_map"))
-    camera = {
-        "camera_gain": noise.gain,
-        "camera_dark_variance": noise.dark,
-        "noise_counts": noise.level**0.5,
-        "tiles": len(context.plan.tiles),
-        "mean_counts": float(outcome.survey.moments.levels.mean(dtype=float)) - outcome.survey.mean_offset,
-        "frames_left_out": damage.count - len(damage.kept),
-    }
-    return Result(
-        **images,
-        pixel_size_nm=context.optics.pixel_size_nm / canvas.upsampling,
-        optics=context.optics,
-        settings=dataclasses.replace(context.settings, method=method, regularizers=outcome.regularizers),
-        device=backend.device_name,
-        backend_reason=backend.reason,
-        timings=context.timed.seconds(),
-        measurements=context.measurements | camera,
-        warnings=_each_kind_once(damage.warnings, (*warnings, *outcome.warnings)),
-        method_reason=reason,
-        fit=fit,
+
+def _by_default(planner: Planner, screened: Screened) -> tuple[Screened, Outcome]:
+    """The paper's method would draw a honeycomb from fringes, so those go to the joint fit.
+
+    If the memory limit rules that out, the checks warn of the honeycomb.
+    """
+    settings = screened.context.settings
+    is_free = not settings.keep_patterns and settings.known_patterns is None
+    if is_free and looks_like_fringes(screened.summary) and planner.has_room_for("auto", screened):
+        fitting = planner.handed_to("auto", screened)
+        field = joint.Field(initialise(fitting))
+        given = settings.calibration if settings.calibration and settings.calibration.light else None
+        found = given or joint.calibrate_waves(field)
+        if not isinstance(found, joint.NoFit) and isinstance(outcome := joint.solve(field, found), Outcome):
+            return fitting, dataclasses.replace(outcome, reason=f"no method was named, and {outcome.reason}")
+        del field, found
+        screened = planner.handed_to(DEFAULT_METHOD, screened, "default")
+    return screened, solved_directly(screened)
+
+
+def _without_a_fit(planner: Planner, screened: Screened, no_fit: joint.NoFit) -> tuple[Screened, Outcome]:
+    screened = planner.handed_to(no_fit.better, screened)
+    outcome = dataclasses.replace(solved_directly(screened), reason=no_fit.cause)
+    if METHODS[no_fit.better].structured:
+        return screened, outcome
+    warning = DataWarning(
+        "unexplained-light",
+        f"no light explains the frames ({no_fit.cause}), so this is a deconvolved widefield image with no "
+        "super-resolution",
+        "check that these are frames of one plane under changing patterns, and that the specimen kept still",
     )
+    return screened, dataclasses.replace(outcome, warnings=(warning,), modelled=OF_PATTERNS)
+
+
+def _solved(planner: Planner, screened: Screened) -> tuple[Screened, Outcome]:
+    """The stack as it was solved in the end, and the outcome."""
+    settings = screened.context.settings
+    if settings.method_origin == "default" and settings.method == DEFAULT_METHOD:
+        return _by_default(planner, screened)
+    if not METHODS[settings.method].footprint.fits_tiles:
+        return screened, solved_directly(screened)
+    outcome = _fitted(screened)
+    if isinstance(outcome, joint.NoFit) and outcome.may_be_a_jump and (mended := screening.doubtful_jump(screened)):
+        screened = screen(planner, *mended)
+        outcome = _fitted(screened)
+    if isinstance(outcome, Outcome):
+        return screened, outcome
+    if joint.insists(settings):
+        raise InputError(
+            f"{outcome.cause}, so the joint fit does not apply; "
+            f"use --method {outcome.better}, or auto to have it chosen"
+        )
+    return _without_a_fit(planner, screened, outcome)
+
+
+def reconstructed(planner: Planner, screened: Screened, on_device: bool, keep: Keep | None = None) -> Result:
+    """All that follows the screening."""
+    inspection = Inspection()
+    context: Context = dataclasses.replace(screened.context, meanwhile=inspection.begin)
+    screened, outcome = _solved(planner, dataclasses.replace(screened, context=context))
+    if keep is not None:
+        keep(screened, outcome, inspection)
+    return report(screened.context, outcome, inspection, on_device)
 
 
 def run(
     backend: Backend,
-    action: Callable[[Context, Stack], Answer],
+    action: Callable[[Planner, Screened], Answer],
     frames: Any,
     optics: Optics,
     settings: Settings,
     progress: Progress | None = None,
-    shared: Shared | None = None,
+    least_upsampling: int = 1,
 ) -> Answer:
-    """Run `action` on the frames, and again on the mended ones if it finds them damaged."""
-    settings = dataclasses.replace(settings, backend=backend.name, threads=backend.threads)
-    frames, damage = skipping(checked(frames), settings.skip_frames)
-    timed = Stopwatch(backend)
-    while True:
-        if len(damage.kept) < damage.count and "lattice" in METHODS[settings.method].takes:
-            # Such a method knows each frame by its place in the scan.
-            frames = Completed(frames, damage.kept, damage.count)
-            damage = dataclasses.replace(
-                damage, kept=np.arange(damage.count), gains=damage.for_all_frames(damage.gains, 1)
-            )
-        context = functools.partial(
-            Context, backend, optics, settings, timed=timed, damage=damage, progress=progress or (lambda _: None)
-        )
-        try:
-            return _under_a_plan(backend, action, frames, optics, settings, shared or Shared(), context)
-        except Mended as mended:
-            frames, damage = mended.frames, mended.damage
-
-
-def _under_a_plan(
-    backend: Backend,
-    action: Callable[[Context, Stack], Answer],
-    frames: Frames,
-    optics: Optics,
-    settings: Settings,
-    shared: Shared,
-    context: Callable[..., Context],
-) -> Answer:
-    """The best that fits. If memory runs out all the same, halve the batch and go on."""
-    shape, dtype = tuple(frames.shape), np.dtype(frames.dtype).newbyteorder("=")
-    with backend.active(), blas.one_thread():
-        backend.begin((shape, dtype, optics.detection_cutoff, optics.illumination_cutoff, settings.method))
-        backend.limit_memory(settings.memory_limit if isinstance(settings.memory_limit, int) else None)
-        free = backend.free_device_memory()
-        workload = Workload(
-            shape, dtype, optics, settings, free is not None, backend.holds(frames), shared.least_upsampling
-        )
-        for plan in plans_that_fit(workload, free):
-            try:
-                backend.reserve(plan.bytes)
-                return action(context(plan, shared=shared), Stack(backend, frames, plan.resident))
-            except Exception as error:
-                if not backend.is_out_of_memory(error):
-                    raise
-            backend.release()
-            log.info("Memory ran out with batches of %d frames; going on with less.", plan.batch)
-    raise BackendError(
-        f"{backend.device_name} ran out of memory even with the smallest batches; close other programs that use "
-        "it, or reconstruct a part of the field (--region)"
-    )
+    """Screen the frames, and do `action` with them."""
+    frames, settings = checked(frames), dataclasses.replace(settings, backend=backend.name, threads=backend.threads)
+    if (calibration := settings.calibration) is not None:
+        require_suited(calibration, optics, frames.shape[0])
+        if settings.offset is None:
+            settings = dataclasses.replace(settings, offset=calibration.camera.offset)
+    frames, damage = skipping(frames, settings.skip_frames)
+    planner = Planner(backend, optics, settings, Onward(progress), Stopwatch(backend), least_upsampling)
+    return planner.within_memory(lambda planner: action(planner, screen(planner, frames, damage)))
 
 
 def reconstruct_on(
@@ -175,24 +157,27 @@ def reconstruct_on(
     optics: Optics,
     settings: Settings,
     progress: Progress | None = None,
-    shared: Shared | None = None,
-    keep: Callable[[Context, Outcome, Inspection], None] = lambda *_: None,
+    least_upsampling: int = 1,
+    keep: Keep | None = None,
 ) -> Result:
-    """`keep` is shown the outcome, for whoever wants to retune it."""
+    on_device = backend.name == "cuda" and is_on_gpu(frames)
+    runs, onward = 1 + uncertainty.REPEATS * settings.uncertainty, Onward(progress)
 
-    def action(context: Context, stack: Stack) -> Result:
-        inspection = Inspection()
-        outcome = methods.run(dataclasses.replace(context, meanwhile=inspection.begin), stack)
-        keep(context, outcome, inspection)
-        return package(context, outcome, inspection, on_device=backend.name == "cuda" and is_on_gpu(frames))
+    def during(index: int) -> Onward:
+        return Onward(lambda done: onward((index + done) / runs))
 
-    settings, progress = settings if shared is None else shared.apply(settings), Onward(progress)
-    try:
-        return run(backend, action, frames, optics, settings, progress, shared)
-    except UseInstead as advice:
-        method, reason, seconds = advice.method, advice.reason, advice.seconds
-    progress.again()
-    known = settings.known_patterns if "known_patterns" in METHODS[method].takes else None
-    settings = dataclasses.replace(settings, method=method, known_patterns=known)
-    result = run(backend, action, frames, optics, settings, progress, shared)
-    return dataclasses.replace(result, method_reason=reason, timings={"choice of method": seconds, **result.timings})
+    def action(planner: Planner, screened: Screened) -> Result:
+        result = reconstructed(planner, screened, on_device, keep)
+        if not settings.uncertainty:
+            return result
+        with planner.timed("uncertainty"):
+            fixed, repeats = uncertainty.held_fixed(result), []
+            for index, noisier in enumerate(uncertainty.noisier_frames(screened), 1):
+                own = dataclasses.replace(planner, settings=fixed, progress=during(index), timed=Stopwatch(backend))
+                repeats.append(on_host(_solved(own, screen(own, noisier, screened.context.damage))[1].image))
+            scatter = uncertainty.deviation(result, repeats)
+        scatter = without_the_blank(screened.context, backend.upload(scatter))
+        scatter = scatter if on_device else backend.download(scatter)
+        return dataclasses.replace(result, uncertainty=scatter, timings=planner.timed.seconds())
+
+    return run(backend, action, frames, optics, settings, during(0), least_upsampling)

@@ -9,32 +9,35 @@ import logging
 
 import numpy as np
 
-from .. import __version__, methods
+from .. import __version__
 from ..backends import cache
 from ..backends.base import Backend
 from ..backends.cuda import kernels
 from ..backends.portable import NumpyBackend
-from ..checks.inspection import Inspection
-from ..dataflow.context import Context
 from ..dataflow.stack import Stack
 from ..errors import BackendError, InputError
 from ..optics import Optics
+from ..preprocess import screening
+from ..preprocess.summary import Screened
 from ..result import Result
 from ..settings import Regularizers, Settings
 from ..simulation import simulate
 from . import fit_check
-from .one_stack import package, reconstruct_on, run
+from .one_stack import reconstruct_on, reconstructed, run
+from .planner import Planner
 
 log = logging.getLogger(__name__)
 
 TOLERANCE = 1e-3
 
 
-def _streamed(context: Context, stack: Stack) -> Result:
+def _streamed(planner: Planner, screened: Screened) -> Result:
     """In small batches that go up as they are needed, as those of a stack too large for the card do."""
-    context = dataclasses.replace(context, plan=dataclasses.replace(context.plan, batch=4, survey_batch=2))
-    outcome = methods.run(context, Stack(context.backend, stack.source, resident=False))
-    return package(context, outcome, Inspection(), on_device=False)
+    context = screened.context
+    context = dataclasses.replace(context, plan=dataclasses.replace(context.plan, batch=4, summary_batch=2))
+    again = screening.screen(context, Stack(context.backend, screened.stack.source, resident=False))
+    assert isinstance(again, Screened)
+    return reconstructed(planner, again, on_device=False)
 
 
 def difference_from_numpy(backend: Backend) -> float:

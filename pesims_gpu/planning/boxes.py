@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 from ..errors import BackendError
 from ..optics import Optics
-from . import pieces
+from . import fit_tiles
+from .fit_tiles import FitGrids
 from .grids import fast_length
-from .pieces import PieceGrids
 from .tiles import Span
 
 #: In wavelength / 2NA. Light from out of focus comes from further aside than a plane's own.
@@ -24,20 +24,21 @@ VOLUMES = 44
 Block = tuple[Span, Span, Span]
 
 
-def box_grids(piece: Sequence[Span], optics: Optics, rate: float = 1.0) -> PieceGrids:
+def box_grids(bounds: Sequence[Span], optics: Optics, rate: float = 1.0) -> FitGrids:
     """`rate` is the share of the samples that the finest detail would need, along each axis."""
-    cutoff, recorded = optics.detection_cutoff, (piece[0].length, piece[1].length)
+    cutoff, recorded = optics.detection_cutoff, (bounds[0].length, bounds[1].length)
     before = math.ceil(MARGIN / cutoff)
     height, width = (fast_length(n + 2 * before) for n in recorded)
-    rate *= pieces.FINE_RATE * max((cutoff + optics.illumination_cutoff) / 2, cutoff)
+    rate *= fit_tiles.FINE_RATE * max((cutoff + optics.illumination_cutoff) / 2, cutoff)
     fine = fast_length(rate * height), fast_length(rate * width)
-    return PieceGrids(recorded, 1, 1, before, (height, width), (height, width), fine, 1 / cutoff)
+    return FitGrids(recorded, 1, 1, before, (height, width), (height, width), fine, 1 / cutoff)
 
 
 def _blocks(shape: Sequence[int], optics: Optics, reach: int, longest: float, deepest: float) -> list[Block]:
-    in_depth = pieces.spans(shape[0], deepest * reach, reach, 1.5 * reach, 1.0)
+    in_depth = fit_tiles.spans(shape[0], deepest * reach, reach, 1.5 * reach, 1.0)
     return [
-        (z, *piece) for z, piece in itertools.product(in_depth, pieces.pieces((shape[1], shape[2]), optics, longest))
+        (z, *bounds)
+        for z, bounds in itertools.product(in_depth, fit_tiles.tiles((shape[1], shape[2]), optics, longest))
     ]
 
 
@@ -52,7 +53,7 @@ def blocks(shape: Sequence[int], optics: Optics, reach: int, itemsize: int, budg
         found = _blocks(shape, optics, reach, longest, deepest)
         if (needed := box_bytes(found[0], optics, reach, itemsize)) <= budget:
             return found
-        if longest / 1.25 < pieces.SHORTEST:
+        if longest / 1.25 < fit_tiles.SHORTEST:
             raise BackendError(
                 f"the smallest piece of this volume needs {needed / 1e6:,.0f} MB, and {budget / 1e6:,.0f} MB are left "
                 "for it; raise the memory limit"

@@ -12,9 +12,9 @@ from ..errors import BackendError
 from ..optics import Optics
 from ..settings import Settings
 from ..vocabulary.method_table import METHODS
-from . import host, pieces
-from .memory import SMALL_ARRAYS, Plan, Workload
-from .pieces import Piece, PieceGrids
+from . import fit_tiles, host
+from .fit_tiles import FitGrids, Tile
+from .memory import REPEATED, SMALL_ARRAYS, Plan, Workload
 
 #: The interpreter and its libraries, which a memory limit must also cover.
 BASELINE = 200e6
@@ -28,8 +28,8 @@ MOST_WAVE_FRAMES = 48
 SCAN_SAMPLES = {False: 1 << 18, True: 1 << 25}
 
 
-def start_workload(shape: tuple[int, ...], optics: Optics, settings: Settings, gpu: bool) -> Workload:
-    """The refined image of one piece, from which the joint fit starts. `shape` is binned, and `optics` are not."""
+def initial_workload(shape: tuple[int, ...], optics: Optics, settings: Settings, gpu: bool) -> Workload:
+    """The refined image of one tile, from which the joint fit starts. `shape` is binned, and `optics` are not."""
     settings = dataclasses.replace(
         settings,
         method="refined",
@@ -37,22 +37,24 @@ def start_workload(shape: tuple[int, ...], optics: Optics, settings: Settings, g
         borders="open",
         offset=0.0,
         flat_field=None,
+        read_noise=None,
+        uncertainty=False,
         hot_pixels=False,
         equalize="none",
         repair=False,
         skip_frames=(),
         calibrate=False,
     )
-    return Workload(shape, np.dtype(settings.precision), pieces.binned(optics), settings, gpu, uploaded=gpu)
+    return Workload(shape, np.dtype(settings.precision), fit_tiles.binned(optics), settings, gpu, uploaded=gpu)
 
 
-def _piece_bytes(workload: Workload, piece: Piece, upsampling: int, calibrating: bool) -> tuple[float, float]:
-    """Of a piece while it waits, and what fitting it on one thread adds."""
-    settings, frames, grids = workload.settings, workload.shape[0], PieceGrids.of(piece, workload.optics)
+def _tile_bytes(workload: Workload, bounds: Tile, upsampling: int, calibrating: bool) -> tuple[float, float]:
+    """Of a tile while it waits, and what fitting it on one thread adds."""
+    settings, frames, grids = workload.settings, workload.shape[0], FitGrids.of(bounds, workload.optics)
     real, known = np.dtype(settings.precision).itemsize, settings.known_patterns is not None
     data, fine = math.prod(grids.data), math.prod(n + 20 for n in grids.fine)
     own = dataclasses.replace(settings, threads=1, keep_patterns=calibrating)
-    start = next(start_workload((frames, *grids.recorded), workload.optics, own, workload.gpu).plans()).bytes
+    start = next(initial_workload((frames, *grids.recorded), workload.optics, own, workload.gpu).plans()).bytes
     fitting = frames * (2 * data + 3 * known * fine) + 70 * fine + 5 * math.prod(grids.extent) * upsampling**2
     fitting += (10 + 20 * calibrating) * min(frames, 16) * data
     fitting += 2 * min(frames, MOST_WAVE_FRAMES) * fine * (not known)
@@ -63,32 +65,34 @@ def _piece_bytes(workload: Workload, piece: Piece, upsampling: int, calibrating:
     return waiting, start + real * fitting if workload.gpu else max(start, real * fitting)
 
 
-def _piece_plans(workload: Workload, budget: float) -> Iterator[Plan]:
-    """From the largest pieces to the smallest. Their size does not depend on the threads, so the image does not."""
+def _tile_plans(workload: Workload, budget: float) -> Iterator[Plan]:
+    """From the largest tiles to the smallest. Their size does not depend on the threads, so the image does not."""
     settings, field, threads = workload.settings, (workload.shape[1], workload.shape[2]), workload.settings.threads or 1
     # Only the first pass goes by batches.
     base = next(plan for plan in workload.plans() if not plan.resident or workload.uploaded)
     frame = math.prod(field) * workload.dtype.itemsize
-    base = dataclasses.replace(base, survey_batch=max(min(base.survey_batch, (32 << 20) // frame), 1))
+    base = dataclasses.replace(base, summary_batch=max(min(base.summary_batch, (32 << 20) // frame), 1))
     real, output = np.dtype(settings.precision).itemsize, math.prod(base.canvas.output_shape)
     maps = (6 + (np.ndim(settings.offset) > 0) + (settings.flat_field is not None)) * math.prod(field)
-    held = real * (maps + (6 if workload.gpu else 4) * output) + 3 * base.survey_batch * frame + SMALL_ARRAYS + 2e6
-    patch = pieces.lone_piece(field, pieces.patch_size(field, workload.shape[0], workload.optics), workload.optics)
-    calibrating = sum(_piece_bytes(workload, patch, base.canvas.upsampling, True))
-    longest = pieces.LONGEST * (pieces.ON_A_GPU if workload.gpu else 1)
-    while longest >= pieces.SHORTEST:
-        everything = pieces.pieces(field, workload.optics, longest)
-        waiting, fitting = _piece_bytes(workload, everything[0], base.canvas.upsampling, False)
+    maps += math.prod(field) * (np.ndim(settings.offset) > 2 or settings.read_noise is not None)
+    maps += REPEATED * output * settings.uncertainty
+    held = real * (maps + (6 if workload.gpu else 4) * output) + 3 * base.summary_batch * frame + SMALL_ARRAYS + 2e6
+    region = fit_tiles.lone_tile(
+        field, fit_tiles.region_size(field, workload.shape[0], workload.optics), workload.optics
+    )
+    calibrating = sum(_tile_bytes(workload, region, base.canvas.upsampling, True))
+    longest = fit_tiles.LONGEST * (fit_tiles.ON_A_GPU if workload.gpu else 1)
+    while longest >= fit_tiles.SHORTEST:
+        everything = fit_tiles.tiles(field, workload.optics, longest)
+        waiting, fitting = _tile_bytes(workload, everything[0], base.canvas.upsampling, False)
         both = calibrating + waiting + fitting if workload.gpu else max(calibrating, waiting + fitting)
         peak, spare = held + max(both, (5 if workload.gpu else 2.5) * real * output), budget - held - both
         at_once = min(int(max(spare, 0) / (waiting + 1.3 * fitting)) + 1, threads, len(everything))
-        apart = at_once >= min(threads, 4) > 1  # a piece's own frames keep four threads busy
+        apart = at_once >= min(threads, 4) > 1  # a tile's own frames keep four threads busy
         loaded = at_once if apart else 1
         if loaded == threads or not apart:
             loaded += int(min(max(spare - (loaded - 1) * (waiting + 1.3 * fitting), 0), MOST_LOADED) / waiting)
-        plan = dataclasses.replace(
-            base, bytes=int(peak), longest_piece=longest, pieces_loaded=loaded, pieces_apart=apart
-        )
+        plan = dataclasses.replace(base, bytes=int(peak), longest_tile=longest, tiles_loaded=loaded, tiles_apart=apart)
         # With room to spare on a GPU, the frames go up once, and not for each pass.
         stack = workload.shape[0] * frame
         if workload.gpu and not plan.resident and peak + (loaded - 1) * waiting + stack < budget:
@@ -107,11 +111,11 @@ def plans_that_fit(workload: Workload, free_device_memory: int | None) -> Iterat
         if allowed < budget or not workload.gpu:
             budget, source = allowed, "that the memory limit leaves"
     least, last = math.inf, None
-    by_pieces = METHODS[workload.settings.method].footprint.by_pieces
-    for plan in _piece_plans(workload, budget) if by_pieces else workload.plans():
+    fits_tiles = METHODS[workload.settings.method].footprint.fits_tiles
+    for plan in _tile_plans(workload, budget) if fits_tiles else workload.plans():
         least = min(least, plan.bytes)
         if plan.bytes <= budget and (
-            last is None or (plan.bytes < last.bytes and (by_pieces or plan.batch <= last.batch // 2 + 2))
+            last is None or (plan.bytes < last.bytes and (fits_tiles or plan.batch <= last.batch // 2 + 2))
         ):
             yield (last := plan)
     if last is None:

@@ -21,9 +21,9 @@ from ..optics import Optics
 #: patterns by 2e-5 with the smallest automatic delta, and by 6e-4 with a delta of 1e-5.
 WORK_SLACK, FINE_SLACK = 0.88, 0.95
 SMALLEST = 16
-#: The widest vector holds this many floats, and a grid or a band that just exceeds a multiple of it wastes most of
-#: one. To avoid that, the work grid may fall short by the first factor, which changes the image by up to 1e-3, and the
-#: band by the second, where the OTF is below 0.004.
+#: The widest vector holds `VECTOR` floats, and a grid or a band that just exceeds a multiple of it wastes most of one.
+#: To avoid that, the work grid may shrink by `LEAST_WORK_SLACK`, which changes the image by up to 1e-3, and the band by
+#: `BAND_SLACK`, beyond which the OTF is below 0.004.
 VECTOR, LEAST_WORK_SLACK, BAND_SLACK = 16, 0.83, 0.98
 
 #: Pixel reassignment weighs the shifts with a Gaussian of this width, in units of wavelength / 2NA,

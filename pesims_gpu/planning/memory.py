@@ -20,7 +20,7 @@ from .grids import Grids
 from .tiles import LONGEST_TILE, SHORTEST_TILE, Canvas, Tile, quickest_tile
 
 #: The first pass reads about this many bytes at a time on the CPU.
-SURVEY_BYTES = 64 << 20
+SUMMARY_BYTES = 64 << 20
 #: On the CPU, batches grow only while they leave this many tasks to share among the cores.
 FEWEST_TASKS = 48
 #: Half as many will do while a task has no more samples of the work grid than this. Python takes 4% of such a task,
@@ -28,8 +28,10 @@ FEWEST_TASKS = 48
 SHORT_TASK = 1 << 17
 #: Tables, indices and the rounding of allocations.
 SMALL_ARRAYS = 150_000
+#: Images of the output's size that wait while the uncertainty is measured: the result's, and those of the repeats.
+REPEATED = 14
 #: What the screening keeps of each frame of a long stack.
-GLIMPSE_BYTES = 1600
+SUBSAMPLE_BYTES = 1600
 #: cuFFT counts the samples of a batch in 32 bits.
 MOST_GPU_SAMPLES = 2**31 - 1
 
@@ -51,10 +53,10 @@ class Plan:
     """
     Attributes:
         grids: of every tile.
-        batch, survey_batch: frames at a time in the second pass and in the first.
+        batch, summary_batch: frames at a time in the second pass and in the first.
         resident: whether the whole stack stays on the GPU between the passes.
         bytes: the estimated peak on the device that does the work.
-        longest_piece, pieces_loaded, pieces_apart: for the joint fit, the size of a piece in PSF widths, how many
+        longest_tile, tiles_loaded, tiles_apart: for the joint fit, the size of a tile in PSF widths, how many
             one reading of the stack serves, and whether each thread may fit one of its own.
     """
 
@@ -62,12 +64,12 @@ class Plan:
     tiles: list[Tile]
     grids: Grids
     batch: int
-    survey_batch: int
+    summary_batch: int
     resident: bool
     bytes: int
-    longest_piece: float = math.inf
-    pieces_loaded: int = 1
-    pieces_apart: bool = False
+    longest_tile: float = math.inf
+    tiles_loaded: int = 1
+    tiles_apart: bool = False
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ class Workload:
     uploaded: bool = False
     least_upsampling: int = 1
 
-    def _peak(self, canvas: Canvas, tiles: int, grids: Grids, batch: int, survey_batch: int, resident: bool) -> int:
+    def _peak(self, canvas: Canvas, tiles: int, grids: Grids, batch: int, summary_batch: int, resident: bool) -> int:
         """Counts are in floats. A complex image of two frames is one float per frame and pixel."""
         settings, frames, field = self.settings, self.shape[0], self.shape[1] * self.shape[2]
         camera, work, fine = (math.prod(each) for each in (grids.camera, grids.work, grids.fine))
@@ -95,8 +97,9 @@ class Workload:
 
         maps = 3 + (np.ndim(settings.offset) > 0) + (settings.flat_field is not None)
         kept = frames * math.prod(canvas.shape) * settings.keep_patterns
-        wide, sketch = min(self.shape[1], 192) * min(self.shape[2], 192), min(frames, 20) * min(field, 18_000)
-        held = maps * field + 4 * output + kept + (0 if self.gpu else 15 * sample + sketch + 6 * wide)
+        wide, leading = min(self.shape[1], 192) * min(self.shape[2], 192), min(frames, 20) * min(field, 18_000)
+        held = maps * field + 4 * output + kept + (0 if self.gpu else 15 * sample + leading + 6 * wide)
+        held += REPEATED * output * settings.uncertainty
         per_tile = tiles * (2 * sources * camera + work + (3 + refined) * fine) + 9 * work + 2 * fine
         finishing = max(10 * output, refined * (10 * output + 5 * tiles * fine + 58 * fine), 9 * output + kept)
         # Blind SIM holds all the patterns of a tile, several times over.
@@ -142,10 +145,10 @@ class Workload:
         # Threads refine tiles side by side.
         finishing += refined * (min(threads, tiles) - 1) * (26 if settings.backend == "cpu" else 50) * fine
         reading = sources * (math.ceil(tasks / tiles) + 2) * batch * max(frame, corrected)
-        surveying = 2 * survey_batch * max(frame, corrected) + 10 * field * real
-        surveying += 5 * GLIMPSE_BYTES * frames
-        held += 2 * GLIMPSE_BYTES * frames // real
-        return real * held + max(real * second + reading, real * (finishing + 2 * output), surveying) + SMALL_ARRAYS
+        summarising = 2 * summary_batch * max(frame, corrected) + 10 * field * real
+        summarising += 5 * SUBSAMPLE_BYTES * frames
+        held += 2 * SUBSAMPLE_BYTES * frames // real
+        return real * held + max(real * second + reading, real * (finishing + 2 * output), summarising) + SMALL_ARRAYS
 
     def _batches(self, tiles: int, grids: Grids) -> Iterator[tuple[int, bool]]:
         """Batch sizes, and whether the stack is resident, from the fastest to the most frugal."""
@@ -181,8 +184,8 @@ class Workload:
             for batch, resident in self._batches(len(tiles), grids) if grids != previous else ():
                 if self.gpu and batch * max(math.prod(grids.camera), math.prod(grids.fine)) > MOST_GPU_SAMPLES:
                     continue
-                by_size = max(SURVEY_BYTES * batch // 14 // (math.prod(field) * self.dtype.itemsize), 1)
-                survey_batch = batch if self.gpu else min(by_size, 16 * batch)
-                peak = self._peak(canvas, len(tiles), grids, batch, survey_batch, resident)
-                yield Plan(canvas, tiles, grids, batch, survey_batch, resident, peak)
+                by_size = max(SUMMARY_BYTES * batch // 14 // (math.prod(field) * self.dtype.itemsize), 1)
+                summary_batch = batch if self.gpu else min(by_size, 16 * batch)
+                peak = self._peak(canvas, len(tiles), grids, batch, summary_batch, resident)
+                yield Plan(canvas, tiles, grids, batch, summary_batch, resident, peak)
             longest, previous = longest / 1.45, grids

@@ -20,7 +20,7 @@ from ..optics import Optics
 from .grids import Grids, fast_length, upsampling
 
 # Lengths in units of wavelength / 2NA.
-#: The margin is the first of these, or as little as the second where that saves a step in the canvas's length.
+#: The margin may shrink to `LEAST_MARGIN` where that saves a step in the canvas's length.
 MARGIN, LEAST_MARGIN = 2.0, 1.6
 HALO = 5.6
 HALO_FADE = 3.0
@@ -43,7 +43,7 @@ def rise(position: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Span:
-    """A tile or a piece along one axis, in camera pixels of the canvas. Its methods take samples per pixel."""
+    """A tile along one axis, in camera pixels of the canvas. Its methods take samples per pixel."""
 
     canvas: int
     start: int

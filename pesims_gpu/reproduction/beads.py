@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 from ..analysis import figures
 from ..backends.portable import NumpyBackend
 from ..planning.grids import Grids, Reassignment
+from ..preprocess.transfer import covariance_psf, illumination_otf
 from ..simulation import PAPER_OPTICS, Simulation, simulate
 from ..simulation.slide import Slide
 from ..simulation.specimens import spheres
-from ..stages.transfer import covariance_psf, illumination_otf
 from .experiment import Findings, Lab, score
 
 OPTICS = dataclasses.replace(PAPER_OPTICS, excitation_nm=580)

@@ -9,11 +9,12 @@ import scipy.fft
 from matplotlib.figure import Figure
 
 from ..analysis import figures
+from ..optics.pupil import pupil_otf
+from ..preprocess.transfer import tikhonov
 from ..settings import Regularizers
 from ..simulation import Simulation, contrast_curve, simulate, star_resolution
 from ..simulation.measures import THRESHOLD
 from ..simulation.slide import Slide
-from ..stages.transfer import pupil_otf, tikhonov
 from .experiment import Findings, Lab, score
 
 #: The paper's enhancement over widefield.

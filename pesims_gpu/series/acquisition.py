@@ -13,18 +13,19 @@ from typing import Any, Self
 import numpy as np
 
 from ..arrays import on_host
-from ..dataflow.context import Progress, Shared
-from ..dataflow.shelf import rest
+from ..dataflow.context import Progress
+from ..dataflow.scratch import evict
 from ..errors import ChangedError, NoSignalError, OutputError
 from ..io import open_dataset, provenance
 from ..io.planes import OUTPUT_AXES, Plane, Planes
 from ..io.sim_layouts import unfolded
 from ..io.writers import Annotation, Layer, Output
+from ..optics.focus import COARSE, Focus
 from ..pipeline.executor import Executor
+from ..pipeline.next_plane import Precedent
 from ..planning.grids import upsampling
 from ..result import PSF_SIDE, Result, Volume
 from ..volume import assembly
-from ..volume.focus import COARSE, Focus
 from . import ahead, fingerprint, request
 from .records import PlaneRecord, gathered_warnings
 from .request import Options
@@ -34,7 +35,17 @@ RECONSTRUCTION = "reconstruction"
 CHANNEL = OUTPUT_AXES.index("C")
 _OF_THE_FIT = {"pattern": "pattern", "psf": "psf", "residual": "residual_map"}
 #: Settings that the provenance lists elsewhere, or through their options.
-_NOT_LISTED = ("regularizers", "flat_field", "known_patterns", "lattice", "keep_patterns")
+_NOT_LISTED = (
+    "regularizers",
+    "flat_field",
+    "known_patterns",
+    "lattice",
+    "keep_patterns",
+    "read_noise",
+    "uncertainty",
+    "calibration",
+    "method_origin",
+)
 
 
 class Acquisition:
@@ -130,8 +141,8 @@ class Acquisition:
         return float(np.nan_to_num(self.frames(plane)[middle : middle + 2], posinf=0, neginf=0).mean())
 
     def reconstruct(
-        self, executor: Executor, plane: Plane, shared: Shared, progress: Progress | None = None
-    ) -> tuple[Result | NoSignalError, Shared]:
+        self, executor: Executor, plane: Plane, precedent: Precedent | None, progress: Progress | None = None
+    ) -> tuple[Result | NoSignalError, Precedent | None]:
         """Once the settings are chosen, a plane without signal, as at the end of a focal series, is no failure."""
         optics, settings = self.optics[plane[CHANNEL]], self.settings[plane[CHANNEL]]
         phase = None if self.options.get("window_step") or self.planes.count == len(self.optics) else 0
@@ -139,13 +150,14 @@ class Acquisition:
             if self.focus:
                 series = [self.planes.frames((*plane[:-1], z)) for z in range(self.planes.shape[-1])]
                 backend, focus = executor.backend(settings), self.focus[plane[CHANNEL]]
-                volume = assembly.reconstruct_on(backend, series, focus, settings, progress, self.upsampling)
-                return volume, shared.after(volume)
-            return executor.reconstruct_next(self.frames(plane), optics, settings, shared, progress, phase)
+                return assembly.reconstruct_on(backend, series, focus, settings, progress, self.upsampling, precedent)
+            return executor.reconstruct_next(
+                self.frames(plane), optics, settings, precedent, progress, phase, self.upsampling
+            )
         except NoSignalError as error:
-            if shared.method is None:
+            if precedent is None:
                 raise
-            return error, shared
+            return error, precedent
 
     def require_not_an_input(self, path: Path) -> None:
         """Nor anything that holds one, by whatever name."""
@@ -238,6 +250,6 @@ def store(output: Output, plane: Plane, result: Result | NoSignalError) -> None:
         if isinstance(result, Volume):
             for z, each in enumerate(image):  # type: ignore[arg-type]
                 output.write(layer.name, (*plane[:-1], z), on_host(each))
-                rest(image)
+                evict(image)
         elif image is not None:
             output.write(layer.name, plane, on_host(image))

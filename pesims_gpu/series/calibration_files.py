@@ -12,6 +12,7 @@ from ..io import open_dataset
 from ..io.dataset import UNNAMED, Dataset
 from ..io.pattern_axis import PLAUSIBLE, require_frames_as_assumed
 from ..optics import MeasuredPsf, Optics
+from ..preprocess.darks import mean_and_noise
 
 #: Images that differ by less than this share, over blocks of the second size, are repetitions of one.
 SAME, BLOCK = 0.03, 16
@@ -28,12 +29,8 @@ def _images(dataset: Dataset, fixed: dict[str, int]) -> Iterator[np.ndarray]:
         yield image if dataset.axes.index("Y") < dataset.axes.index("X") else image.T
 
 
-def _mean(dataset: Dataset, fixed: dict[str, int]) -> np.ndarray:
-    total, count = np.zeros((dataset.sizes["Y"], dataset.sizes["X"])), 0
-    for image in _images(dataset, fixed):
-        total += image
-        count += 1
-    return total / count
+def _mean(dataset: Dataset, fixed: dict[str, int]) -> tuple[np.ndarray, np.ndarray | None]:
+    return mean_and_noise(_images(dataset, fixed))
 
 
 def _agree(images: list[np.ndarray]) -> bool:
@@ -42,8 +39,8 @@ def _agree(images: list[np.ndarray]) -> bool:
     return bool(np.linalg.norm(coarse - coarse.mean(0)) <= SAME * np.linalg.norm(coarse))
 
 
-def mean_images(source: Any, flag: str, channels: int) -> list[np.ndarray]:
-    """A stack is averaged, but never across channels."""
+def mean_images(source: Any, flag: str, channels: int) -> list[tuple[np.ndarray, np.ndarray | None]]:
+    """A stack is averaged, but never across channels. Each mean comes with the stack's noise, if that can be told."""
     with open_dataset(source) as dataset:
         require_frames_as_assumed(dataset)
         sizes = dataset.sizes
@@ -51,7 +48,7 @@ def mean_images(source: Any, flag: str, channels: int) -> list[np.ndarray]:
             return [_mean(dataset, {"C": channel}) for channel in range(channels)]
         for axis, n in sizes.items():
             could_be_channels = 1 < n < PLAUSIBLE if axis == "C" else axis in UNNAMED + "Z" and n == channels > 1
-            if could_be_channels and not _agree([_mean(dataset, {axis: index}) for index in range(n)]):
+            if could_be_channels and not _agree([_mean(dataset, {axis: index})[0] for index in range(n)]):
                 raise InputError(
                     f"{dataset.name}, given as {flag}, holds {n} different images along {axis}, and the frames have "
                     f"{channels} channel{'s' * (channels > 1)}; give one image, or a file whose channel axis matches"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.psf import psf_width
+from ..analysis.psf import fwhm
 from ..analysis.waves import described_waves, in_a_line
 from ..arrays import on_host
 from ..result import Result, Volume
@@ -52,7 +52,8 @@ def describe(result: Result) -> dict[str, Any]:
             "contrast": round(fit.contrast, 3),
             "pattern_centre": _listed(_centre(on_host(fit.pattern)), 2),
             "pupil": {name: round(value, 4) for name, value in fit.pupil.items()},
-            "psf_width_nm": {name: round(psf_width(psf) * result.pixel_size_nm, 1) for name, psf in psfs.items()},
+            # These are full widths at half maximum. The key is that of version 1.
+            "psf_width_nm": {name: round(fwhm(psf) * result.pixel_size_nm, 1) for name, psf in psfs.items()},
             "psf_centre": {name: _listed(_centre(psf) / fit.ideal_psf.max(), 3) for name, psf in psfs.items()},
         }
         if len(fit.waves):
@@ -88,7 +89,7 @@ def in_words(channel: dict[str, Any]) -> Iterator[tuple[str, str]]:
         width, travel = fit["psf_width_nm"], np.hypot(*np.ptp(fit["drift_nm"], axis=0))
         yield (
             "Fitted",
-            f"{', '.join(fit['terms']) or 'the specimen alone'} in {fit['steps']} steps; PSF {width['fitted']:.0f} nm "
+            f"{', '.join(fit['terms']) or 'the specimen alone'} in {fit['steps']} steps; FWHM {width['fitted']:.0f} nm "
             f"wide ({width['stated']:.0f} as stated), drift {travel:.0f} nm, "
             f"residual {fit['residual']:.2f} times the noise",
         )

@@ -10,12 +10,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..dataflow.context import Progress, Shared
+from .. import atomic
+from ..dataflow.context import Progress
 from ..errors import SettingsError
-from ..io import atomic
 from ..io.planes import Plane
 from ..io.writers import Output, output_kind
 from ..pipeline.executor import Executor
+from ..pipeline.next_plane import Precedent
 from ..result import Result
 from . import request
 from .acquisition import CHANNEL, Acquisition, store
@@ -55,7 +56,7 @@ class Series:
     write: Writer = lambda action: action()
     progress: Progress = lambda _: None
     #: What each channel's next plane is given.
-    _shared: dict[int, Shared] = field(default_factory=dict)
+    _precedents: dict[int, Precedent | None] = field(default_factory=dict)
 
     @staticmethod
     def begin(acquisition: Acquisition, path: Path, page: Path | None, scratch: Path | None = None) -> Series:
@@ -63,15 +64,15 @@ class Series:
             acquisition.require_not_an_input(each)
         return Series(acquisition, acquisition.create_output(path, scratch), page, acquisition.state)
 
-    def _one(self, executor: Executor, plane: Plane, shared: Shared, following: list[Plane]) -> Any:
+    def _one(self, executor: Executor, plane: Plane, precedent: Precedent | None, following: list[Plane]) -> Any:
         done, total = len(self.records), len(self.acquisition.units)
         for each in following:
             self.acquisition.read_ahead(each)
-        result, self._shared[plane[CHANNEL]] = self.acquisition.reconstruct(
-            executor, plane, shared, lambda part: self.progress((done + part) / total)
+        result, self._precedents[plane[CHANNEL]] = self.acquisition.reconstruct(
+            executor, plane, precedent, lambda part: self.progress((done + part) / total)
         )
         self.write(functools.partial(store, self.output, plane, result))
-        self.records.append(PlaneRecord.of(plane, result, None if shared.method else self._shared[plane[CHANNEL]]))
+        self.records.append(PlaneRecord.of(plane, result, None if precedent else self._precedents[plane[CHANNEL]]))
         return result
 
     def choose_settings(self, executor: Executor) -> None:
@@ -80,9 +81,7 @@ class Series:
         chosen = self.acquisition.representatives
         order = [*chosen, *(plane for plane in self.remaining() if plane not in chosen)]
         for channel, plane in enumerate(chosen, 1):
-            result: Result = self._one(
-                executor, plane, Shared(self.acquisition.upsampling), order[channel : channel + 1]
-            )
+            result: Result = self._one(executor, plane, None, order[channel : channel + 1])
             if self.acquisition.options.get("report"):
                 from ..analysis import report
 
@@ -103,9 +102,8 @@ class Series:
 
     def reconstruct(self, executor: Executor, planes: list[Plane]) -> None:
         for index, plane in enumerate(planes, 1):
-            shared = self._shared.get(plane[CHANNEL]) or self.records[plane[CHANNEL]].shared
-            assert shared is not None
-            self._one(executor, plane, shared, planes[index : index + 1])
+            precedent = self._precedents.get(plane[CHANNEL]) or self.records[plane[CHANNEL]].precedent
+            self._one(executor, plane, precedent, planes[index : index + 1])
 
     def finish(self, overwrite: bool) -> dict[str, Any]:
         """The one place where an input becomes done. The output comes last, because its presence says so."""

@@ -7,9 +7,9 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..dataflow.context import Shared
 from ..errors import NoSignalError, with_flags
 from ..io.planes import Plane
+from ..pipeline.next_plane import Precedent
 from ..result import DataWarning, Result
 from . import learnt
 
@@ -23,23 +23,27 @@ class PlaneRecord:
 
     plane: Plane
     warnings: tuple[DataWarning, ...]
-    shared: Shared | None = None
+    precedent: Precedent | None = None
     timings: dict[str, float] = field(default_factory=dict)
     measurements: dict[str, float] = field(default_factory=dict)
     compute: dict[str, Any] = field(default_factory=dict)
-    #: The method, and what it learnt. Like `shared`, only for the plane on which a channel's settings were chosen.
+    #: The method, and what it learnt. Like `precedent`, only for the plane on which a channel's settings were chosen.
     learnt: dict[str, Any] = field(default_factory=dict)
 
     @staticmethod
-    def of(plane: Plane, result: Result | NoSignalError, taught: Shared | None) -> PlaneRecord:
-        """`taught` is given for the plane on which a channel's settings were chosen."""
+    def of(plane: Plane, result: Result | NoSignalError, precedent: Precedent | None) -> PlaneRecord:
+        """`precedent` is given for the plane on which a channel's settings were chosen."""
         if isinstance(result, NoSignalError):
             cause, _, remedy = with_flags(result).partition("; ")
             return PlaneRecord(plane, (DataWarning("blank-plane", f"the plane was left at zero: {cause}", remedy),))
         settings = result.settings
         compute = {"backend": settings.backend, "threads": settings.threads, "processor": result.device}
         record = PlaneRecord(plane, result.warnings, None, dict(result.timings), dict(result.measurements), compute)
-        return record if taught is None else dataclasses.replace(record, shared=taught, learnt=learnt.describe(result))
+        return (
+            record
+            if precedent is None
+            else dataclasses.replace(record, precedent=precedent, learnt=learnt.describe(result))
+        )
 
 
 def _where(planes: list[Plane], shape: tuple[int, ...]) -> str:

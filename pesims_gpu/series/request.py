@@ -18,11 +18,11 @@ from ..io.metadata import Metadata
 from ..io.pattern_axis import describe
 from ..io.planes import OUTPUT_AXES, Planes
 from ..optics import Optics, wavelength
+from ..optics.focus import Focus, z_step
 from ..settings import Lattice, Regularizers, Settings, one_of
 from ..vocabulary.method_table import DEFAULT_METHOD, METHODS
 from ..vocabulary.options import OPTIONS, is_number
 from ..volume.assembly import require_a_method
-from ..volume.focus import Focus, z_step
 from . import calibration_files
 
 Options = Mapping[str, Any]
@@ -81,7 +81,7 @@ def saved_layers(options: Options) -> list[str]:
     names = [str(word).strip().lower().replace("_", "-") for word in words]
     for name in names:
         one_of("the intermediate", name, (*available, "all"))
-    return [name for name in available if name in names or ("all" in names and name != "patterns")]
+    return [name for name in available if name in names or ("all" in names and name not in ("patterns", "uncertainty"))]
 
 
 def plain_settings(options: Options) -> Settings:
@@ -91,9 +91,10 @@ def plain_settings(options: Options) -> Settings:
     if isinstance(offset := keywords.get("offset"), str) and is_number(offset):
         keywords["offset"] = float(offset)
     keywords["regularizers"] = Regularizers(**{name: options.get(name) for name in _REGULARIZERS})
-    keywords["method"] = _method(options)
+    keywords["method"] = _method(options) if {"method", "volume"} & set(options) else None
     keywords["lattice"] = _lattice(options.get("lattice"))
     keywords["keep_patterns"] = "patterns" in saved_layers(options)
+    keywords["uncertainty"] = "uncertainty" in saved_layers(options)
     return Settings.from_keywords(keywords)
 
 
@@ -208,8 +209,10 @@ def resolve_settings(options: Options, planes: Planes, resources: ExitStack) -> 
             images = calibration_files.mean_images(
                 given if isinstance(given, str) else np.asarray(given), OPTIONS[name].flag, len(own)
             )
-            for each, image in zip(own, images, strict=True):
+            for each, (image, noise) in zip(own, images, strict=True):
                 each[name] = image[planes.roi] if image.shape == whole else image
+                if name == "offset" and noise is not None:
+                    each["read_noise"] = noise[planes.roi] if noise.shape == whole else noise
     if settings.known_patterns is not None:
         dataset = resources.enter_context(open_dataset(settings.known_patterns))
         scale = max(dataset.sizes["Y"] // whole[0], 1)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 
 from ..errors import SettingsError
-from ..stages.transfer import pupil_otf
+from ..optics.pupil import pupil_otf
 from .slide import Slide
 
 #: The defocus of the layers that make haze, in radians rms.

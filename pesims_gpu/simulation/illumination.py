@@ -12,7 +12,7 @@ import scipy.fft
 import scipy.ndimage
 
 from ..errors import SettingsError
-from ..stages.transfer import pupil_otf
+from ..optics.pupil import pupil_otf
 from .slide import Slide
 
 #: The transfer at frequencies (y, x) in cycles per sample.

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from .. import atomic
 from ..analysis.preview import Preview
 from ..batch import jobfile
 from ..dataflow.context import Progress
-from ..io import atomic, open_dataset, read_provenance
+from ..io import open_dataset, read_provenance
 from ..io.opening import files_in
 from ..io.planes import OUTPUT_AXES
 from ..io.writers import Output, TiffOutput, output_kind

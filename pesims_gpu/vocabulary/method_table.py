@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-_WIDEFIELD = ("widefield", "widefield-deconvolved")
+_WIDEFIELD = ("widefield", "widefield-deconvolved", "uncertainty")
 _PE_SIMS = (*_WIDEFIELD, "covariance", "shading", "patterns")
 _JOINT = (*_WIDEFIELD, "pattern", "psf", "residual")
 
@@ -17,23 +17,24 @@ class Footprint:
         by_halves: whether it takes the covariance separately for each half of the stack.
         refines: whether it sums the filtered frames' variance, and fits that with a bank of filters.
         whole_tile: whether it holds every frame and pattern of a tile at once.
-        by_pieces: whether it fits one piece of the field at a time, in place of the second pass.
+        fits_tiles: whether it fits one tile of the field at a time, in place of the second pass.
     """
 
     by_halves: bool = False
     refines: bool = False
     whole_tile: bool = False
-    by_pieces: bool = False
+    fits_tiles: bool = False
 
 
 @dataclass(frozen=True)
 class Method:
-    """A method lives in the module of its name, whose `reconstruct(context, stack)` gives an `Outcome`.
+    """A direct method lives in the module of its name, whose `solve` gives an `Outcome`. The fits live in `joint/`.
 
     Attributes:
         takes: the settings that only some methods use, and that this one does.
         intermediates: what it can save beside the image.
-        tunable: whether its outcome can be finished again with another `xi` and `epsilon`.
+        tunable: whether it is built on the paper's stages. It then measures the aperture and the drift first, and its
+            outcome can be finished again with another `xi` and `epsilon`.
         structured: whether it uses the patterns to reach beyond the widefield cutoff.
     """
 
@@ -53,8 +54,8 @@ METHODS = {
     method.name: method
     for method in (
         Method("pe-sims-pr", ("known_patterns",), _PE_SIMS, True, Footprint(by_halves=True)),
-        Method("auto", ("known_patterns", "light"), _JOINT, footprint=Footprint(by_pieces=True)),
-        Method("joint", ("known_patterns", "light"), _JOINT, footprint=Footprint(by_pieces=True)),
+        Method("auto", ("known_patterns", "light"), _JOINT, footprint=Footprint(fits_tiles=True)),
+        Method("joint", ("known_patterns", "light"), _JOINT, footprint=Footprint(fits_tiles=True)),
         Method("pe-sims", ("known_patterns",), _PE_SIMS, True, Footprint(by_halves=True)),
         Method("refined", ("known_patterns",), _PE_SIMS, True, Footprint(by_halves=True, refines=True)),
         Method("widefield", structured=False),

@@ -47,7 +47,7 @@ OPTIONS = {
         Option("z_step_nm", float, OPTICS, "The distance between the planes of a focal series.", "NM"),
         Option("refractive_index", float, OPTICS, "Of the immersion, for --volume: 1.33 for water, 1.52 for oil.", "N"),
         Option("calibrate", bool, OPTICS, "Measure the real aperture and the drift from the frames (the default)."),
-        Option("offset", str, CAMERA, "Dark level in counts, or a dark image.", "COUNTS|FILE", True),
+        Option("offset", str, CAMERA, "Dark level in counts, or a file of darks.", "COUNTS|FILE", True),
         Option("flat_field", str, CAMERA, "Image of a uniform sample, without offset.", "FILE", True),
         Option("hot_pixels", bool, CAMERA, "Replace hot pixels from their neighbours (the default)."),
         Option("repair", bool, CAMERA, "Find bad frames and pixels, and correct them or leave them out (the default)."),
@@ -98,7 +98,9 @@ OPTIONS = {
         Option("roi", str, SELECTION, "Another name for --region.", "Y0:Y1,X0:X1"),
         Option("frames", str, SELECTION, "Only the first N frames, or START:STOP.", "RANGE"),
         Option("skip_frames", str, SELECTION, "Leave these out of each image, counting from 0.", "0,7,20-24"),
-        Option("save", str, OUTPUT, f"Add {', '.join(INTERMEDIATES)}; bare, all but patterns.", "[NAMES]"),
+        Option(
+            "save", str, OUTPUT, f"Add {', '.join(INTERMEDIATES)}; bare, all but patterns and uncertainty.", "[NAMES]"
+        ),
         Option("report", str, OUTPUT, "Write an HTML report; bare, beside the output.", "[FILE.html]"),
         Option("backend", str, COMPUTE, f"{_either(choices.BACKENDS)}.", "NAME", choices=choices.BACKENDS),
         Option("device", int, COMPUTE, "The GPU's index."),

@@ -12,21 +12,24 @@ import numpy as np
 from ..backends import fourier
 from ..backends.base import Backend, is_on_gpu
 from ..dataflow import blas
-from ..dataflow.context import Progress, Shared
+from ..dataflow.context import Progress
 from ..dataflow.meter import Meter, Onward, Part
-from ..dataflow.shelf import Shelves
+from ..dataflow.scratch import Scratch
 from ..dataflow.stack import checked
 from ..dataflow.stopwatch import Stopwatch
 from ..errors import InputError, SettingsError
+from ..optics.focus import COARSE, Focus
+from ..optics.pupil import Pupil
+from ..pipeline.next_plane import Precedent
 from ..planning import boxes, host
 from ..planning.budget import BASELINE, FREE_SHARE
 from ..result import DataWarning, Volume
 from ..settings import Settings
+from ..tiling.stitching import add_tile
 from . import calibration
 from .box import Box
-from .focus import COARSE, Focus
 from .gathering import Gathered, gather
-from .views import Lesson, Views
+from .views import Views, VolumeModel
 
 #: The share of the memory in which images may wait. The rest is for the work on a plane, or on the boxes.
 WAITING = 0.4
@@ -39,6 +42,8 @@ RIM = 8
 def require_a_method(settings: Settings) -> None:
     if settings.method not in ("auto", "joint"):
         raise SettingsError(f"a volume is fitted by auto or joint, not by {settings.method}; leave the method out")
+    if settings.uncertainty:
+        raise SettingsError("a volume has no uncertainty; reconstruct one plane to see it")
     if settings.keep_patterns:
         raise SettingsError("a volume keeps no patterns; reconstruct one plane to see them")
 
@@ -69,24 +74,29 @@ class _Planes(Sequence[Any]):
 
 
 def _solve(
-    backend: Backend, gathered: Gathered, lesson: Lesson, block: boxes.Block, upsampling: int, part: Part
+    backend: Backend, gathered: Gathered, model: VolumeModel, block: boxes.Block, upsampling: int, part: Part
 ) -> list[np.ndarray]:
-    """The block's share of the volume, and of the mean's own solution."""
-    box = Box(backend, lesson.focus, block, part=part)
-    views = Views(box, gathered, lesson)
-    solver = calibration.solved_mean(box, lesson.focus, views.mean())
-    alone = box.deliver(solver.specimen * lesson.unit, upsampling)
-    others = views.bands(solver) if gathered.bands else [views.section(*lesson.section)] if lesson.section else []
+    """The block's part of the volume, and of the mean's own solution."""
+    box = Box(backend, model.focus, block, part=part)
+    views = Views(box, gathered, model)
+    solver = calibration.solved_mean(box, model.focus, views.mean())
+    alone = box.deliver(solver.specimen * model.unit, upsampling)
+    others = views.bands(solver) if gathered.bands else [views.section(*model.section)] if model.section else []
     for view in others:
         solver.add(view)
     del views
     solver.advance(calibration.STEPS[1])
-    image = box.deliver(solver.specimen * lesson.unit, upsampling)
+    image = box.deliver(solver.specimen * model.unit, upsampling)
     part.finish()
     return [image, alone]
 
 
-def _widefield(backend: Backend, gathered: Gathered, out: np.ndarray, shelves: Shelves) -> None:
+def _add_block(backend: Backend, whole: np.ndarray, block: boxes.Block, part: np.ndarray, upsampling: int) -> None:
+    for plane, (image, share) in enumerate(zip(part, block[0].share().tolist(), strict=True), block[0].start):
+        add_tile(backend.host, whole[plane], block[1:], image * share, upsampling)
+
+
+def _widefield(backend: Backend, gathered: Gathered, out: np.ndarray, scratch: Scratch) -> None:
     for plane, gain in enumerate(gathered.gains.tolist()):
         image, samples = backend.upload(gathered.mean[plane] / gain), out.shape[1] // gathered.mean.shape[1]
         rows, columns = (np.pad(np.arange(n), RIM, "symmetric") for n in image.shape)
@@ -94,7 +104,7 @@ def _widefield(backend: Backend, gathered: Gathered, out: np.ndarray, shelves: S
             backend, backend.gather(image, rows, columns), (len(rows) * samples, len(columns) * samples)
         )
         out[plane] = backend.download(fine)[(slice(RIM * samples, -RIM * samples),) * 2]
-        shelves.rest()
+        scratch.evict()
 
 
 def _budgets(backend: Backend, settings: Settings) -> tuple[float, Settings]:
@@ -121,14 +131,16 @@ def reconstruct_on(
     settings: Settings,
     progress: Progress | None = None,
     least_upsampling: int = 1,
-) -> Volume:
+    precedent: Precedent | None = None,
+) -> tuple[Volume, Precedent]:
+    """The volume, and what the next one of a series is to be given."""
     require_a_method(settings)
     _require_a_series(series)
     planes, optics, timed, report = _Planes(series), focus.optics, Stopwatch(backend), Onward(progress)
     if optics.psf is not None and optics.psf.stack is not None:
         focus = focus.like(optics.psf)
     (room, own), shape = _budgets(backend, settings), (len(planes), *planes[0].shape[1:])
-    itemsize, shelves = np.dtype(backend.real).itemsize, Shelves(room)
+    itemsize, scratch = np.dtype(backend.real).itemsize, Scratch(room)
     with backend.active():
         budget = _room_for_boxes(backend, own)
     # Two at once, so that the usual machine has work for more than one thread.
@@ -136,22 +148,25 @@ def reconstruct_on(
     share = SHARES[planes[0].shape[0] > 16]
     with timed("planes"):
         gathered = gather(
-            backend, planes, optics, own, Shared(least_upsampling), shelves, lambda done: report(share * done)
+            backend, planes, optics, own, precedent, least_upsampling, scratch, lambda done: report(share * done)
         )
-    teacher = gathered.teacher
-    upsampling = teacher.image.shape[0] // shape[1]
-    image, alone, widefield = (shelves.new((shape[0], *teacher.image.shape)) for _ in range(3))
+    reference, settled = gathered.reference, gathered.precedent
+    if (known := settled.calibration.pupil_in_depth) is not None:
+        focus = dataclasses.replace(focus, pupil=known)
+    fit_pupil = known is None and (settings.calibrate or focus != focus.ideal)
+    upsampling = reference.image.shape[0] // shape[1]
+    image, alone, widefield = (scratch.new((shape[0], *reference.image.shape)) for _ in range(3))
     meter, itself = Meter(lambda done: report(share + (1 - share) * done)), SHARES[2] / (1 - share)
 
     def solve(block: boxes.Block) -> list[np.ndarray]:
         part = Part(meter, (1 - itself) / len(blocks), sum(calibration.STEPS))
-        return _solve(backend, gathered, lesson, block, upsampling, part)
+        return _solve(backend, gathered, model, block, upsampling, part)
 
     with backend.active(), blas.one_thread(), meter.reporting():
         backend.begin("volume")
         with timed("calibration"):
             part = Part(meter, itself, 5 * calibration.STEPS[0])
-            lesson, warnings = calibration.learn(backend, gathered, focus, settings.calibrate, part)
+            model, warnings = calibration.calibrate(backend, gathered, focus, fit_pupil, part)
             part.finish()
         with timed("volume"):
             at_once = min(int(budget / boxes.box_bytes(blocks[0], optics, focus.reach, itemsize)), backend.threads)
@@ -159,12 +174,10 @@ def reconstruct_on(
             share_out = backend.map if min(at_once, len(blocks)) > 1 else map
             solved = itertools.chain.from_iterable(share_out(solve, some) for some in groups)
             for block, parts in zip(blocks, solved, strict=True):
-                scales = zip(block, (1, upsampling, upsampling), strict=True)
-                place = tuple(slice(span.start * n, (span.start + span.length) * n) for span, n in scales)
-                for whole, own_share in zip((image, alone), parts, strict=True):
-                    whole[place] += own_share
-                shelves.rest()
-            _widefield(backend, gathered, widefield, shelves)
+                for whole, own_part in zip((image, alone), parts, strict=True):
+                    _add_block(backend, whole, block, own_part, upsampling)
+                scratch.evict()
+            _widefield(backend, gathered, widefield, scratch)
         images: dict[str, Any] = {"image": image, "widefield": widefield, "widefield_deconvolved": alone}
         if backend.name == "cuda" and is_on_gpu(planes[0]):
             images = {name: backend.upload(each) for name, each in images.items()}
@@ -173,21 +186,27 @@ def reconstruct_on(
         message = f"the z step of {focus.z_step_nm:g} nm is too coarse to resolve more in depth than widefield does"
         warnings.append(DataWarning("coarse-step", message, f"record steps of {focus.best_step_nm:.0f} nm"))
     kept = {
-        name: getattr(teacher, name) for name in ("pixel_size_nm", "optics", "device", "backend_reason", "measurements")
+        name: getattr(reference, name)
+        for name in ("pixel_size_nm", "optics", "device", "backend_reason", "measurements")
     }
-    return Volume(
+    if fit_pupil:
+        measured = dataclasses.replace(settled.calibration, pupil_in_depth=Pupil(*map(float, model.focus.pupil)))
+        settled = dataclasses.replace(settled, calibration=measured)
+    volume = Volume(
         **images,
         **kept,
         covariance=None,
         shading=None,
         patterns=None,
-        settings=dataclasses.replace(teacher.settings, memory_limit=settings.memory_limit),
+        settings=dataclasses.replace(reference.settings, memory_limit=settings.memory_limit),
         timings=timed.seconds(),
         warnings=(*gathered.warnings, *warnings),
-        method_reason=teacher.method_reason,
-        fit=teacher.fit,
+        method_reason=reference.method_reason,
+        fit=reference.fit,
         z_step_nm=focus.z_step_nm,
         refractive_index=focus.refractive_index,
-        spherical_rad=lesson.focus.spherical,
+        spherical_rad=model.focus.pupil.spherical,
+        calibration=settled.calibration,
         plane_brightness=np.where(np.isfinite(gathered.noise[0]), gathered.gains, 0),
     )
+    return volume, settled

@@ -1,6 +1,6 @@
-"""A piece of the volume inside a margin where nothing was recorded, and its transforms.
+"""A block of the volume as a padded tile with depth, and its transforms.
 
-The margin makes it periodic. In depth it holds the specimen beyond the first and the last plane.
+In depth, the margin holds the specimen beyond the first and the last plane.
 """
 
 from __future__ import annotations
@@ -14,12 +14,12 @@ from ..arrays import Array
 from ..backends import fourier
 from ..backends.base import Backend
 from ..dataflow.meter import Part
-from ..joint.nodes import Nodes
+from ..optics.focus import FREQUENCIES, Focus
 from ..planning.boxes import Block, box_grids
-from .focus import FREQUENCIES, Focus
+from ..tiling.padded import PaddedTile
 
 
-class Box:
+class Box(PaddedTile):
     """
     Attributes:
         shape: of its volumes. The recorded planes start at `reach`.
@@ -30,9 +30,8 @@ class Box:
     def __init__(
         self, backend: Backend, focus: Focus, block: Block, rate: float = 1.0, part: Part | None = None
     ) -> None:
-        self.part = part or Part()
-        self.backend, self.xp, self.block, self.reach = backend, backend.xp, block, focus.reach
-        self.grids = grids = box_grids(block[1:], focus.optics, rate)
+        super().__init__(backend, block[1:], grids := box_grids(block[1:], focus.optics, rate), part)
+        self.block, self.reach = block, focus.reach
         count = block[0].length + 2 * self.reach
         self.shape, self.depths = (count, *grids.fine), np.fft.fftfreq(count, 1 / count).round()
         self.frequency, self.axial = self.frequencies(), np.fft.fftfreq(count)
@@ -79,14 +78,6 @@ class Box:
         flat = (each.reshape(-1, each.shape[-1]) if np.ndim(each) else each for each in operands)
         return self.backend.pointwise(formula, *flat).reshape(operands[0].shape)
 
-    def nodes(self, spacing: float) -> Nodes:
-        return Nodes(self.backend, self.grids, self.grids.fine, spacing)
-
-    def positions(self) -> list[np.ndarray]:
-        """Of the samples along y and x, in camera pixels from the field's corner."""
-        along = zip(self.block[1:], self.grids.fine, self.grids.pitch, strict=True)
-        return [span.start - self.grids.before + np.arange(n) * pitch for span, n, pitch in along]
-
     def recorded(self, weights: np.ndarray, rim: float = 0.0) -> Array:
         """A volume: each plane's weight, from `rim` PSF widths inside the recorded pixels on, and 0 elsewhere."""
         y, x = (
@@ -99,30 +90,17 @@ class Box:
 
     def fetch(self, images: np.ndarray, field: tuple[int, ...]) -> Array:
         """From (planes, y, x) over the whole `field`, with any whole number of samples to a camera pixel."""
-        backend, grids, samples = self.backend, self.grids, images.shape[-1] // field[-1]
+        samples = images.shape[-1] // field[-1]
         scales = zip(self.block, (1, samples, samples), strict=True)
         own = np.array(images[tuple(slice(s.start * n, (s.start + s.length) * n) for s, n in scales)])
-        rows, columns = (
-            np.pad(np.arange(n * samples), (grids.before * samples, (extent - grids.before - n) * samples), "symmetric")
-            for n, extent in zip(grids.recorded, grids.extent, strict=True)
-        )
-        fine = fourier.resample(backend, backend.gather(backend.upload(own), rows, columns), grids.fine)
-        return fine.take(backend.upload(self._sources), 0)
+        return self.onto_fine_grid(self.backend.upload(own)).take(self.backend.upload(self._sources), 0)
 
     def deliver(self, volume: Array, upsampling: int) -> np.ndarray:
-        """The recorded part of a positive volume on the output grid, on the host, times this box's share."""
-        grids, (z, y, x) = self.grids, self.block
-        shape, before = (grids.extent[0] * upsampling, grids.extent[1] * upsampling), grids.before * upsampling
-        rows, columns = (before + np.arange(span.length * upsampling) for span in (y, x))
-        out, shares = np.empty((z.length, len(rows), len(columns)), self.backend.real), z.share().tolist()
-        run = max((1 << 21) // math.prod(shape), 1)
+        """The recorded part of a positive volume on the output grid, on the host."""
+        z, y, x = self.block
+        out = np.empty((z.length, y.length * upsampling, x.length * upsampling), self.backend.real)
+        run = max((1 << 21) // (math.prod(self.grids.extent) * upsampling**2), 1)
         for first in range(0, z.length, run):
-            some = volume[self.planes][first : first + run]
-            if shape[0] < grids.fine[0] or shape[1] < grids.fine[1]:
-                whole = self.xp.maximum(fourier.resample(self.backend, some, shape), 0)
-            else:  # the root's interpolation keeps the light whole and in its place, and does not ring
-                whole = self.xp.square(fourier.resample(self.backend, self.xp.sqrt(some), shape))
-            part = self.backend.gather(whole, rows, columns, (y.share(upsampling), x.share(upsampling)))
-            out[first : first + run] = self.backend.download(part)
-        out *= np.array(shares, out.dtype)[:, None, None]
+            roots = self.xp.sqrt(volume[self.planes][first : first + run])
+            out[first : first + run] = self.backend.download(self.onto_output_grid(roots, upsampling))
         return out

@@ -1,4 +1,4 @@
-"""What one patch of the volume teaches: the aberration, and how the light's views relate to the mean.
+"""What is measured on one region of the volume: the aberration, and how the light's views relate to the mean.
 
 The mean needs no knowledge of the light. So it is solved alone, and the other views are regressed on that solution.
 """
@@ -9,45 +9,45 @@ import dataclasses
 import math
 
 import numpy as np
-import scipy.ndimage
 
 from ..arrays import Array
 from ..backends import fourier
 from ..backends.base import Backend
 from ..dataflow.meter import Part
+from ..optics.focus import Focus
 from ..planning.boxes import Block
 from ..planning.tiles import Span
 from ..result import DataWarning
+from ..tiling.regions import best_region
 from .box import Box
-from .focus import Focus
 from .gathering import Gathered
 from .solver import Solver, View
-from .views import Lesson, Views
+from .views import Views, VolumeModel
 
-#: In PSF widths, and in reaches of the focus.
-PATCH, PATCH_DEPTH = 30.0, 4
+#: The calibration region's side in PSF widths, and its depth in reaches of the focus.
+REGION, REGION_DEPTH = 30.0, 4
 #: In cutoffs: the band in which the mean is surest of the specimen.
 SURE = 0.15, 0.6
 #: Steps on the mean alone, and then with the other views.
 STEPS = 12, 12
-#: The aberrations that are tried lie this far apart, up to the second figure. The mean needs only the third share of
-#: the samples.
+#: The aberrations that are tried lie `STRIDE` radians apart, up to `MOST_ABERRATION`. The mean alone needs only the
+#: share `RATE` of the samples along each axis.
 STRIDE, MOST_ABERRATION, RATE = 0.2, 1.0, 0.65
 #: An aberration is believed if it lowers the misfit by this share.
 SUPPORT = 0.02
 #: A section's weight times the variance of what the mean does not bear out. By trial: for most light,
 #: and for that of high contrast which was fitted frame by frame.
 SECTION_TRUST = (0.8, 5.0)
-#: A sound volume leaves less than this share of the mean's detail unexplained, beyond the noise, and its other views
-#: correlate with that detail by more than the second figure.
+#: A sound volume leaves less than `MOST_UNEXPLAINED` of the mean's detail unexplained, beyond the noise, and its other
+#: views correlate with that detail by more than `LEAST_LIKENESS`.
 MOST_UNEXPLAINED, LEAST_LIKENESS = 0.1, 0.4
 
 
-def _busiest(gathered: Gathered, focus: Focus) -> Block:
+def _calibration_region(gathered: Gathered, focus: Focus) -> Block:
     """Where the planes differ most."""
     shape, unit = gathered.mean.shape, 1 / focus.optics.detection_cutoff
     lengths = [
-        min(n, round(most)) for n, most in zip(shape, (PATCH_DEPTH * focus.reach, *[PATCH * unit] * 2), strict=True)
+        min(n, round(most)) for n, most in zip(shape, (REGION_DEPTH * focus.reach, *[REGION * unit] * 2), strict=True)
     ]
     size, lit = max(min(round(unit), min(shape[1:]) // 2), 1), np.isfinite(gathered.noise[0])
     height, width = (n // size for n in shape[1:])
@@ -55,17 +55,11 @@ def _busiest(gathered: Gathered, focus: Focus) -> Block:
         each[: height * size, : width * size].reshape(height, size, width, size).mean((1, 3)) for each in gathered.mean
     )
     roots = np.sqrt(np.array(list(blocks)).clip(0) / gathered.gains[:, None, None])
-    scales = 1, size, size
-    change = scipy.ndimage.uniform_filter(
-        abs(roots - roots[lit].mean(0)) * lit[:, None, None],
-        [max(n // each, 1) for n, each in zip(lengths, scales, strict=True)],
-        mode="constant",
-    )
+    change = abs(roots - roots[lit].mean(0)) * lit[:, None, None]
+    place = best_region(change, (1, size, size), lengths, shape)
     z, y, x = (
-        Span(n, min(max(int(at) * scale - length // 2, 0), n - length), length, (-math.inf, math.inf), unit)
-        for n, length, scale, at in zip(
-            shape, lengths, scales, np.unravel_index(change.argmax(), change.shape), strict=True
-        )
+        Span(n, own.start, length, (-math.inf, math.inf), unit)
+        for n, own, length in zip(shape, place, lengths, strict=True)
     )
     return z, y, x
 
@@ -82,14 +76,14 @@ def _products(box: Box, where: Array, *volumes: Array) -> np.ndarray:
     return np.asarray(box.backend.download(flat.conj() @ flat.T) / max(float((where * where).sum()), 1e-30), complex)
 
 
-def _scaled(box: Box, gathered: Gathered, focus: Focus) -> Lesson:
+def _scaled(box: Box, gathered: Gathered, focus: Focus) -> VolumeModel:
     """The unit: that of a white specimen which would give the mean its detail."""
-    views = Views(box, gathered, Lesson(focus, 1.0, 1.0))
+    views = Views(box, gathered, VolumeModel(focus, 1.0, 1.0))
     mean, where = views.mean(), box.recorded(np.isfinite(gathered.noise[0]) * 1.0)
     level = math.sqrt(_products(box, where, mean.image).real.item())
     power = _products(box, where, _detail(box, mean.image)).real.item()
     sure = box.backend.upload((box.frequency > SURE[0]) * (box.frequency < SURE[1]) * 1.0)
-    return Lesson(focus, math.sqrt(power / float((abs(mean.filter) ** 2 * sure).mean())) + 1e-6 * level, level)
+    return VolumeModel(focus, math.sqrt(power / float((abs(mean.filter) ** 2 * sure).mean())) + 1e-6 * level, level)
 
 
 def solved_mean(box: Box, focus: Focus, mean: View) -> Solver:
@@ -117,7 +111,7 @@ def _aberrated(views: Views, focus: Focus) -> Focus:
         return min(focus, focus.reversed, key=misfit)
 
     def at(strides: float) -> Focus:
-        return dataclasses.replace(focus, spherical=round(strides * STRIDE, 3))
+        return focus.changed(spherical=round(strides * STRIDE, 3))
 
     found = {each: misfit(at(each)) for each in (-1, 0, 1)}
     while (best := min(found, key=found.__getitem__)) in (min(found), max(found)):
@@ -161,30 +155,30 @@ def _section(views: Views, solver: Solver) -> tuple[tuple[float, float], float]:
     ), likeness
 
 
-def learn(
-    backend: Backend, gathered: Gathered, focus: Focus, calibrate: bool, part: Part
-) -> tuple[Lesson, list[DataWarning]]:
-    block = _busiest(gathered, focus)
+def calibrate(
+    backend: Backend, gathered: Gathered, focus: Focus, fit_pupil: bool, part: Part
+) -> tuple[VolumeModel, list[DataWarning]]:
+    block = _calibration_region(gathered, focus)
     box, coarse = Box(backend, focus, block, 1, part), Box(backend, focus, block, RATE, part)
-    if calibrate or focus != focus.ideal:
+    if fit_pupil:
         focus = _aberrated(Views(coarse, gathered, _scaled(coarse, gathered, focus)), focus)
-    lesson = _scaled(box, gathered, focus)
-    views = Views(box, gathered, lesson)
+    model = _scaled(box, gathered, focus)
+    views = Views(box, gathered, model)
     solver, likeness = solved_mean(box, focus, mean := views.mean()), 1.0
     if gathered.bands:
         profiles, likeness = _profiles(views, solver)
-        lesson = dataclasses.replace(lesson, profiles=profiles)
+        model = dataclasses.replace(model, profiles=profiles)
     elif gathered.sections is not None:
         section, likeness = _section(views, solver)
-        lesson = dataclasses.replace(lesson, section=section)
+        model = dataclasses.replace(model, section=section)
     left, power = _misfit(box, solver, mean)
     remedy = "check the z step, the refractive index and the NA, and that the specimen kept still"
     if left > 1 + MOST_UNEXPLAINED * power:
         message = f"the volume leaves {left / power:.0%} of the planes' detail unexplained, so its model does not hold"
-        return lesson, [DataWarning("residual", message, remedy)]
+        return model, [DataWarning("residual", message, remedy)]
     if likeness < LEAST_LIKENESS:
         message = (
             "what the patterns show does not agree with the widefield planes, so the volume gains little from them"
         )
-        return lesson, [DataWarning("residual", message, remedy)]
-    return lesson, []
+        return model, [DataWarning("residual", message, remedy)]
+    return model, []

@@ -1,7 +1,7 @@
 """One pass over the planes, which boils each one's frames down to the images that the volume is solved from.
 
-Under waves, those are linear in the frames: frame_l = mean + sum_k Re(exp(i phase_lk) band_k). Under any other light
-they are the mean, and the plane's own reconstruction: its section.
+Under waves, those are the mean and the bands. Under any other light they are the mean, and the plane's own
+reconstruction: its section.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,19 +17,23 @@ import numpy as np
 
 from ..arrays import on_host
 from ..backends.base import Backend
-from ..dataflow.context import Context, Progress, Shared
-from ..dataflow.shelf import Shelves
-from ..dataflow.stack import Stack
+from ..checks.inspection import Inspection
+from ..dataflow.context import Progress
+from ..dataflow.scratch import Scratch
 from ..errors import InputError, NoSignalError
+from ..methods.common import Outcome
 from ..optics import Optics
-from ..pipeline import one_stack
+from ..pipeline import next_plane, one_stack
+from ..pipeline.next_plane import Precedent
+from ..pipeline.planner import Planner
+from ..preprocess.summary import Screened
 from ..result import DataWarning, Result
 from ..settings import Settings
-from ..stages.survey import survey_frames
-from .teacher import has_bands, recognise, unmixing
+from .bands import Separated, phases_of, separate
+from .reference import Reference, recognise
 
 #: Of the time, for the progress bar.
-TEACHING = 0.2
+REFERENCE_SHARE = 0.2
 #: Defocus loses no light, so a plane with less than this share of the usual was not lit.
 DARK = 0.1
 #: One plane of a thick specimen is expected to draw these, and the volume has its own check.
@@ -41,14 +45,15 @@ class Gathered:
     """Images are (planes, y, x) in counts above the offset, and 0 in planes that lack them.
 
     Attributes:
-        teacher: the reconstruction of the stack that showed the light.
+        reference, precedent: the reconstruction of the stack that showed the light, and what it settled.
         bands: for each wave, the real and the imaginary part.
         noise: (1 + waves, planes): each image's variance over that of one frame; infinite where it is missing.
         gains: each plane's brightness, as the dye bleaches and the lamp flickers.
-        camera: a pixel's variance is the first of these plus the second times its counts.
+        camera: a pixel's dark variance, and the gain on its counts.
     """
 
-    teacher: Result
+    reference: Result
+    precedent: Precedent
     mean: np.ndarray
     bands: list[tuple[np.ndarray, np.ndarray]]
     sections: np.ndarray | None
@@ -57,25 +62,6 @@ class Gathered:
     gains: np.ndarray
     camera: list[float]
     warnings: list[DataWarning]
-
-
-def _unmixed(phases: np.ndarray, context: Context, stack: Stack) -> tuple[np.ndarray, np.ndarray, Any, Any]:
-    backend, survey = context.backend, survey_frames(context, stack)
-    rows, total = unmixing(phases[context.damage.kept]), survey.signal.reshape(1, -1)
-    if len(rows) > 1:
-        total = 0
-        for first, batch in stack.batches(min(context.plan.survey_batch, 16)):
-            counts = (backend.as_real(batch) - survey.offset) * survey.response
-            total = total + backend.upload(rows[:, first : first + len(batch)]) @ counts.reshape(len(batch), -1)
-    variances = (rows**2).sum(1)
-    variances = np.r_[variances[0], variances[1:].reshape(-1, 2).sum(1)]
-    images = backend.download(total).reshape(-1, *stack.shape)
-    return (
-        images,
-        np.where(variances > 0, variances, np.inf),
-        (survey.noise.dark, survey.noise.gain),
-        context.damage.warnings,
-    )
 
 
 def _gains(levels: np.ndarray, lit: np.ndarray) -> np.ndarray:
@@ -101,54 +87,90 @@ def _named(warnings: dict[int, Sequence[DataWarning]]) -> list[DataWarning]:
     ]
 
 
+def _reference(
+    reconstruct_on: Callable[..., Result],
+    settings: Settings,
+    precedent: Precedent | None,
+    plane: int | None,
+    stack: Any,
+) -> Reference:
+    attempts: list[tuple[Result, Separated]] = []
+
+    def one(settings: Settings, keep: one_stack.Keep) -> Result:
+        separated = []
+
+        def separating(screened: Screened, outcome: Outcome, inspection: Inspection) -> None:
+            keep(screened, outcome, inspection)
+            separated.append(separate(screened, phases_of(outcome.fit, stack.shape[0])))
+
+        attempts.append((reconstruct_on(stack, settings=settings, keep=separating), separated[-1]))
+        return attempts[-1][0]
+
+    result, settled = next_plane.reconstruct(one, settings, precedent, None)
+    if "unexplained-light" in settled.faults:
+        # A plane's model may fail on a thick specimen. The volume holds each section against the widefield planes.
+        plain = dataclasses.replace(settings, method="refined", method_origin="auto", calibration=None)
+        result, settled = next_plane.reconstruct(one, plain, None, None)
+    return Reference(result, settled, plane, next(own for each, own in attempts if each.image is result.image))
+
+
+def _of_a_plane(phases: np.ndarray, sectioned: bool, planner: Planner, screened: Screened) -> tuple[Separated, Any]:
+    """Its mean and its bands, and its section if one is wanted and can be had."""
+    separated, section = separate(screened, phases), None
+    if sectioned and separated.images[0].mean(dtype=float) > 0:
+        # A plane with nothing in focus may show no light to fit. Its mean still counts.
+        with contextlib.suppress(InputError):
+            section = one_stack.reconstructed(planner, screened, on_device=False).image
+    return separated, section
+
+
 def gather(
     backend: Backend,
     planes: Sequence[Any],
     optics: Optics,
     settings: Settings,
-    shared: Shared,
-    shelves: Shelves,
+    precedent: Precedent | None,
+    least_upsampling: int,
+    scratch: Scratch,
     progress: Progress,
 ) -> Gathered:
-    one = functools.partial(one_stack.reconstruct_on, backend, optics=optics, settings=settings)
-    teacher, count = (
-        recognise(
-            planes,
-            1 / optics.detection_cutoff,
-            functools.partial(one, shared=shared, progress=lambda done: progress(TEACHING * done)),
-        ),
-        len(planes),
+    reconstruct_on = functools.partial(
+        one_stack.reconstruct_on,
+        backend,
+        optics=optics,
+        progress=lambda done: progress(REFERENCE_SHARE * done),
+        least_upsampling=least_upsampling,
     )
-    shared, fit, (frames, *field) = shared.after(teacher), teacher.fit, planes[0].shape
-    by_bands = has_bands(fit)
-    phases = fit.phases if fit and by_bands else np.empty((frames, 0))
-    # Frames that the teacher left out have no known phase.
-    unknown = np.flatnonzero(fit.brightness == 0).tolist() if fit and by_bands else []
-    plain = dataclasses.replace(settings, skip_frames=(*settings.skip_frames, *unknown))
-    images = [shelves.new((count, *field)) for _ in range(1 + 2 * phases.shape[1])]
-    sections = None if by_bands or (fit and fit.light == "even") else shelves.new((count, *teacher.image.shape))
+    chosen = recognise(
+        planes, 1 / optics.detection_cutoff, functools.partial(_reference, reconstruct_on, settings, precedent)
+    )
+    reference, fit, count, (frames, *field) = chosen.result, chosen.result.fit, len(planes), planes[0].shape
+    phases = phases_of(fit, frames)
+    # Frames that the reference left out have no known phase.
+    unknown = np.flatnonzero(fit.brightness == 0).tolist() if fit and phases.size else []
+    settings = dataclasses.replace(chosen.precedent.apply(settings), skip_frames=(*settings.skip_frames, *unknown))
+    images = [scratch.new((count, *field)) for _ in range(1 + 2 * phases.shape[1])]
+    sections = None if phases.size or (fit and fit.light == "even") else scratch.new((count, *reference.image.shape))
     noise, has_section, levels = np.full((1 + phases.shape[1], count), np.inf), np.zeros(count, bool), np.zeros(count)
     warnings: dict[int, Sequence[DataWarning]] = {}
-    cameras = np.zeros((count, 2))
+    cameras, action = np.zeros((count, 2)), functools.partial(_of_a_plane, phases, sections is not None)
 
     def within(plane: int, done: float) -> None:
-        progress(TEACHING + (1 - TEACHING) * (plane + done) / count)
+        progress(REFERENCE_SHARE + (1 - REFERENCE_SHARE) * (plane + done) / count)
 
     for z in range(count):
-        stack = planes[z]
         with contextlib.suppress(NoSignalError):
-            own, noise[:, z], cameras[z], warnings[z] = one_stack.run(
-                backend, lambda *both: _unmixed(phases, *both), stack, optics, plain, None, shared
-            )
-            levels[z] = own[0].mean(dtype=float)
-            for shelf, image in zip(images, own, strict=True):
-                shelf[z] = image
-        if sections is not None and levels[z] > 0:
-            # A plane with nothing in focus may show no light to fit. Its mean still counts.
-            with contextlib.suppress(InputError):
-                result = one(stack, progress=functools.partial(within, z), shared=shared)
-                sections[z], has_section[z] = on_host(result.image), True
-        shelves.rest()
+            own, section = chosen.separated, reference.image
+            if z != chosen.plane:
+                told = functools.partial(within, z)
+                own, section = one_stack.run(backend, action, planes[z], optics, settings, told, least_upsampling)
+            noise[:, z], cameras[z], warnings[z] = own.noise, own.camera, own.warnings
+            levels[z] = own.images[0].mean(dtype=float)
+            for stored, image in zip(images, own.images, strict=True):
+                stored[z] = image
+            if sections is not None and section is not None:
+                sections[z], has_section[z] = on_host(section), True
+        scratch.evict()
         within(z, 1)
 
     lit = levels > max(DARK * np.quantile(levels, 0.75), 0)
@@ -159,10 +181,11 @@ def gather(
     warnings |= dict.fromkeys(np.flatnonzero(~lit).tolist(), (blank,))
     named = _named(warnings)
     passed = (*_OF_THIN_SPECIMENS, *(each.code for each in named))
-    named += [each for each in teacher.warnings if each.code not in passed]
+    named += [each for each in reference.warnings if each.code not in passed]
     bands = list(zip(images[1::2], images[2::2], strict=True))
     return Gathered(
-        teacher,
+        reference,
+        chosen.precedent,
         images[0],
         bands,
         sections,

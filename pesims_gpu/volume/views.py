@@ -15,14 +15,14 @@ import numpy as np
 from ..arrays import Array
 from ..backends import fourier
 from ..joint import tuning
+from ..optics.focus import Focus
 from .box import Box
-from .focus import Focus
 from .gathering import Gathered
 from .solver import Solver, View
 
-#: Below this many cutoffs, a frame holds light from further away than a box reaches, with this power over its noise.
+#: Below `FAR` cutoffs, a frame holds light from beyond a box's reach, with `FAR_POWER` times the noise's power.
 FAR, FAR_POWER = 0.05, 10.0
-#: A section has lost its smooth part to the haze: likewise.
+#: Below `HAZE` cutoffs, a section has lost light to the haze, with `HAZE_POWER` times the noise's power.
 HAZE, HAZE_POWER = 0.1, 2.0
 #: No PSF is right to better than this share of the specimen's detail, so no view is weighed as if it were.
 LEAST_ERROR = 0.015
@@ -31,8 +31,8 @@ RIM, PHASE_SPACING = 0.5, 8.0
 
 
 @dataclass(frozen=True)
-class Lesson:
-    """What holds for the whole volume.
+class VolumeModel:
+    """How this volume's views see its specimen, in every box alike.
 
     Attributes:
         unit: the counts that the specimen's detail amounts to.
@@ -54,18 +54,18 @@ def _far(frequency: np.ndarray) -> np.ndarray:
 
 
 class Views:
-    def __init__(self, box: Box, gathered: Gathered, lesson: Lesson) -> None:
-        self.box, self.gathered, self.lesson, self._upload = box, gathered, lesson, box.backend.upload
-        self._table = lesson.focus.transfer(box.depths)
+    def __init__(self, box: Box, gathered: Gathered, model: VolumeModel) -> None:
+        self.box, self.gathered, self.model, self._upload = box, gathered, model, box.backend.upload
+        self._table = model.focus.transfer(box.depths)
         span, camera = box.block[0], gathered.camera
         gains = np.pad(gathered.gains[span.start :][: span.length], box.reach, "edge")
-        self._scale = self._upload(1 / (gains[:, None, None] * lesson.unit))
+        self._scale = self._upload(1 / (gains[:, None, None] * model.unit))
         self._mean = self._fetch(gathered.mean)
-        samples = np.prod(box.grids.fine) / np.prod(box.grids.extent) / lesson.unit**2
+        samples = np.prod(box.grids.fine) / np.prod(box.grids.extent) / model.unit**2
         #: Of a frame's noise on the box's grid: the usual one, and each sample's.
-        self._usual = float((camera[0] + camera[1] * lesson.level) * samples)
-        counts = box.xp.maximum(self._mean / self._scale, 0.1 * lesson.level)
-        self._variance = (camera[0] + camera[1] * counts) * (self._scale * lesson.unit) ** 2 * float(samples)
+        self._usual = float((camera[0] + camera[1] * model.level) * samples)
+        counts = box.xp.maximum(self._mean / self._scale, 0.1 * model.level)
+        self._variance = (camera[0] + camera[1] * counts) * (self._scale * model.unit) ** 2 * float(samples)
 
     def _fetch(self, images: np.ndarray) -> Array:
         return self.box.fetch(images, self.gathered.mean.shape) * self._scale
@@ -84,10 +84,10 @@ class Views:
 
     def section(self, factor: float, weight: float) -> View:
         """Scans and speckle reach the specimen through the same pupil, so their contrast fades in depth as its does."""
-        box, backend, optics, fit = self.box, self.box.backend, self.lesson.focus.optics, self.gathered.teacher.fit
+        box, backend, optics, fit = self.box, self.box.backend, self.model.focus.optics, self.gathered.reference.fit
         assert self.gathered.sections is not None
         ideal, ratio = (
-            self.lesson.focus.ideal.transfer(box.depths),
+            self.model.focus.ideal.transfer(box.depths),
             optics.detection_cutoff / optics.illumination_cutoff,
         )
         light = box.looked_up(ideal, box.frequency * ratio) * self._upload((box.frequency > HAZE) * 1.0)
@@ -106,15 +106,15 @@ class Views:
 
     @property
     def is_explicit(self) -> bool:
-        return (fit := self.gathered.teacher.fit) is not None and fit.light != "speckle"
+        return (fit := self.gathered.reference.fit) is not None and fit.light != "speckle"
 
     @property
     def is_sharp(self) -> bool:
-        return self.is_explicit and getattr(self.gathered.teacher.fit, "contrast", 0) > tuning.LOW_CONTRAST
+        return self.is_explicit and getattr(self.gathered.reference.fit, "contrast", 0) > tuning.LOW_CONTRAST
 
     @property
     def waves(self) -> np.ndarray:
-        fit = self.gathered.teacher.fit
+        fit = self.gathered.reference.fit
         return fit.waves if fit is not None and self.gathered.bands else np.empty((0, 2))
 
     def band(self, index: int) -> tuple[Array, Array, Array]:
@@ -127,8 +127,8 @@ class Views:
         return image, where, box.looked_up(self._table, box.frequencies(wave, half=False))
 
     def shapes(self, index: int) -> np.ndarray:
-        """(3, depths): those of `Lesson.profiles`. A wave that no beam along the axis can make has only the first."""
-        focus, frequency = self.lesson.focus, float(np.hypot(*self.waves[index]))
+        """(3, depths): those of `VolumeModel.profiles`. A wave that no axial beam can make has only the first."""
+        focus, frequency = self.model.focus, float(np.hypot(*self.waves[index]))
         turns = 2 * np.pi * focus.lag(frequency / focus.optics.detection_cutoff, focus.optics.excitation_nm)
         possible = frequency < 0.6 * focus.optics.illumination_cutoff
         beats = (possible * each(turns * self.box.depths) for each in (np.cos, np.sin))
@@ -145,7 +145,7 @@ class Views:
 
     def _in_phase(self, image: Array, where: Array, expected: Array) -> Array:
         """Waves bend across the field, and their frequency is not exact. The mean's solution shows by how much."""
-        nodes, product = self.box.nodes(PHASE_SPACING), (image.conj() * expected * where).sum(0)
+        nodes, product = self.box.nodes(self.box.grids.fine, PHASE_SPACING), (image.conj() * expected * where).sum(0)
         real, imaginary = (nodes.gather(self.box.xp.ascontiguousarray(each)) for each in (product.real, product.imag))
         real, imaginary = (nodes.spread(each + 0.05 * each.mean()) for each in (real, imaginary))
         return image * ((real + 1j * imaginary) / (self.box.xp.hypot(real, imaginary) + 1e-30))
@@ -158,7 +158,7 @@ class Views:
 
     def bands(self, solver: Solver) -> Iterator[View]:
         """Waves of one shape in depth see different lateral frequencies, so they make one view, with white noise."""
-        box, backend, profiles = self.box, self.box.backend, self.lesson.profiles
+        box, backend, profiles = self.box, self.box.backend, self.model.profiles
         assert profiles is not None
         spectrum, beats = (
             self.whole_spectrum(solver.specimen),

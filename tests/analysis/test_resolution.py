@@ -4,6 +4,7 @@ import pytest
 from pesims_gpu import Regularizers, reconstruct, reconstruct_file
 from pesims_gpu.analysis import resolution
 from pesims_gpu.pipeline.executor import Executor
+from tests.joint.benches import moving, recorded
 from tests.plain import Plain
 from tests.support import OPTICS, OPTIONS, small_scene
 
@@ -62,3 +63,10 @@ def test_the_report_says_when_nothing_was_gained_or_could_be_measured(tmp_path):
         maps = {"offset": np.full(frames.shape[1:], 100.0), "flat_field": np.ones(frames.shape[1:])}
         reconstruct_file(frames, tmp_path / "out.ome.tif", report=True, overwrite=True, **OPTIONS | maps)
         assert words in (tmp_path / "out.html").read_text()
+
+
+@pytest.mark.parametrize("method", ["auto", "pe-sims-pr"])
+def test_no_gain_is_claimed_where_no_light_explains_the_frames(tmp_path, method):
+    frames = recorded(moving(30 if method == "auto" else 7))
+    reconstruct_file(frames, tmp_path / "out.ome.tif", method=method, report=True, **OPTIONS)
+    assert "no gain" in (tmp_path / "out.html").read_text()

@@ -13,7 +13,7 @@ from pesims_gpu.backends.cpu import CpuBackend
 from pesims_gpu.backends.portable import NumpyBackend
 from pesims_gpu.backends.positive import PositiveStep
 from pesims_gpu.planning.grids import Grids
-from pesims_gpu.stages.transfer import detection_otf
+from pesims_gpu.preprocess.transfer import detection_otf
 from tests.support import OPTICS, difference
 
 EXACT = NumpyBackend(real=np.float64)
@@ -51,17 +51,13 @@ def test_the_kernels_match_the_portable_chain(seed, height, width, count):
 
 
 def random_step(rng, shape):
-    root, ahead, curvature, boost, stiffness = (0.5 + rng.random(shape, np.float32) for _ in range(5))
-    return PositiveStep(
-        root, ahead, rng.normal(0, 0.2, shape).astype("f4"), curvature, boost, stiffness, 0.7, 0.8, 0.7, 0.6, 0.4
-    )
+    root, ahead, curvature, boost = (0.5 + rng.random(shape, np.float32) for _ in range(4))
+    return PositiveStep(root, ahead, rng.normal(0, 0.2, shape).astype("f4"), curvature, boost, 0.7, 0.8, 0.7, 0.6, 0.4)
 
 
-def test_without_boost_and_smoothing_a_small_positive_step_is_richardson_and_lucys():
+def test_without_boost_a_small_positive_step_is_richardson_and_lucys():
     step = random_step(np.random.default_rng(0), (12, 20))
-    step = dataclasses.replace(
-        step, descent=step.descent / 100, boost=0 * step.boost, stiffness=0 * step.boost, length=1, momentum=0
-    )
+    step = dataclasses.replace(step, descent=step.descent / 100, boost=0 * step.boost, length=1, momentum=0)
     assert EXACT.positive_step(step)[2] / step.ahead**2 == pytest.approx(1 + step.descent / step.curvature, abs=1e-4)
 
 

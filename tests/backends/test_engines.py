@@ -12,7 +12,7 @@ from pesims_gpu.backends.cpu import CpuBackend, strip_fft
 from pesims_gpu.backends.cpu.layout import Buffer
 from pesims_gpu.backends.portable import NumpyBackend
 from pesims_gpu.planning.grids import Grids, Reassignment
-from pesims_gpu.stages.transfer import detection_otf, illumination_otf
+from pesims_gpu.preprocess.transfer import detection_otf, illumination_otf
 from tests.plain import Plain
 from tests.support import difference
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from pesims_gpu import reconstruct
 from pesims_gpu.backends import fourier, portable_images
 from pesims_gpu.backends.cpu import CpuBackend, compiler, formulas, images
-from pesims_gpu.stages import transfer
+from pesims_gpu.preprocess import transfer
 from tests.support import OPTICS, difference, small_scene
 
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from pesims_gpu.backends.cpu import CpuBackend
 from pesims_gpu.backends.forward import LABELS, Model, Recording, Weighing, group_count, in_groups
 from pesims_gpu.backends.portable import NumpyBackend
-from pesims_gpu.planning.pieces import PieceGrids
+from pesims_gpu.planning.fit_tiles import FitGrids
 from tests.support import difference
 
-GRIDS = PieceGrids((24, 36), 2, 1, 3, extent=(60, 84), data=(30, 42), fine=(36, 50), unit=1 / 0.15)
+GRIDS = FitGrids((24, 36), 2, 1, 3, extent=(60, 84), data=(30, 42), fine=(36, 50), unit=1 / 0.15)
 EXACT = NumpyBackend(real=np.float64)
 RESIDUAL = Weighing(held_out=True)
 
@@ -101,7 +101,7 @@ def test_the_kernels_match_the_portable_code(seed, count, warped, own_patterns, 
     with CpuBackend(2, lanes) as backend:
         ours, theirs = backend.operator(GRIDS, recording), EXACT.operator(GRIDS, recording)
         for each in (ours, theirs):
-            each.subtract(frames[0], less)
+            each.load(frames[0], less)
         assert difference(ours.frames(frames), theirs.frames(frames)) < 1e-6
         assert difference(ours.predict(model, frames), theirs.predict(model, frames)) < 1e-5
         sums, expected = (each.project(model, frames, weighing) for each in (ours, theirs))

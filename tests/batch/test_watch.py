@@ -17,11 +17,10 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule
 
-from pesims_gpu import read_provenance, reconstruct
+from pesims_gpu import atomic, read_provenance, reconstruct
 from pesims_gpu.batch.items import Batch
 from pesims_gpu.batch.local import LocalRunner
 from pesims_gpu.batch.watch import Watch
-from pesims_gpu.io import atomic
 from pesims_gpu.series import reconstruction
 from tests.batch.night import rows, statuses
 from tests.io import makers

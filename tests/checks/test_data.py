@@ -75,7 +75,7 @@ def noisy(mean):
         ("non-uniform-illumination", lambda: codes(small_scene(shape=(256, 256), frames=36).frames[:24])),
         ("few-frames", lambda: codes(stack(illumination="speckle")[:9])),
         ("low-modulation", lambda: codes(noisy(0.99 * stack().mean(0) + 0.01 * stack()))),
-        ("pattern-covariance", lambda: codes(sinusoids())),
+        ("pattern-covariance", lambda: codes(sinusoids(), method="pe-sims-pr")),
         ("drift", lambda: codes(drifting(stack()))),
         ("drift", lambda: codes(drifting(stack(illumination="speckle", frames=100)[:60]), calibrate=False)),
         ("bleaching", lambda: codes((stack() - 100.0) * np.geomspace(1, 0.5, 36)[:, None, None] + 100)),
@@ -87,6 +87,24 @@ def noisy(mean):
 )
 def test_each_fault_draws_its_warning(code, attempt):
     assert code in attempt()
+
+
+@pytest.mark.parametrize("method", ["pe-sims-pr", "auto"])
+def test_with_no_offset_given_the_estimate_is_used_and_named(method):
+    frames = stack(photons=400) + 400
+    result, told = (reconstruct(frames, OPTICS, method=method, offset=each) for each in (None, 500))
+    (warning,) = result.warnings
+    assert result.settings.offset == pytest.approx(500, abs=10)
+    assert f"{result.settings.offset:g} counts were taken" in warning.message
+    assert np.corrcoef(result.image.ravel(), told.image.ravel())[0, 1] > 0.99
+
+
+@pytest.mark.parametrize("method", ["pe-sims-pr", "auto"])
+@pytest.mark.parametrize("pixel", [100, 150])
+def test_undersampling_goes_by_the_stated_optics(method, pixel):
+    frames, optics = stack(flaws=Flaws(aperture=0.65)), dataclasses.replace(OPTICS, pixel_size_nm=pixel)
+    found = codes(frames[:, :: pixel // 50, :: pixel // 50], optics, method=method)
+    assert ("undersampling" in found) == (pixel > OPTICS.resolution_nm / 2)
 
 
 @pytest.mark.parametrize("direction", [(1, 0), (0, -1), (0.7, 0.7)])
@@ -111,7 +129,8 @@ def test_light_of_a_few_frequencies_is_not_to_be_believed(specimen, frequency, d
         (1 + np.cos((np.indices((128, 128)).T + shift) @ waves)).sum(-1) for shift in 100 * rng.random((frames, 2))
     ]
     images = plain.apply(plain.h, truth * np.array(light))
-    warnings = reconstruct(noisy(100 + 1000 * images / images.max()), OPTICS, offset=100, iterations=20).warnings
+    frames = noisy(100 + 1000 * images / images.max())
+    warnings = reconstruct(frames, OPTICS, offset=100, iterations=20, method="pe-sims-pr").warnings
     assert any(each.code == "pattern-covariance" and "not to be believed" in each.message for each in warnings)
 
 
@@ -120,5 +139,5 @@ def test_real_stacks_draw_the_right_warnings():
         assert codes(uniform[...], Optics(1.25, 600, 65)) - {"optics-mismatch"} == {"non-uniform-illumination"}
     folder = sample("data/mitochondria-sinusoid")
     frames, dark = (tifffile.imread(folder / name) for name in ("raw_images.tif", "offset_map.tif"))
-    assert "pattern-covariance" in codes(frames, Optics(1.3, 660, 65), offset=dark)
+    assert "pattern-covariance" in codes(frames, Optics(1.3, 660, 65), offset=dark, method="pe-sims-pr")
     assert codes(tifffile.imread(sample("data/actin-multispot/raw.tif")), Optics(1.49, 685, 65)) == set()

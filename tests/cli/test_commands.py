@@ -10,7 +10,7 @@ import pytest
 import tifffile
 
 from pesims_gpu import read_provenance, reconstruct
-from pesims_gpu.stages import covariance
+from pesims_gpu.pesims import covariance
 from tests.support import COMMAND, FLAGS, OPTICS, pesims, small_scene
 
 
@@ -43,7 +43,7 @@ def test_the_output_is_the_librarys_image_first_and_the_printed_settings_repeat_
         ("raw.tif -o a.ome.tif OPTICS --wavelength 0.52", "did you mean 520"),
         ("raw.tif -o a.ome.tif OPTICS --offset 60000", "above the signal"),
         ("raw.tif -o a.ome.tif OPTICS --offset dark.tif", "does not exist"),
-        ("raw.tif -o a.ome.tif OPTICS --frames 3", "too few frames"),
+        ("raw.tif -o a.ome.tif OPTICS --frames 2", "too few frames"),
         ("raw.tif -o a.ome.tif OPTICS --save shadng", "did you mean 'shading'"),
         ("raw.tif -o a.ome.tif OPTICS --method msim --lattice 17", "pitch="),
         ("raw.tif -o a.ome.tif OPTICS --memory-limit 1MB", "allow"),

@@ -72,10 +72,8 @@ def operator(run, rng):
 
 def positive_step(run, rng):
     for shape in ((4, 5), (19, 27)):
-        root, ahead, curvature, boost, stiffness = 0.1 + rng.random((5, *shape))
-        step = PositiveStep(
-            root, ahead, rng.normal(0, 0.3, shape), curvature, boost, stiffness, 0.75, 0.9, 0.5, 0.7, 0.2
-        )
+        root, ahead, curvature, boost = 0.1 + rng.random((4, *shape))
+        step = PositiveStep(root, ahead, rng.normal(0, 0.3, shape), curvature, boost, 0.75, 0.9, 0.5, 0.7, 0.2)
         assert_allclose(CudaBackend.positive_step(Launching(run), step), take_step(np, step), rtol=1e-4)
 
 

@@ -68,12 +68,12 @@ def test_a_limit_holds_for_all_that_the_driver_gives_stack_after_stack(card, sha
     assert difference(images[2], on("numpy", frames, iterations=2).image) < 1e-3
 
 
-def test_the_joint_fit_keeps_a_stack_on_the_card_only_if_no_piece_must_shrink_for_it():
+def test_the_joint_fit_keeps_a_stack_on_the_card_only_if_no_tile_must_shrink_for_it():
     frames = np.broadcast_to(np.uint16(0), (25, 2048, 2048))
     ample = planned(frames, OPTICS, 10**11, method="joint")
     tight = planned(frames, OPTICS, 10**11, method="joint", memory_limit=ample.bytes - 1)
     assert (ample.resident, tight.resident) == (True, False)
-    assert (tight.longest_piece, tight.bytes) == (ample.longest_piece, ample.bytes - frames.nbytes)
+    assert (tight.longest_tile, tight.bytes) == (ample.longest_tile, ample.bytes - frames.nbytes)
 
 
 @pytest.mark.long

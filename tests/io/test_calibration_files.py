@@ -68,7 +68,7 @@ def test_a_dark_stack_is_averaged_a_frame_at_a_time(tmp_path):
     frames = np.random.default_rng(0).poisson(100, (200, 128, 128)).astype("u2")
     path = tagged(tmp_path / "dark.tif", frames, axes="TYX")
     tracemalloc.start()
-    (mean,) = calibration_files.mean_images(path, "--offset", 1)
+    ((mean, _),) = calibration_files.mean_images(path, "--offset", 1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert np.allclose(mean, frames.mean(0))

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pesims_gpu import BackendError, InputError, Optics, Regularizers, Settings, SettingsError, reconstruct
+from pesims_gpu.pesims import deconvolution
 from pesims_gpu.planning import memory, tiles
 from pesims_gpu.simulation import PAPER_OPTICS, simulate
-from pesims_gpu.stages import deconvolution
 from tests.plain import Plain
 from tests.support import FIXED, OPTICS, difference, score, small_scene
 
@@ -154,7 +154,7 @@ def peak_memory(frames, **settings):
 
 @pytest.mark.long
 @pytest.mark.parametrize("backend", ["cpu", "numpy"])
-def test_working_memory_grows_only_by_a_glimpse_of_each_frame(backend):
+def test_working_memory_grows_only_by_a_subsample_of_each_frame(backend):
     frames = small_scene(shape=(128, 128)).frames
     few, many = (peak_memory(np.tile(frames, (times, 1, 1)), backend=backend, threads=1) for times in (30, 150))
     assert many - few < 8000 * (150 - 30) * len(frames)  # each frame has 32,768 bytes

@@ -8,7 +8,7 @@ import pytest
 import tifffile
 
 from pesims_gpu import Optics, reconstruct
-from pesims_gpu.joint.descent import Descent
+from pesims_gpu.joint.solver import Solver
 from pesims_gpu.series import simulated
 from pesims_gpu.simulation import simulate_volume
 from tests.support import OPTICS, OPTIONS, small_scene
@@ -116,13 +116,13 @@ def test_closing_the_panel_stops_the_work_and_keeps_the_optics_and_the_results(a
     np.save(tmp_path / "a.npy", A)
     app.open(tmp_path / "a.npy", **OPTIONS, **QUICK)
     app.press("Run all")
-    inside, go_on, rounds, really = threading.Event(), threading.Event(), [], Descent.steps
+    inside, go_on, rounds, really = threading.Event(), threading.Event(), [], Solver.steps
 
     def steps(*given, **keywords):
         rounds.append(inside.set() or go_on.wait(60))
         return really(*given, **keywords)
 
-    monkeypatch.setattr(Descent, "steps", steps)
+    monkeypatch.setattr(Solver, "steps", steps)
     app.type(method="auto")
     app.press("Preview", wait=False)
     app.wait(inside.is_set)

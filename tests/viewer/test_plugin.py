@@ -7,7 +7,7 @@ import tifffile
 
 from pesims_gpu import Optics, Reconstructor, Regularizers, read_provenance, reconstruct, reconstruct_file
 from pesims_gpu.io.dataset import Dataset
-from pesims_gpu.stages import covariance
+from pesims_gpu.pesims import covariance
 from pesims_gpu.viewer import follow
 from pesims_gpu.vocabulary.options import OPTIONS as TABLE
 from tests.support import OPTICS, OPTIONS, pesims, small_scene

@@ -9,11 +9,11 @@ import tifffile
 
 from pesims_gpu import InputError, Optics, SettingsError, open_dataset, read_provenance, reconstruct_volume
 from pesims_gpu.analysis.volume_figures import half_width
-from pesims_gpu.dataflow.shelf import Shelves
+from pesims_gpu.dataflow.scratch import Scratch
 from pesims_gpu.planning import boxes
 from pesims_gpu.simulation import simulate_volume
+from tests.optics.test_focus import bead
 from tests.support import codes, difference, pesims
-from tests.volume.test_focus import bead
 
 OPTICS = Optics(1.2, 520, 80)
 DEPTH = {"z_step_nm": 200, "refractive_index": 1.33}
@@ -25,7 +25,7 @@ def series(**keywords):
 
 
 def run(frames, **settings):
-    return reconstruct_volume(frames, OPTICS, **{"offset": 100, "calibrate": False, **DEPTH, **settings})
+    return reconstruct_volume(frames, OPTICS, **{"offset": 100, **DEPTH, **settings})
 
 
 @functools.cache
@@ -90,7 +90,7 @@ def test_beads_are_narrower_every_way_and_linear_through_a_bleaching_series():
 @pytest.mark.long
 def test_the_aberration_is_learnt_in_either_direction_of_travel():
     scene = series(spherical_rad=0.4, planes=14, shape=(70, 70))
-    up, down, ignored = run(scene.frames, calibrate=True), run(scene.frames[::-1], calibrate=True), run(scene.frames)
+    up, down, ignored = run(scene.frames), run(scene.frames[::-1]), run(scene.frames, calibrate=False)
     assert (up.spherical_rad, -down.spherical_rad) == pytest.approx((0.4, 0.4), abs=0.15)
     assert likeness(up.image, scene.truth) > likeness(ignored.image, scene.truth) + 0.02
     assert difference(down.image[::-1], up.image) < 0.1
@@ -123,13 +123,13 @@ def test_planes_that_are_not_a_focal_series_draw_a_warning():
 
 
 @pytest.mark.long
-def test_pieces_leave_no_seams(monkeypatch):
+def test_blocks_leave_no_seams(monkeypatch):
     scene, steps = series(planes=32, shape=(40, 90), z_step_nm=280), []
     whole = run(scene.frames, z_step_nm=280)
     monkeypatch.setattr(boxes, "LONGEST", 26)
     monkeypatch.setattr(boxes, "DEEPEST", 6)
     cut = run(scene.frames, z_step_nm=280, memory_limit="500MB", progress=steps.append)
-    # A shallow piece knows less of the far planes, which costs all of its own a little. A seam would stand out.
+    # A shallow block knows less of the far planes, which costs all of its own a little. A seam would stand out.
     for axis in (0, 2):
         planes = (np.array_split(each, 16, axis) for each in (whole.image, cut.image, scene.truth))
         losses = [likeness(a, truth) - likeness(b, truth) for a, b, truth in zip(*planes, strict=True)]
@@ -142,12 +142,12 @@ def test_back_ends_agree(settings):
     assert difference(run(series().frames, **settings).image, usual().image) < 0.01
 
 
-def test_an_array_on_a_shelf_keeps_its_contents():
-    shelves = Shelves(room=100)
-    small, large = shelves.new((5, 5)), shelves.new((3, 700, 9))
+def test_an_array_in_a_scratch_file_keeps_its_contents():
+    scratch = Scratch(room=100)
+    small, large = scratch.new((5, 5)), scratch.new((3, 700, 9))
     small += 1
     large[1] = 2
-    shelves.rest()
+    scratch.evict()
     assert (small.flags.owndata, large.flags.owndata, large.sum((1, 2)).tolist()) == (True, False, [0, 12600, 0])
 
 
@@ -215,7 +215,7 @@ def test_a_batch_gives_a_volume_for_each_time_point(tmp_path):
         "reconstruct", tmp_path / "in" / "a.npy", "-o", tmp_path / "a.ome.tif", *flags.split(), check=False
     )
     assert "give --z-step and --refractive-index" in " ".join(refused.err.split())
-    more = "--z-step 200 --refractive-index 1.33 --no-calibrate"
+    more = "--z-step 200 --refractive-index 1.33"
     pesims("batch", tmp_path / "in", "-o", tmp_path / "out", *flags.split(), *more.split())
     first, second = tifffile.imread(next((tmp_path / "out").glob("a*.ome.tif")))
     assert difference(first, run(frames).image) < 1e-4

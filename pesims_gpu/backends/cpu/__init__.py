@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ...planning.fit_tiles import FitGrids
 from ...planning.grids import Grids
-from ...planning.pieces import PieceGrids
 from ..base import Engine, FilterBank
 from ..forward import Operator, Recording
 from ..positive import PositiveStep
@@ -35,7 +35,7 @@ class CpuBackend(CpuImages):
     def filter_bank(self, grids: Grids, transfers: np.ndarray, preconditioner: np.ndarray) -> FilterBank:
         return CpuFilterBank(self, grids, transfers, preconditioner, self.kernels)
 
-    def operator(self, grids: PieceGrids, recording: Recording) -> Operator:
+    def operator(self, grids: FitGrids, recording: Recording) -> Operator:
         return CpuOperator(self, grids, recording, self.kernels)
 
     def positive_step(self, step: PositiveStep) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -45,7 +45,7 @@ class CpuBackend(CpuImages):
             return super().positive_step(step)
         numbers = np.array([length, momentum, least, least_ahead, floor], np.float32)
         root, ahead, image = (np.empty((height, width), np.float32) for _ in range(3))
-        scratch = np.empty((4, root.size + 2 * reach), np.float32)
+        scratch = np.empty((3, root.size + 2 * reach), np.float32)
         arrays = *images, root, ahead, image, scratch, numbers
         self.kernels["positive_step"](*map(address_of, arrays), reach, root.size, width)
         return root, ahead, image

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ...planning.fit_tiles import FitGrids
 from ...planning.grids import Grids
-from ...planning.pieces import PieceGrids
 from ..base import Backend
 from ..forward import LABELS, Model, Operator, Recording, Sums, Weighing, by_pairs, reading_places, spline_taps
 from .compiler import Kernels
@@ -49,7 +49,7 @@ class _Workspace(threading.local):
 
 
 class CpuOperator(Operator):
-    def __init__(self, backend: Backend, grids: PieceGrids, recording: Recording, kernels: Kernels) -> None:
+    def __init__(self, backend: Backend, grids: FitGrids, recording: Recording, kernels: Kernels) -> None:
         self.backend, self.grids, self.kernels, self.lanes = backend, grids, kernels, kernels.lanes
         self.band = band = Band(Grids(grids.extent, grids.fine, grids.fine, grids.aperture / grids.unit), self.lanes)
         self.fine, self.data = GridPlan(grids.fine, band), GridPlan(grids.data, band)
@@ -72,8 +72,8 @@ class CpuOperator(Operator):
     def frames(self, which: np.ndarray) -> np.ndarray:
         return np.asarray(self._frames.array[which])
 
-    def subtract(self, first: int, images: np.ndarray) -> None:
-        self._frames.array[first : first + len(images)] -= images
+    def load(self, first: int, images: np.ndarray) -> None:
+        self._frames.array[first : first + len(images)] = images
 
     def _once(self, prepare: Callable[..., Any], *parts: object, keep: int = 1) -> Any:
         """Most of a model stays the same from call to call, and its arrays are never changed in place."""

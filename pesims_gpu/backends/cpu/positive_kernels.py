@@ -1,6 +1,6 @@
 """The step of a positive image in three passes. `backends.positive` has the formula, and is its twin.
 
-Images are rings of `size` samples, `width` to a row. Each of the four scratch arrays has room for `reach` more at both
+Images are rings of `size` samples, `width` to a row. Each of the three scratch arrays has room for `reach` more at both
 ends. A last vector that would overrun is moved back, which only writes some values twice.
 """
 
@@ -26,30 +26,24 @@ def _smoothed(centre: Value, width: Value) -> Value:
 
 
 def write(module: Module) -> None:
-    f = module.function("positive_step", "pppppp" + "ppp" + "ppiii")
-    old_root, old_ahead, descent, curvature, boost, stiffness, *outputs, scratch, numbers, reach, size, width = (
-        f.arguments
-    )
+    f = module.function("positive_step", "ppppp" + "ppp" + "ppiii")
+    old_root, old_ahead, descent, curvature, boost, *outputs, scratch, numbers, reach, size, width = f.arguments
     length, momentum, least, least_ahead, floor = (f.splat(numbers.item(i, FLOAT)) for i in range(5))
-    pull, weight, around, local = (scratch + reach + (size + reach * 2) * i for i in range(4))
+    pull, weight, local = (scratch + reach + (size + reach * 2) * i for i in range(3))
     with _vectors(f, 0, size) as at:
         ahead = (old_ahead + at).load()
-        (around + at).store(ahead)
         for target, source in ((pull, descent), (weight, curvature)):
             (target + at).store(ahead * ahead * (source + at).load())
     with _vectors(f, 0, reach) as at:
-        for ring in (pull, weight, around):
+        for ring in (pull, weight):
             (ring + size + at).store((ring + at).load())
             (ring - reach + at).store((ring + size - reach + at).load())
     with _vectors(f, -width - 1, size + width + 1) as at:
         (local + at).store(_smoothed(pull + at, width) / _smoothed(weight + at, width))
     with _vectors(f, 0, size) as at:
-        here, stiff = around + at, (stiffness + at).load()
-        ahead, change = here.load(), (descent + at).load() / (curvature + at).load()
+        ahead, change = (old_ahead + at).load(), (descent + at).load() / (curvature + at).load()
         change = change + (boost + at).load() * (change - _smoothed(local + at, width) * (1 / 16))
-        neighbours = (here - 1).load() + (here + 1).load() + (here - width).load() + (here + width).load()
-        towards = (neighbours / ahead * 0.125 + 0.5).smaller(2.0)
-        factor = (change * length * 0.5 + 1.0 + stiff * towards) / (stiff + 1.0)
+        factor = change * length * 0.5 + 1.0
         root = (factor.larger(least).smaller(f.splat(1.0) / least) * ahead).larger(floor)
         ahead = ((root - (old_root + at).load()) * momentum + root).larger(least_ahead * root)
         for target, value in zip(outputs, (root, ahead, ahead * ahead), strict=True):

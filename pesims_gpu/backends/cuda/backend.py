@@ -13,8 +13,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import BackendError
+from ...planning.fit_tiles import FitGrids
 from ...planning.grids import Grids
-from ...planning.pieces import PieceGrids
 from ..base import Backend, Engine, FilterBank, Frames, is_on_gpu
 from ..forward import Operator, Recording
 from ..portable import NumpyBackend
@@ -149,12 +149,12 @@ class CudaBackend(CudaImages):
     def filter_bank(self, grids: Grids, transfers: Array, preconditioner: Array) -> FilterBank:
         return CudaFilterBank(self, grids, transfers, preconditioner)
 
-    def operator(self, grids: PieceGrids, recording: Recording) -> Operator:
+    def operator(self, grids: FitGrids, recording: Recording) -> Operator:
         return CudaOperator(self, grids, recording)
 
     def positive_step(self, step: PositiveStep) -> tuple[Array, Array, Array]:
-        root, ahead, descent, curvature, boost, stiffness, *numbers = vars(step).values()
-        images = [self.contiguous(each) for each in (root, ahead, descent, curvature, boost, stiffness)]
+        root, ahead, descent, curvature, boost, *numbers = vars(step).values()
+        images = [self.contiguous(each) for each in (root, ahead, descent, curvature, boost)]
         ratio, out = self.xp.empty(root.shape, np.float32), self.xp.empty((3, *root.shape), np.float32)
         self.kernels.for_each_pixel("positive_ratio", root.size, 1, *images[1:4], root.shape[1], root.size, ratio)
         self.kernels.for_each_pixel(

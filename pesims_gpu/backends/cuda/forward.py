@@ -8,13 +8,13 @@ import math
 import numpy as np
 
 from ...arrays import Array, Shape
-from ...planning.pieces import PieceGrids
+from ...planning.fit_tiles import FitGrids
 from ..forward import LABELS, MOST_WARP, Model, Weighing, by_pairs, reading_places, spline_taps
 from ..portable_forward import PortableOperator
 from .images import CudaImages
 
 
-def exposures(model: Model, grids: PieceGrids, pairs: np.ndarray) -> np.ndarray:
+def exposures(model: Model, grids: FitGrids, pairs: np.ndarray) -> np.ndarray:
     """The table that fit.cu describes."""
     count, table = len(model.gains), np.zeros((2 * len(pairs), 16), np.float32)
     numbers = (2 * pairs[:, None] + np.arange(2)).ravel()
@@ -32,7 +32,7 @@ def exposures(model: Model, grids: PieceGrids, pairs: np.ndarray) -> np.ndarray:
 
 
 class _Batch:
-    def __init__(self, backend: CudaImages, grids: PieceGrids, model: Model, table: Array) -> None:
+    def __init__(self, backend: CudaImages, grids: FitGrids, model: Model, table: Array) -> None:
         self.backend, self.grids, self.model, self.pairs = backend, grids, model, len(table) // 2
         self.table, self.size = table, math.prod(grids.fine)
         self.specimen, self.launch = backend.contiguous(model.specimen), backend.kernels.for_each_pixel
@@ -88,7 +88,7 @@ class CudaOperator(PortableOperator):
         return {}
 
     def _batch(self, model: Model, pairs: np.ndarray) -> _Batch:
-        """A piece's exposures hardly ever change, and take the host longer to work out than a launch does."""
+        """A tile's exposures hardly ever change, and take the host longer to work out than a launch does."""
         parts = pairs, model.gains, model.shifts, model.drifts, model.scan, model.origin, model.pattern.shape
         if (key := tuple(b"" if each is None else np.asarray(each).tobytes() for each in parts)) not in self._exposures:
             self._exposures[key] = self.backend.table(exposures(model, self.grids, pairs), np.float32)

@@ -15,7 +15,7 @@ from . import Wanted, library
 from .arrays import labelled
 
 _DV_MARKS = (b"\xa0\xc0", b"\xc0\xa0")
-#: No light microscope has pixels below the first, or above the second. What lies between may be nanometres.
+#: No light microscope has pixels outside these limits. A number between them may be in nanometres.
 SMALLEST_ANGSTROMS, LARGEST_MICROMETRES = 200, 20
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...arrays import FEWEST_FRAMES
+from ...arrays import FEWEST_GUESSED
 from ...errors import InputError
 from ...vocabulary.axis_words import letter_of
 from ..assembly import Block, whole_block
@@ -57,7 +57,7 @@ def series_in(files: Iterable[Path]) -> list[list[Path]]:
     files, groups = sorted(files, key=natural_order), collections.defaultdict(list)
     for path, name in zip(files, _plain_names(files, _root(files)) if files else (), strict=True):
         groups[_NUMBER.sub("#", name), path.suffix.lower()].append(path)
-    if len(groups) == len(files) >= FEWEST_FRAMES and len({suffix for _, suffix in groups}) == 1:  # a, b, c, ...
+    if len(groups) == len(files) >= FEWEST_GUESSED and len({suffix for _, suffix in groups}) == 1:  # a, b, c, ...
         return [files]
     return sorted(groups.values(), key=len, reverse=True)
 

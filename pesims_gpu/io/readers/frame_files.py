@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from ...arrays import FEWEST_FRAMES
+from ...arrays import FEWEST_GUESSED
 from ...errors import InputError
 from ...result import DataWarning
 from ..assembly import joined_or_apart, left_out, require_one_calibration
@@ -53,7 +53,7 @@ def _others(name: str, groups: list[list[Path]], first: Dataset) -> tuple[DataWa
     return tuple(
         left_out(f"{len(group)} files like {group[0].name} in {name} are left out", "a glob chooses among them")
         for group in groups[1:]
-        if len(group) >= FEWEST_FRAMES
+        if len(group) >= FEWEST_GUESSED
     )
 
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from ...atomic import STORE_MARK
 from ...errors import InputError
 from ...vocabulary.axis_words import letter_of
 from ..assembly import as_positions, left_out, without_unwritten
-from ..atomic import STORE_MARK
 from ..dataset import Dataset
 from ..metadata import Metadata, nanometres, seconds
 from . import Wanted, choose_array, library

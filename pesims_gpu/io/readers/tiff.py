@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...arrays import FEWEST_FRAMES
+from ...arrays import FEWEST_GUESSED
 from ..assembly import joined_or_apart, left_out, one_recording
 from ..dataset import Dataset, require_plausible
 from ..lazy import Pages
@@ -80,7 +80,7 @@ def _of_one_file(file: PageFile, wanted: Wanted, resources: ExitStack) -> Datase
     # A stack that was saved a run at a time ends in a shorter run, or comes in runs too short to be stacks.
     lengths = [each.shape[0] for each in parts]
     plain = all(len(each.axes.rstrip("S")) <= 3 for each in parts)
-    runs = not all(chunk.stacked for chunk in found) or lengths[0] < FEWEST_FRAMES
+    runs = not all(chunk.stacked for chunk in found) or lengths[0] < FEWEST_GUESSED
     if wanted.join is None and plain and (runs or (len(set(lengths[:-1])) == 1 and lengths[-1] < lengths[0])):
         return one_recording(name, parts, cure)
     return joined_or_apart(name, parts, wanted.join, f"{len(parts)} arrays that were appended in turn", cure)

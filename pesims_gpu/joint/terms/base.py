@@ -1,4 +1,4 @@
-"""What a descent asks of each part of its model, and what a part may see of the descent."""
+"""What a solver asks of each part of its model, and what a part may see of the solver."""
 
 from __future__ import annotations
 
@@ -11,22 +11,22 @@ import numpy as np
 from ...arrays import Array
 from ...backends.forward import Model, Operator, Sums
 from .. import tuning
-from ..ground import Ground
+from ..model import DataTerm
 from ..subsets import Subsets
+from ..tile import FitTile
 
 
 class Fit(Protocol):
-    """A descent, to be read and not written.
+    """A solver, to be read and not written.
 
     Attributes:
-        dark: the part of a pixel's variance that does not follow the model.
         late_subsets: of the frames.
         misfit: of a pixel at the last count, over the noise's variance.
     """
 
-    ground: Ground
+    tile: FitTile
     operator: Operator
-    dark: Array
+    data: DataTerm
     late_subsets: Subsets
     misfit: float
 
@@ -56,7 +56,7 @@ class Term:
         return {}
 
     def learnt(self) -> dict[str, Any]:
-        """The fields of the `Microscope` that it provides."""
+        """The fields of the `Parameters` that it provides."""
         return {}
 
     def trade_offs(self, model: Model) -> list[dict[str, Array]]:
@@ -64,11 +64,11 @@ class Term:
         return []
 
     def calibrate(self, fit: Fit, done: int) -> bool:
-        """One step on what all pieces share, after so many rounds on the patch. Says whether that still moves."""
+        """One step on what all tiles share, after `done` rounds on the region. Says whether that still moves."""
         return False
 
     def prepare(self, fit: Fit, done: int) -> None:
-        """For the next round on any piece."""
+        """For the next round on any tile."""
 
     def measure_curvature(self, subsets: list[tuple[Sums, float]], restraint: float) -> None:
         """Each subset's sums come with their scale. A step must be safe for whichever has the most to say."""
@@ -89,6 +89,6 @@ def support(fit: Fit) -> float:
     return tuning.SUPPORT * min(max(fit.misfit, 1), 6)
 
 
-def nudged(values: np.ndarray, ground: Ground) -> list[np.ndarray]:
+def nudged(values: np.ndarray, tile: FitTile) -> list[np.ndarray]:
     """Shifts or drifts, each changed by `NUDGE` along y, and then along x."""
-    return [values + step for step in tuning.NUDGE * ground.grids.unit * np.eye(2)]
+    return [values + step for step in tuning.NUDGE * tile.grids.unit * np.eye(2)]

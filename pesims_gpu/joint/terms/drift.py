@@ -9,19 +9,19 @@ import numpy as np
 from ...arrays import Array
 from ...backends.forward import Model
 from .. import tuning
-from ..microscope import Microscope
+from ..parameters import Parameters
 from .base import Term, nudged
 from .lighting import Lighting
 from .specimen import Specimen, displaced
 
 
-def drift_basis(microscope: Microscope) -> np.ndarray:
+def drift_basis(parameters: Parameters) -> np.ndarray:
     """(frames, terms), each with a mean of 0. A jump has been undone only to whole pixels."""
-    count = len(microscope.drifts)
+    count = len(parameters.drifts)
     degree = min(tuning.DRIFT_DEGREE, max(count // 8, 1))
     basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), degree)[:, 1:]
-    if microscope.jump:
-        basis = np.column_stack([basis, np.arange(count) >= microscope.jump])
+    if parameters.jump:
+        basis = np.column_stack([basis, np.arange(count) >= parameters.jump])
     return np.asarray(basis - basis.mean(0))
 
 
@@ -34,10 +34,10 @@ class Drift(Term):
 
     name = "drift"
 
-    def __init__(self, microscope: Microscope, free: bool, specimen: Specimen, lighting: Lighting) -> None:
-        self.drifts, self._free, self.in_use = microscope.drifts, free, bool(microscope.drifts.any())
-        self._specimen, self._lighting, self._ground = specimen, lighting, lighting.ground
-        self._basis = drift_basis(microscope)
+    def __init__(self, parameters: Parameters, free: bool, specimen: Specimen, lighting: Lighting) -> None:
+        self.drifts, self._free, self.in_use = parameters.drifts, free, bool(parameters.drifts.any())
+        self._specimen, self._lighting, self._tile = specimen, lighting, lighting.tile
+        self._basis = drift_basis(parameters)
 
     def parts(self) -> dict[str, Any]:
         return {"drifts": self.drifts}
@@ -46,8 +46,8 @@ class Drift(Term):
 
     def _back(self, nudges: np.ndarray) -> Array:
         """How the specimen moves, in its own samples, for so many nudges of the steady term."""
-        grids = self._ground.grids
-        return self._lit_at * self._ground.backend.upload(
+        grids = self._tile.grids
+        return self._lit_at * self._tile.backend.upload(
             (-tuning.NUDGE * grids.unit * nudges / grids.pitch)[:, None, None]
         )
 
@@ -56,10 +56,10 @@ class Drift(Term):
         if not (self._free and (done in (1, 2) or self.in_use)):
             return []
         timed, light = (self._lighting.mean_over(model.shifts, model.gains * each) for each in (self._basis[:, 0], 1))
-        self._lit_at = (timed / self._ground.xp.maximum(light, 0.05 * light.mean())).clip(-1, 1)
-        moved = (displaced(self._ground, model.specimen, self._back(each)) for each in np.eye(2))
+        self._lit_at = (timed / self._tile.xp.maximum(light, 0.05 * light.mean())).clip(-1, 1)
+        moved = (displaced(self._tile, model.specimen, self._back(each)) for each in np.eye(2))
         return [
-            *({"drifts": each} for each in nudged(self.drifts, self._ground)),
+            *({"drifts": each} for each in nudged(self.drifts, self._tile)),
             *({"specimen": each} for each in moved),
         ]
 
@@ -79,6 +79,6 @@ class Drift(Term):
             return np.zeros((len(design), 4))
         step = design @ change
         step *= min(tuning.DRIFT_RELAXATION, 2 * tuning.LONGEST_STEP / tuning.NUDGE / (abs(step).max() + 1e-30))
-        self.drifts, self.in_use = self.drifts + step[:, :2] * (tuning.NUDGE * self._ground.grids.unit), True
+        self.drifts, self.in_use = self.drifts + step[:, :2] * (tuning.NUDGE * self._tile.grids.unit), True
         self._specimen.displace(self._back(step[0, 2:]))
         return np.asarray(step)

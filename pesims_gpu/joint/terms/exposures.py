@@ -26,11 +26,11 @@ class Exposures(Term):
 
     def _products(self, fit: Fit, frames: np.ndarray, nudges: list[dict[str, Any]]) -> np.ndarray:
         def of_run(groups: np.ndarray) -> np.ndarray:
-            here = Linearised(fit, in_groups(groups, fit.ground.count))
+            here = Linearised(fit, in_groups(groups, fit.tile.count))
             return here.products([here.expected * here.weight, *(here.answer(**each) for each in nudges)])
 
-        runs = np.array_split(frames[::GROUP] // GROUP, -(-len(frames) // fit.ground.run(RUN)))
-        return np.concatenate(fit.ground.backend.each(of_run, runs))
+        runs = np.array_split(frames[::GROUP] // GROUP, -(-len(frames) // fit.tile.run(RUN)))
+        return np.concatenate(fit.tile.backend.each(of_run, runs))
 
     def calibrate(self, fit: Fit, done: int) -> bool:
         """On one subset of the frames, unless that has settled and there is no drift to follow."""
@@ -53,7 +53,7 @@ class Exposures(Term):
         change -= change.mean(0) * [1, *[self._lighting.shifts == "relative"] * 2]
         gains, moves, most = self.gains.copy(), np.zeros_like(self.shifts), tuning.LONGEST_STEP / tuning.NUDGE
         gains[frames] *= 1 + change[:, 0].clip(-0.7, 1)
-        moves[frames] = change[:, 1:].clip(-most, most) * (tuning.NUDGE * fit.ground.grids.unit)
+        moves[frames] = change[:, 1:].clip(-most, most) * (tuning.NUDGE * fit.tile.grids.unit)
         self.gains, self.shifts = gains, self.shifts + moves * (self._lighting.shifts != "fixed")
         if done and abs(change * [1, tuning.NUDGE, tuning.NUDGE]).max() < tuning.SETTLED_FRAMES:
             self._settled.add(subset)

@@ -1,10 +1,4 @@
-"""The specimen: a positive image, smoothed where the data are weak.
-
-    minimise  deviance(frames, model) / 2 + lambda(r) |grad sqrt(specimen)|^2 / 2
-
-The smoothing has no setting. Where the estimate is rough the specimen evidently is, so lambda is a constant over the
-local mean of that very term (MacKay's rule). Against it stands the camera's noise, so dim light is smoothed more.
-"""
+"""The specimen: a positive image, and its step down the objective."""
 
 from __future__ import annotations
 
@@ -18,29 +12,31 @@ import numpy as np
 from ...arrays import Array
 from ...backends import fourier
 from ...backends.forward import Model, Sums
-from .. import pupil, tuning
-from ..ground import Ground
-from ..microscope import Microscope
+from ...optics import pupil
+from .. import tuning
+from ..parameters import Parameters
 from ..positive import Positive
+from ..prior import Prior
+from ..tile import FitTile
 from .base import Pace, Term
 from .optics import sharpenings
 
 
-def smear(microscope: Microscope, allowed: Array, unit: float) -> float:
+def smear(parameters: Parameters, allowed: Array, unit: float) -> float:
     """In PSF widths: below this scale, a fit under the stated optics and an `allowed` drift is wrong."""
-    travel = float(np.hypot(*np.ptp(microscope.drifts - allowed, axis=0))) / unit
-    return math.hypot(tuning.DRIFT_SMEAR * travel, tuning.OPTICS_SMEAR * pupil.softening(microscope.pupil))
+    travel = float(np.hypot(*np.ptp(parameters.drifts - allowed, axis=0))) / unit
+    return math.hypot(tuning.DRIFT_SMEAR * travel, tuning.OPTICS_SMEAR * pupil.softening(parameters.pupil))
 
 
-def loosened(ground: Ground, image: Array, sigma: float) -> Array:
+def loosened(tile: FitTile, image: Array, sigma: float) -> Array:
     """Without its detail below `sigma` PSF widths, and free to grow everywhere."""
-    image = ground.xp.maximum(ground.smoothed(image, sigma) if sigma else image, 0)
-    return image + tuning.FLOOR * ground.local.mean(image, ground.seen)
+    image = tile.xp.maximum(tile.smoothed(image, sigma) if sigma else image, 0)
+    return image + tuning.FLOOR * tile.local.mean(image, tile.seen)
 
 
-def starting_image(ground: Ground, image: Array, microscope: Microscope, allowed: Array) -> Array:
+def starting_image(tile: FitTile, image: Array, parameters: Parameters, allowed: Array) -> Array:
     """From an estimate that `smear` describes, on any scale. Its mean is 1."""
-    image = loosened(ground, image, smear(microscope, allowed, ground.grids.unit))
+    image = loosened(tile, image, smear(parameters, allowed, tile.grids.unit))
     image += 2e-3 * image.mean() + 1e-20
     return image / image.mean()
 
@@ -50,45 +46,25 @@ def _on_a_parabola(xp: Any, image: Array, before: Array, after: Array, move: Arr
     return image + part / 2 * (before - after + part * (before + after - 2 * image))
 
 
-def displaced(ground: Ground, image: Array, move: Array) -> Array:
+def displaced(tile: FitTile, image: Array, move: Array) -> Array:
     """image(r - move), by parabolas through three samples, in steps of at most one."""
-    backend, steps = ground.backend, math.ceil(float(abs(move).max()) + 1e-9)
+    backend, steps = tile.backend, math.ceil(float(abs(move).max()) + 1e-9)
     for axis in (0, 1) * steps:
         before, after = (fourier.rolled(backend, image, axis, step) for step in (1, -1))
         image = backend.pointwise(_on_a_parabola, image, before, after, move[axis], steps)
     return image
 
 
-def _roughness(xp: Any, root: Array, above: Array, left: Array) -> Array:
-    """Even a featureless specimen is allowed to change by a tenth over a PSF width."""
-    return xp.square(above - root) + xp.square(left - root) + 6e-4 * root * root
-
-
-def _balanced(xp: Any, roughness: Array, pull: Array, factor: float, evidence: float) -> Array:
-    least = weight = evidence / roughness
-    for _ in range(3):
-        weight = least * xp.log(1.5 + factor * pull / weight)
-    return weight
-
-
-def smoothing_weight(ground: Ground, root: Array, curvature: Array, factor: float, evidence: float) -> Array:
-    """Lambda at the nodes of local means. `factor` times `curvature` is the data's, along the root.
-
-    The data determine more of the samples the further they outweigh the smoothing, so it solves for both.
-    """
-    backend = ground.backend
-    squares = backend.pointwise(_roughness, root, *(fourier.rolled(backend, root, axis, 1) for axis in (0, 1)))
-    roughness, pull = (ground.local.means(each, ground.seen) for each in (squares, curvature))
-    return backend.pointwise(_balanced, roughness, pull, factor, evidence)
-
-
-def _stiffness(xp: Any, boost: Array, slack: Array, curvature: Array, factor: float) -> Array:
-    return (boost + 1) * factor / (slack * curvature)
+def _damped(xp: Any, curvature: Array, boost: Array, stiffness: Array, factor: float) -> Array:
+    """With the penalty's own, so that a boosted step along the finest detail does not oscillate."""
+    return curvature + (boost + 1) * factor * stiffness
 
 
 class Specimen(Term):
-    def __init__(self, ground: Ground, image: Array) -> None:
-        self._ground, self._positive = ground, Positive(ground.backend, image)
+    def __init__(self, tile: FitTile, image: Array, prior: Prior) -> None:
+        self._tile, self._positive, self._prior = tile, Positive(tile.backend, image), prior
+        #: The operator's sums over the frames, times this, are the data term's gradient.
+        self._samples = math.prod(tile.grids.data) / math.prod(tile.grids.fine)
 
     @property
     def root(self) -> Array:
@@ -102,11 +78,11 @@ class Specimen(Term):
         return {"specimen": self.image}
 
     def trade_offs(self, model: Model) -> list[dict[str, Array]]:
-        sharper = sharpenings(self._ground, self.image, self._ground.grids.extent)
+        sharper = sharpenings(self._tile, self.image, self._tile.grids.extent)
         return [{"specimen": each} for each in (1.1 * self.image, *sharper)]
 
     def restart(self, image: Array) -> None:
-        self._positive = Positive(self._ground.backend, image)
+        self._positive = Positive(self._tile.backend, image)
 
     def replace(self, image: Array) -> None:
         """It keeps its momentum."""
@@ -114,31 +90,28 @@ class Specimen(Term):
 
     def displace(self, move: Array) -> None:
         """By (2, y, x) samples. It loses its momentum."""
-        self.restart(displaced(self._ground, self.root, move) ** 2 + 1e-12)
+        self.restart(displaced(self._tile, self.root, move) ** 2 + 1e-12)
 
     def measure_curvature(self, subsets: list[tuple[Sums, float]], restraint: float) -> None:
-        most = functools.reduce(self._ground.xp.maximum, (sums.specimen * scale for sums, scale in subsets))
-        most = self._ground.xp.maximum(most, 0)
+        most = functools.reduce(self._tile.xp.maximum, (sums.specimen * scale for sums, scale in subsets))
+        most = self._tile.xp.maximum(most, 0)
         self._curvature = most + (0.02 * most.mean() + 1e-20)
 
-    def measure_smoothing(self, contrast: float, misfit: float, restraint: float, wariness: float) -> None:
-        ground, nodes = self._ground, self._ground.local
+    def measure_smoothing(self, contrast: float, misfit: float, restraint: float, wariness: Array) -> None:
+        tile = self._tile
         # Light of low contrast needs more boost. But while the model's own errors show, it would only amplify them.
         more = min(tuning.BOOST / (contrast + 1e-6), tuning.MOST_BOOST - tuning.BOOST)
         boost = tuning.BOOST + min(more, 2) + max(more - 2, 0) / max(misfit, 1) ** 2
-        self._boost = max(restraint * boost - 1, 0) * ground.seen
+        self._boost = max(restraint * boost - 1, 0) * tile.seen
 
-        samples = math.prod(ground.grids.data) / math.prod(ground.grids.fine)
-        modulated = 2 * samples * contrast / (1 + contrast)
-        slack = nodes.spread(
-            1 / smoothing_weight(ground, self.root, self._curvature, modulated, tuning.EVIDENCE * wariness)
-        )
-        factor = 2 * tuning.SPECIMEN_STEP / samples
-        self._stiffness = ground.backend.pointwise(_stiffness, self._boost, slack, self._curvature, factor)
+        modulated = 2 * self._samples * contrast / (1 + contrast)
+        self._penalty = self._prior(tile, self.root, self._curvature, modulated, tuning.EVIDENCE * wariness)
+        factor = 2 * tuning.SPECIMEN_STEP / self._samples
+        self._damped = tile.backend.pointwise(_damped, self._curvature, self._boost, self._penalty.stiffness, factor)
 
     def step(self, sums: Sums, pace: Pace) -> None:
-        length = tuning.SPECIMEN_STEP * pace.scale
-        self._positive.step(sums.specimen, self._curvature, length, pace.momentum, self._boost, self._stiffness)
+        descent = self._penalty.descend(sums.specimen, self._positive.ahead, 1 / (self._samples * pace.scale))
+        self._positive.step(descent, self._damped, tuning.SPECIMEN_STEP * pace.scale, pace.momentum, self._boost)
 
     def way_back(self) -> Callable[[], None]:
         return self._positive.way_back()

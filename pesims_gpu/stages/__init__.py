@@ -1,1 +1,0 @@
-"""The steps of the method, each written once against a back end."""

@@ -1,0 +1,1 @@
+"""Parts of the field: choosing them, padding them, cutting them out and stitching them back."""
