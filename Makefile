@@ -1,7 +1,7 @@
 # Each target makes the environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test validate test-gpu lint benchmark figures
+.PHONY: demo test validate test-gpu lint benchmark scores figures
 
 demo: .venv/installed
 	.venv/bin/pesims demo --overwrite
@@ -32,6 +32,10 @@ lint: .venv-test/installed
 
 benchmark: .venv-test/installed
 	.venv-test/bin/pytest benchmarks --capture=no --benchmark-columns=min,median,max --benchmark-sort=name
+
+# An ablation: make scores SCORES='scan --set FLOOR=0'
+scores: .venv-test/installed
+	.venv-test/bin/python -m benchmarks.scored_set $(SCORES)
 
 figures: .venv-test/installed
 	.venv-test/bin/python -m benchmarks.frames_plot
