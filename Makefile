@@ -39,6 +39,7 @@ scores: .venv-test/installed
 
 figures: .venv-test/installed
 	.venv-test/bin/python -m benchmarks.frames_plot
+	.venv-test/bin/python -m benchmarks.photons_plot 8627fb1
 	.venv-test/bin/python -m benchmarks.pictures
 	.venv-test/bin/pesims reproduce table1 -o .figures --overwrite && mv .figures/table1.png docs/ && rm -r .figures
 

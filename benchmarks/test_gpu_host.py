@@ -1,46 +1,90 @@
-"""What `auto` asks of the host for a large stack, on the emulated card. No time here is a GPU's."""
+"""What a large stack asks of the host and of the card's memory, on the emulated card. No time here is a GPU's."""
 
-import math
+import itertools
 import time
 
+import numpy as np
 import pytest
 
 from pesims_gpu import Reconstructor
+from pesims_gpu.backends.cuda.kernels import Kernels
 from pesims_gpu.joint import steps
+from pesims_gpu.simulation import simulate
 from tests.cuda import nogpu
 
-#: For each sample that is transformed: two passes over it, and one kernel that reads two images and writes one.
-BYTES_PER_SAMPLE = 2 * 16 + 24
 BYTES_PER_SECOND = 450e9
 
 
-def test_launches_and_host_time_for_a_large_stack(benchmark, record, large, monkeypatch):
-    """The screening and the calibration are computed, since they decide what follows. Later kernels are skipped."""
+@pytest.fixture
+def card(monkeypatch):
+    """Its traffic also counts each array that one of our own kernels is given, once."""
     if obstacle := nogpu.obstacle():
         pytest.skip(obstacle)
-    card, fit_field = nogpu.install(), steps.fit_field
+    card, launch = nogpu.install(), Kernels.launch
+
+    def counted(self, name, grid, block, *arguments):
+        arrays = {
+            each.data.ptr: each.nbytes for each in arguments if hasattr(each, "device") and hasattr(each.data, "ptr")
+        }
+        card.traffic["our kernels"] += sum(arrays.values())
+        launch(self, name, grid, block, *arguments)
+
+    monkeypatch.setattr(Kernels, "launch", counted)
     card.reset(devices=1)
+    yield card
+    card.reset()
+
+
+def test_launches_and_host_time_for_a_large_stack(benchmark, record, large, card, monkeypatch):
+    """The screening and the calibration are computed, since they decide what follows. Later kernels are skipped."""
+    fit_field, marks = steps.fit_field, []
+
+    def now():
+        return time.perf_counter() - card.busy_ns / 1e9, card.traffic.total() / BYTES_PER_SECOND
 
     def skipped(*arguments):
         card.skipping = True
+        marks.append(now())
         return fit_field(*arguments)
 
     monkeypatch.setattr(steps, "fit_field", skipped)
     with Reconstructor(large.optics, offset=100, method="auto", backend="cuda") as reconstructor:
 
-        def host_seconds():
+        def seconds():
             card.reset(devices=1)
-            start, busy = time.perf_counter(), card.busy_ns
+            marks[:] = [now()]
             assert reconstructor.reconstruct(large.frames).fit.light == "scan"
-            return time.perf_counter() - start - (card.busy_ns - busy) / 1e9
+            return np.diff([*marks, now()], axis=0)
 
-        host = benchmark.pedantic(lambda: min(host_seconds() for _ in range(4)), rounds=1)  # the first warms up
-        launches, samples = (
-            card.counts["launches"],
-            sum(math.prod(each) for each in card.log if isinstance(each, tuple)),
-        )
-    card.reset()
-    predicted = samples * BYTES_PER_SAMPLE / BYTES_PER_SECOND
-    record(launches=launches, host_seconds=host, predicted_device_seconds=predicted)
-    assert launches <= 15_000
-    assert host < predicted
+        calibration, tiles = benchmark.pedantic(lambda: np.min([seconds() for _ in range(3)], 0), rounds=1)
+        record(launches=card.counts["launches"], **{f"gb of {name}": n / 1e9 for name, n in card.traffic.items()})
+        assert card.counts["launches"] <= 15_000
+    # The calibration waits for the card at every turn, so there the two take turns. On the tiles they overlap.
+    record(
+        calibration_host=calibration[0],
+        tiles_host=tiles[0],
+        tiles_device=tiles[1],
+        predicted=calibration.sum() + tiles.max(),
+    )
+    assert tiles[0] < tiles[1]
+
+
+@pytest.mark.parametrize("method", ["linear", "auto"])
+def test_traffic_of_a_later_window(benchmark, record, card, method):
+    scene = simulate(illumination="fringes", frames=9, shape=(512, 512), photons=2000)
+    calibration = (
+        Reconstructor(scene.optics, offset=100, method="auto", backend="cpu").reconstruct(scene.frames).calibration
+    )
+    with Reconstructor(scene.optics, offset=100, method=method, backend="cuda", calibration=calibration) as each:
+        results = each.stream(itertools.cycle(scene.frames), 9)
+        next(results)
+        card.reset(devices=1)
+        benchmark.pedantic(next, (results,), rounds=1)
+        counts, traffic = card.counts, card.traffic.total()
+    record(
+        launches=counts["launches"],
+        waits=counts["waits"],
+        gb=traffic / 1e9,
+        predicted_device_seconds=traffic / BYTES_PER_SECOND,
+    )
+    assert counts["launches"] <= {"linear": 40, "auto": 450}[method]

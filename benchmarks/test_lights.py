@@ -10,7 +10,7 @@ import pytest
 import tifffile
 
 from benchmarks.test_files import run_command
-from pesims_gpu import Optics, read_provenance, reconstruct
+from pesims_gpu import Optics, Reconstructor, read_provenance, reconstruct
 from pesims_gpu.simulation import simulate
 from tests.support import band_score
 
@@ -66,3 +66,37 @@ def test_fringes_beside_napari_sim_processor(peer, interleaved, record):
     seconds, their_seconds = interleaved(ours, lambda: theirs(*best), rounds=3)
     record(fidelity=fidelity, their_fidelity=tried[best], seconds=seconds, their_seconds=their_seconds)
     assert fidelity > tried[best]
+
+
+def test_calibrated_rate_beside_napari_sim_processor(peer, interleaved, record):
+    """Both are calibrated on a brighter stack beforehand. Theirs is timed by its routine with real transforms."""
+    optics = Optics(1.2, 520, 65)
+    scene = simulate(optics, illumination="fringes", frames=9, shape=(512, 512), photons=1000, seed=7)
+    slide = simulate(optics, illumination="fringes", frames=9, shape=(512, 512), photons=5000, seed=7)
+
+    def calibrated(wiener, attenuation):
+        processor = peer(3, 3)
+        vars(processor).update(pixelsize=0.065, magnification=1, NA=1.2, n=1.33, wavelength=0.52)
+        vars(processor).update(w=wiener, beta=attenuation, debug=False)
+        processor.calibrate(slide.frames - np.float32(100))
+        return lambda: processor.reconstruct_rfftw(scene.frames - np.float32(100))
+
+    tried = [calibrated(*each) for each in itertools.product((0.03, 0.1, 0.2, 0.4), (0, 0.5, 0.95))]
+    theirs = max(tried, key=lambda each: band_score(each(), scene))
+    settings = {"offset": 100, "backend": "cpu"}
+    settings["calibration"] = reconstruct(slide.frames, optics, method="auto", **settings).calibration
+    with (
+        Reconstructor(optics, method="linear", **settings) as one,
+        Reconstructor(optics, method="auto", **settings) as other,
+    ):
+        linear, auto = (each.stream(itertools.cycle(scene.frames), 9) for each in (one, other))
+        programs = {"linear": lambda: next(linear).image, "auto": lambda: next(auto).image, "theirs": theirs}
+        scores = {name: band_score(each(), scene) for name, each in programs.items()}
+        rates = dict(zip(programs, np.reciprocal(interleaved(*programs.values(), rounds=15)), strict=True))
+    record(
+        **{f"{name} fidelity": each for name, each in scores.items()},
+        **{f"{name} a second": each for name, each in rates.items()},
+    )
+    record(megapixels_a_second=rates["linear"] * scene.frames.size / 1e6)
+    assert scores["linear"] > scores["theirs"]
+    assert rates["linear"] > 3 * rates["theirs"]

@@ -38,3 +38,5 @@ COPY --from=build-cpu /opt/pesims /opt/pesims
 FROM runtime AS gpu
 COPY --from=build-gpu /opt/pesims /opt/pesims
 ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
+# The driver caches what it compiles, by default in a home folder, which this image's user lacks.
+ENV CUDA_CACHE_PATH=/tmp/cuda-cache

@@ -10,12 +10,12 @@
 // over the extent; what the warp multiplies; and along y and x, the first of the spline's coefficients and four weights.
 enum { GAIN, NUMBER, DRIFT, SCAN = DRIFT + 2, ROWS = SCAN + 2, COLUMNS = ROWS + 5, ENTRIES = COLUMNS + 5 };
 
-// light = gain * the pattern, and work = light * specimen. The pattern is read through the spline if `splined`.
+// light = gain * the pattern, and if it `lights`, work = light * specimen. The pattern is read through the spline if `splined`.
 // Each frame has its own if `pattern_stride` is not 0.
 extern "C" __global__ void read_light(const float* __restrict__ pattern, long long pattern_stride, int pattern_width,
                                       int splined, const float* __restrict__ exposures,
                                       const float* __restrict__ specimen, int width, int size, int pairs,
-                                      float2* __restrict__ light, float2* __restrict__ work) {
+                                      int lights, float2* __restrict__ light, float2* __restrict__ work) {
     const int pixel = blockIdx.x * blockDim.x + threadIdx.x;
     if (pixel >= size) return;
     const int y = pixel / width, x = pixel % width;
@@ -38,15 +38,16 @@ extern "C" __global__ void read_light(const float* __restrict__ pattern, long lo
             (part ? both.y : both.x) = value * own[GAIN];
         }
         light[pair * size + pixel] = both;
-        work[pair * size + pixel] = make_float2(both.x * s, both.y * s);
+        if (lights) work[pair * size + pixel] = make_float2(both.x * s, both.y * s);
     }
 }
 
 // out(r) = in(r + move) along one axis, by Lagrange's polynomial through five samples, with zeros beyond the edge.
-// move = sign (fields[0] scan_y + fields[1] scan_x), within `most`.
+// move = sign (fields[0] scan_y + fields[1] scan_x), within `most`. If it `lights`, work = out * specimen too.
 extern "C" __global__ void warp_light(const float2* __restrict__ in, const float* __restrict__ fields,
                                       const float* __restrict__ exposures, float sign, float most, int along_x,
-                                      int width, int size, int pairs, float2* __restrict__ out) {
+                                      int width, int size, int pairs, float2* __restrict__ out, int lights,
+                                      const float* __restrict__ specimen, float2* work) {
     const int pixel = blockIdx.x * blockDim.x + threadIdx.x;
     if (pixel >= size) return;
     const int stride = along_x ? 1 : width, length = along_x ? width : size / width, place = pixel / stride % length;
@@ -66,6 +67,7 @@ extern "C" __global__ void warp_light(const float2* __restrict__ in, const float
             total = make_float2(total.x + z.x, total.y + z.y);
         }
         out[pair * size + pixel] = total;
+        if (lights) work[pair * size + pixel] = make_float2(total.x * specimen[pixel], total.y * specimen[pixel]);
     }
 }
 

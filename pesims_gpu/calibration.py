@@ -6,6 +6,7 @@ import dataclasses
 import json
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -56,8 +57,10 @@ class Illumination(NamedTuple):
         frames: in a stack.
         contrast: the light's variance over its squared mean.
         shifts: of a scan's pattern in each frame, in camera pixels. A frame that was left out has None.
-        waves, modulation: each wave's frequency in cycles per camera pixel, and its modulation depth.
+        waves, modulation: each wave's frequency in cycles per camera pixel, and its modulation depth. A scan has them
+            if its pattern is a lattice.
         coherence: of each wave's band with the widefield image. It is near 1 unless the fringes bend or things move.
+        phases: of each wave in each frame, in radians, or None where a frame lacks it. Only their steps are used again.
     """
 
     kind: str
@@ -67,6 +70,34 @@ class Illumination(NamedTuple):
     waves: tuple[Pair, ...] = ()
     modulation: tuple[float, ...] = ()
     coherence: tuple[float, ...] = ()
+    phases: tuple[tuple[float | None, ...], ...] = ()
+
+    def of_frames(self, frames: Sequence[int]) -> Illumination:
+        """For a stack of these frames, in this order."""
+        shifts = tuple(self.shifts[each] for each in frames) if self.shifts else ()
+        phases = tuple(self.phases[each] for each in frames) if self.phases else ()
+        return self._replace(frames=len(frames), shifts=shifts, phases=phases)
+
+
+class Alignment(NamedTuple):
+    """Where a channel shows what the first one shows at a place: at matrix @ place + shift, in camera pixels (y, x).
+
+    Attributes:
+        field: of the slide on which it was measured, from whose first pixel the places count.
+        error_nm: the misplacement that was left on that slide, rms.
+        depth_nm: by how much further on in a focal series the channel shows the same objects.
+    """
+
+    matrix: tuple[Pair, Pair]
+    shift: Pair
+    field: tuple[int, int]
+    error_nm: float = 0.0
+    depth_nm: float = 0.0
+
+
+def stored_phases(phases: Any) -> tuple[tuple[float | None, ...], ...]:
+    """From an array that has NaN in the place of None."""
+    return tuple(tuple(None if math.isnan(each) else round(each, 4) for each in row) for row in phases.tolist())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +111,7 @@ class Calibration:
         pupil: as one plane shows it. None if the method did not measure it.
         light: None unless the joint fit explained the frames.
         pupil_in_depth: as a focal series shows it. None unless a volume was reconstructed.
+        alignment: to the first channel, from `pesims calibrate --align-channels`. It is applied to files' channels.
     """
 
     optics: Optics
@@ -88,39 +120,70 @@ class Calibration:
     pupil: Pupil | None = None
     light: Illumination | None = None
     pupil_in_depth: Pupil | None = None
+    alignment: Alignment | None = None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file, which appears whole or not at all. It replaces a file of that name."""
-        parts = {name: part._asdict() if hasattr(part, "_asdict") else part for name, part in vars(self).items()}
-        parts["optics"] = {name: getattr(self.optics, name) for name in _STATED}
-        lines = (
-            f" {json.dumps(k)}: {json.dumps(v)}" for k, v in {"format": FORMAT, "version": VERSION, **parts}.items()
-        )
-        atomic.require_writable(Path(path), overwrite=True)
-        atomic.write_bytes(Path(path), ("{\n" + ",\n".join(lines) + "\n}\n").encode())
+        save_channels([self], path)
 
     @staticmethod
-    def load(path: str | os.PathLike[str]) -> Calibration:
-        """Read a file that `save` wrote, in this release or an earlier one."""
-        remedy = "give a file that Calibration.save wrote"
-        try:
-            with Path(path).open("rb") as file:
-                stored = json.loads(file.read(LARGEST_FILE))
-        except OSError as error:
-            raise InputError(f"the calibration {path} cannot be read ({error.strerror}); check the path") from None
-        except ValueError as error:
-            raise InputError(f"{path} is not a calibration, since it is not JSON ({error}); {remedy}") from None
-        if not isinstance(stored, dict) or stored.pop("format", None) != FORMAT:
-            raise InputError(f"{path} is not a calibration; {remedy}")
-        if (version := stored.pop("version", None)) != VERSION:
+    def load(path: str | os.PathLike[str], channel: int | None = None) -> Calibration:
+        """Read a file that `save` or `pesims calibrate` wrote, in this release or an earlier one.
+
+        Args:
+            channel: counting from 0. It is needed only if the file holds several.
+        """
+        channels = load_channels(path)
+        if channel not in range(len(channels)) and (channel is not None or len(channels) > 1):
             raise InputError(
-                f"the calibration {path} has version {version!r}, and this release reads {VERSION}; upgrade pesims-gpu"
+                f"the calibration {path} holds {len(channels)} channel{'s' * (len(channels) > 1)}; "
+                f"give channel= from 0 to {len(channels) - 1}"
             )
-        try:
-            return _parsed(stored)
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
-            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).partition(";")[0]
-            raise InputError(f"the calibration {path} is damaged: {cause}; {remedy}") from None
+        return channels[channel or 0]
+
+
+def as_stored(calibration: Calibration) -> dict[str, Any]:
+    """As JSON can hold it."""
+    parts = {name: part._asdict() if hasattr(part, "_asdict") else part for name, part in vars(calibration).items()}
+    return parts | {"optics": {name: getattr(calibration.optics, name) for name in _STATED}}
+
+
+def save_channels(channels: Sequence[Calibration], path: str | os.PathLike[str], overwrite: bool = True) -> None:
+    """One line for each part of each channel."""
+    entries = (
+        ",\n".join(f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in as_stored(each).items()) for each in channels
+    )
+    text = (
+        f'{{\n "format": "{FORMAT}",\n "version": {VERSION},\n "channels": [{{\n'
+        + "\n }, {\n".join(entries)
+        + "\n }]\n}\n"
+    )
+    atomic.require_writable(Path(path), overwrite)
+    atomic.write_bytes(Path(path), text.encode(), overwrite)
+
+
+def load_channels(path: str | os.PathLike[str]) -> list[Calibration]:
+    remedy = "give a file that `pesims calibrate` or Calibration.save wrote"
+    try:
+        with Path(path).open("rb") as file:
+            stored = json.loads(file.read(LARGEST_FILE))
+    except OSError as error:
+        raise InputError(f"the calibration {path} cannot be read ({error.strerror}); check the path") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not a calibration, since it is not JSON ({error}); {remedy}") from None
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        raise InputError(f"{path} is not a calibration; {remedy}")
+    if (version := stored.get("version")) != VERSION:
+        raise InputError(
+            f"the calibration {path} has version {version!r}, and this release reads {VERSION}; upgrade pesims-gpu"
+        )
+    try:
+        if not stored["channels"]:
+            raise ValueError("it has no channels")
+        return list(map(_parsed, stored["channels"]))
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).partition(";")[0]
+        raise InputError(f"the calibration {path} is damaged: {cause}; {remedy}") from None
 
 
 def _number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
@@ -153,16 +216,29 @@ def _light(stored: dict[str, Any]) -> Illumination:
         tuple(_pair("wave", each) for each in stored["waves"]),
         tuple(_number("modulation", each, 0, 3) for each in stored["modulation"]),
         tuple(_number("coherence", each, 0.01, 1) for each in stored["coherence"]),
+        tuple(tuple(None if each is None else _number("phase", each) for each in row) for row in stored["phases"]),
     )
     if light.kind not in KINDS:
         raise ValueError(f"its light is {light.kind!r}, and not one of {', '.join(KINDS)}")
     if len(light.shifts) not in (0, light.frames):
         raise ValueError(f"it has {len(light.shifts)} shifts for {light.frames} frames")
-    if {len(light.modulation), len(light.coherence)} != {len(light.waves)} or (light.kind == "waves") != any(
-        map(any, light.waves)
-    ):
+    has_waves = bool(light.waves) and all(map(any, light.waves))
+    is_due = light.kind == "waves" or (light.kind == "scan" and bool(light.waves))
+    if {len(light.modulation), len(light.coherence)} != {len(light.waves)} or is_due != has_waves:
         raise ValueError(f"it has {len(light.waves)} waves for light that is {light.kind}, or not one depth for each")
+    if light.phases and (len(light.phases) != light.frames or set(map(len, light.phases)) != {len(light.waves)}):
+        raise ValueError(
+            f"it has not one phase for each of its {len(light.waves)} waves in each of {light.frames} frames"
+        )
     return light
+
+
+def _alignment(stored: dict[str, Any]) -> Alignment:
+    (a, b), (c, d) = rows = tuple(_pair("matrix's row", each) for each in stored["matrix"])
+    _number("ratio of the channels' areas", abs(a * d - b * c), 0.25, 4)
+    height, width = (int(_number("field", each, 1)) for each in stored["field"])
+    lengths = (_number(name, stored[name]) for name in ("error_nm", "depth_nm"))
+    return Alignment((rows[0], rows[1]), _pair("shift", stored["shift"]), (height, width), *lengths)
 
 
 def _parsed(stored: dict[str, Any]) -> Calibration:
@@ -177,6 +253,7 @@ def _parsed(stored: dict[str, Any]) -> Calibration:
         pupil=_pupil(stored["pupil"]),
         light=None if stored["light"] is None else _light(stored["light"]),
         pupil_in_depth=_pupil(stored["pupil_in_depth"]),
+        alignment=None if stored["alignment"] is None else _alignment(stored["alignment"]),
     )
 
 

@@ -46,12 +46,12 @@ class Reconstructor:
         with self._turn:
             return self._executor.reconstruct(frames, self._optics, self._settings, progress)
 
-    def _steady(self, windows: Windows) -> Steady:
+    def _steady(self) -> Steady:
         def reconstruct(frames: Any, precedent: Precedent | None, phase: int) -> tuple[Result, Precedent]:
             with self._turn:
                 return self._executor.reconstruct_next(frames, self._optics, self._settings, precedent, phase=phase)
 
-        return Steady(reconstruct, windows)
+        return Steady(reconstruct)
 
     def stream(
         self, frames: Iterable[Any], patterns_per_image: int, window_step: int | None = None
@@ -71,12 +71,12 @@ class Reconstructor:
                 f"the frames are a {type(frames).__name__}; give an iterable of frames, or use reconstruct_file"
             )
         windows = Windows(patterns_per_image, window_step, self._settings)
-        return results(frames, windows, self._steady(windows))
+        return results(frames, windows, self._steady())
 
     def live(self, patterns_per_image: int, window_step: int | None = None) -> LiveStream:
         """Like `stream`, for a camera that cannot wait: it is pushed to, and skips whole windows when it is behind."""
         windows = Windows(patterns_per_image, window_step, self._settings)
-        return LiveStream(windows, self._steady(windows))
+        return LiveStream(windows, self._steady())
 
     def close(self) -> None:
         """Free the threads and the device's memory. Another stack would open them again."""

@@ -17,6 +17,10 @@ from .optics import positive
 from .vocabulary.choices import BACKENDS, BORDERS, EQUALIZATIONS, LIGHTS, PATTERN_COVARIANCES, PRECISIONS
 from .vocabulary.method_table import DEFAULT_METHOD, METHODS
 
+NOT_LINEAR = (
+    "the light is speckle, which changes at random, so no calibration gives a linear filter for it; "
+    "use --method auto, or refined for a quick look"
+)
 _BYTE_UNITS = {"": 1, **{prefix: 1000 ** (i + 1) for i, prefix in enumerate("kmgt")}}
 _BYTE_UNITS |= {f"{prefix}i": 1024 ** (i + 1) for i, prefix in enumerate("kmgt")}
 
@@ -98,7 +102,7 @@ class Settings:
     """The keywords of `reconstruct`. A result holds them with every automatic choice filled in.
 
     Attributes:
-        method: "pe-sims-pr", "auto", "joint", "refined", "pe-sims", or one of those that the paper compares.
+        method: "pe-sims-pr", "auto", "linear", "joint", "refined", "pe-sims", or one of those that the paper compares.
         regularizers: those to fix; the rest are chosen from the stack.
         iterations: FISTA steps of pattern estimation.
         borders: "open" if the specimen may continue past the field, or "periodic".
@@ -119,7 +123,8 @@ class Settings:
         precision: "float32", or "float64" on the numpy back end.
         memory_limit: bytes, or text such as "2GB"; by default what is free.
         calibrate: whether to measure the optics and the drift from the stack, or take them as stated.
-        light: for "auto" and "joint", the kind to fit: "scan", "waves" or "speckle". By default it is recognised.
+        light: for "auto", "linear" and "joint", the kind to fit: "scan", "waves" or "speckle". By default it is
+            recognised.
         repair: whether to find bad frames and pixels, and correct them or leave them out.
         skip_frames: frames to leave out, counting from 0: numbers, or text such as "0,7,20-24".
         calibration: that of an earlier result, in place of measuring the microscope on this stack.
@@ -179,6 +184,9 @@ class Settings:
                 f"known patterns are the light, so it cannot also be {self.light}; leave one of them out"
             )
         self._require_a_usable_calibration()
+        given = self.calibration and self.calibration.light
+        if self.method == "linear" and "speckle" in (self.light, given and given.kind):
+            raise SettingsError(NOT_LINEAR)
 
     def _require_a_usable_calibration(self) -> None:
         if not isinstance(self.calibration, Calibration | None):
@@ -206,7 +214,7 @@ class Settings:
     @property
     def is_automatic(self) -> bool:
         """Whether the joint fit has had its turn at the frames."""
-        return self.method in ("auto", "joint") or self.method_origin == "auto"
+        return self.method in ("auto", "linear", "joint") or self.method_origin == "auto"
 
     def with_regularizers(self, **values: float | None) -> Settings:
         return dataclasses.replace(self, regularizers=dataclasses.replace(self.regularizers, **values))

@@ -75,16 +75,13 @@ class Windows:
 class Steady:
     """Reconstructs window after window with what was chosen and learnt before."""
 
-    def __init__(
-        self, reconstruct: Callable[[Array, Precedent | None, int], tuple[Result, Precedent]], windows: Windows
-    ) -> None:
-        self._reconstruct, self._slides = reconstruct, windows.step % windows.length != 0
+    def __init__(self, reconstruct: Callable[[Array, Precedent | None, int], tuple[Result, Precedent]]) -> None:
+        self._reconstruct = reconstruct
         self._precedent: Precedent | None = None
 
     def __call__(self, window: Window) -> Result:
         first, frames, copied = window
-        result, precedent = self._reconstruct(_stacked(frames, copied), self._precedent, first % len(frames))
-        self._precedent = precedent.with_light(shifts=()) if self._slides else precedent
+        result, self._precedent = self._reconstruct(_stacked(frames, copied), self._precedent, first % len(frames))
         where = f"in the window from frame {first} on"
         warnings = tuple(dataclasses.replace(each, message=f"{where}: {each.message}") for each in result.warnings)
         return dataclasses.replace(

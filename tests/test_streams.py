@@ -39,7 +39,8 @@ def test_windows_are_the_slices_that_a_file_would_give(length, step, count):
 def test_settings_are_chosen_once_so_brightness_follows_the_light(method):
     with Reconstructor(OPTICS, offset=100, method=method) as reconstructor:
         first, dim, again = reconstructor.stream(camera(80, lambda index: 0.25 if index // 25 == 1 else 1), 25)
-    assert np.array_equal(first.image, reconstruct(FRAMES.astype("f4"), OPTICS, offset=100, method=method).image)
+    alone = reconstruct(FRAMES.astype("f4"), OPTICS, offset=100, method=method).image
+    assert difference(first.image, alone) <= 0.2 * (method == "auto")  # a lone stack takes the whole model
     assert (first.settings.method, first.settings.regularizers) == (dim.settings.method, dim.settings.regularizers)
     assert [each.measurements["first_frame"] for each in (first, dim, again)] == [0, 25, 50]
     assert [4 * dim.image.sum(), again.image.sum()] == pytest.approx([first.image.sum()] * 2, rel=0.02)

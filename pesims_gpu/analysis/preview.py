@@ -13,6 +13,7 @@ from ..dataflow.stopwatch import Stopwatch
 from ..methods.common import Outcome
 from ..optics import Optics
 from ..pipeline import one_stack
+from ..pipeline.planner import Sequel
 from ..pipeline.reporting import report
 from ..preprocess.summary import Screened
 from ..result import Result
@@ -22,7 +23,9 @@ from ..settings import Settings
 class Preview:
     def __init__(self, backend: Backend, frames: Any, optics: Optics, settings: Settings, progress: Progress) -> None:
         self._given = settings.regularizers
-        self.result = one_stack.reconstruct_on(backend, frames, optics, settings, progress, keep=self._keep)
+        self.result = one_stack.reconstruct_on(
+            backend, frames, optics, settings, progress, keep=self._keep, sequel=Sequel.of(settings, True)
+        )
 
     def _keep(self, screened: Screened, outcome: Outcome, inspection: Inspection) -> None:
         self._context, self._retune, self._inspection = screened.context, outcome.retune, inspection

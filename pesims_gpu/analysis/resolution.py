@@ -145,8 +145,7 @@ def measure(executor: Executor, frames: Any, result: Result) -> Resolution | Non
     settings = dataclasses.replace(settings, offset=0, keep_patterns=False, lattice=lattice, borders=borders, **maps)
     camera = result.measurements["camera_gain"], result.measurements["camera_dark_variance"]
     stacks, precedent = split_photons(signal, *camera, np.random.default_rng(0)), Precedent.of(result)
-    shifts = precedent.calibration.light and precedent.calibration.light.shifts
-    settings = precedent.with_light(frames=len(kept), shifts=shifts and tuple(shifts[i] for i in kept)).apply(settings)
+    settings = precedent.of_frames(kept).apply(settings)
     plain = dataclasses.replace(
         settings,
         method=DEFAULT_METHOD,

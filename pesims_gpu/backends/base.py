@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,9 +12,10 @@ from typing import Any, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Shape
 from ..planning.fit_tiles import FitGrids
 from ..planning.grids import Grids, Reassignment
+from . import bands
 from .forward import Operator, Recording
 from .images import ImageOperations
 from .positive import PositiveStep, take_step
@@ -25,6 +27,10 @@ Outcome = TypeVar("Outcome")
 #: The spectra of a batch of frames or patterns, two to a complex image, in an engine's own layout.
 #: A slice gives a run of those pairs.
 Spectra = Any
+#: Takes frames of any type, their offset and a complex matrix, and gives what `bands.mix` states.
+Mixer = Callable[[Array, float, np.ndarray], Array]
+#: Enough for the channels of an ordinary acquisition.
+MOST_KEPT = 8
 
 
 def is_on_gpu(array: object) -> bool:
@@ -192,6 +198,7 @@ class Backend(ImageOperations):
     reason: str = "as requested"
     _engine: Engine | None = None
     _kind: object = None
+    _kept: tuple[tuple[object, Any], ...] = ()
 
     @property
     def complex(self) -> np.dtype:
@@ -306,9 +313,32 @@ class Backend(ImageOperations):
     def positive_step(self, step: PositiveStep) -> tuple[Array, Array, Array]:
         return take_step(self.xp, step)
 
+    def mixer(self, carriers: bands.Carriers) -> Mixer:
+        return functools.partial(bands.mix, self.real, carriers)
+
+    def assemble(self, spectra: Array, tables: Array, places: np.ndarray, grid: Shape) -> Array:
+        """The sum that `bands` states, as a half spectrum of `grid`.
+
+        Args:
+            spectra: halves, on a grid that holds the detection's band: C, one that is passed over, and each R and I.
+            tables: complex, on that grid: `central` and `side`.
+            places: (waves, 2) whole numbers of its coefficients.
+        """
+        return bands.assemble(spectra, tables, places, grid)
+
+    def block_moments(self, images: Array, reference: Array | None = None) -> Array:
+        """(4, images, y, x): each block's sum, sum of squares, sum of products with `reference`, and maximum."""
+        return bands.block_moments(self.real, images, reference)
+
+    def kept(self, key: object, make: Callable[[], Outcome]) -> Outcome:
+        """Tables that serve stack after stack. Only those of the last few keys stay, until `release`."""
+        found = [each for each in self._kept if each[0] is key] or [(key, make())]
+        self._kept = (*[each for each in self._kept if each[0] is not key][1 - MOST_KEPT :], found[0])
+        return cast(Outcome, found[0][1])
+
     def release(self) -> None:
         """Let go of all plans and buffers."""
-        self._engine = None
+        self._engine, self._kept = None, ()
 
     def close(self) -> None:
         self.release()

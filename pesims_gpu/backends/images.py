@@ -19,6 +19,12 @@ Formula = Callable[..., Array]
 Reduction = Literal["max", "sum"]
 
 
+def often(formula: Formula) -> Formula:
+    """Marks a formula that a solver takes in every step, so that the CPU compiles it for small images too."""
+    vars(formula)["often"] = True
+    return formula
+
+
 def shared_frequencies(old: int, new: int, half: bool = False) -> np.ndarray:
     """For each frequency along a new axis, its index along the old, or -1. An unpaired Nyquist one is not shared."""
     frequency = np.arange(new // 2 + 1) if half else (np.arange(new) + new // 2) % new - new // 2

@@ -111,9 +111,12 @@ def doctor(as_json: AsJson = False) -> None:
 
 @with_options(only=("threads", "method"))
 def bench(
-    frames: Annotated[int, typer.Option(min=4)] = 400,
+    frames: Annotated[int | None, typer.Option(min=4, help="By default 400, or 9 for a stream.")] = None,
     size: Annotated[int, typer.Option(min=16, help="Pixels a side.")] = 200,
     repeats: Annotated[int, typer.Option(min=1, help="Timed runs after one to warm up; the median counts.")] = 3,
+    stream: Annotated[
+        bool, typer.Option(help="Time the later stacks of a stream. With --method linear it always does.")
+    ] = False,
     as_json: AsJson = False,
     **options: Any,
 ) -> None:
@@ -126,23 +129,29 @@ def bench(
 
     from ..backends.selection import processor_name
     from ..io.provenance import versions
-    from ..pipeline.one_stack import reconstruct_on
+    from ..pipeline.executor import Executor
     from ..settings import Settings
     from ..simulation import simulate
 
     settings = Settings.from_keywords({"offset": 100, **options})
-    scene = simulate(illumination="diffuser", frames=frames, shape=(size, size))
+    is_stream = stream or settings.method == "linear"
+    frames = frames or (9 if is_stream else 400)
+    light = "diffuser" if not is_stream else "fringes" if frames < 16 else "spots"
+    scene = simulate(illumination=light, frames=frames, shape=(size, size))
     rows, images, absent = [], [], {}
     for name, backend in _every_backend(settings.threads):
         if isinstance(backend, BackendError):
             absent[name] = with_flags(backend)
             continue
-        runs = []
+        runs, executor, precedent = [], Executor(backend), None
         for _ in range(1 + repeats):
             started, busy = time.perf_counter(), time.process_time()  # the result's download waits for the device
-            result = reconstruct_on(backend, scene.frames, scene.optics, settings)
+            result, precedent = executor.reconstruct_next(
+                scene.frames, scene.optics, settings, precedent, is_lone=not is_stream
+            )
+            precedent = precedent if is_stream else None
             runs.append({**result.timings, "total": time.perf_counter() - started, "host": time.process_time() - busy})
-        seconds = {stage: statistics.median(run[stage] for run in runs[1:]) for stage in runs[0]}
+        seconds = {stage: statistics.median(run.get(stage, 0) for run in runs[1:]) for stage in runs[-1]}
         rows.append(
             {
                 "backend": name,
@@ -163,15 +172,16 @@ def bench(
         row["difference_from_numpy"] = float(np.linalg.norm(image - images[0]) / np.linalg.norm(images[0]))
     if as_json:
         machine = {**versions(), "system": platform.platform(), "processor": processor_name()}
-        work = {"shape": scene.frames.shape, "method": settings.method}
+        work = {"shape": scene.frames.shape, "method": settings.method, "light": light, "stream": is_stream}
         print(json.dumps({**work, "environment": machine, "backends": rows, "absent": absent}, indent=1))
         return
     _print_bench(rows, absent, f"{frames} x {size} x {size}")
 
 
 def _print_bench(rows: list[Any], absent: dict[str, str], work: str) -> None:
-    lines = [[stage, *(f"{1000 * row['stages'][stage]:.1f}" for row in rows)] for stage in rows[0]["stages"]]
+    lines = [[stage, *(f"{1000 * row['stages'].get(stage, 0):.1f}" for row in rows)] for stage in rows[0]["stages"]]
     lines.append(["total", *(f"{1000 * row['seconds']:.1f}" for row in rows)])
+    lines.append(["images a second", *(f"{1 / row['seconds']:.1f}" for row in rows)])
     lines.append(["speed-up over cpu", *(f"{row['speedup_over_cpu']:.2f}x" for row in rows)])
     lines.append(["difference from numpy", *(f"{row['difference_from_numpy']:.1e}" for row in rows)])
     console.table([f"{work}, ms", *(row["backend"] for row in rows)], lines)

@@ -28,7 +28,7 @@ _OPTICS = {
 }
 
 
-def _introduce(acquisition: Acquisition) -> None:
+def introduce(acquisition: Acquisition) -> None:
     import numpy as np
 
     from ..io.pattern_axis import describe
@@ -50,6 +50,10 @@ def _introduce(acquisition: Acquisition) -> None:
         step = acquisition.z_step_nm
         console.say(f"  The planes lie {step:g} nm apart: --volume would solve them together, and resolve depth.")
     options, settings = acquisition.options, acquisition.settings
+    if "calibration" in options:
+        console.say(
+            f"  calibration from {options['calibration']}" + ", which aligns the channels" * any(acquisition.alignments)
+        )
     if "illumination_na" in options:
         console.say(f"  illumination NA {options['illumination_na']:g}, from --illumination-na")
     for name, words in (("offset", "offset"), ("flat_field", "flat field")):
@@ -87,7 +91,7 @@ def reconstruct(
     options, started = request.checked(options), time.perf_counter()
     reconstruction.require_writable(output, options, overwrite)
     with Acquisition(one_source(source), options) as acquisition, Executor() as executor:
-        _introduce(acquisition)
+        introduce(acquisition)
         backend = executor.backend(acquisition.settings[0])
         threads = "" if backend.name == "cuda" else f", {backend.threads} thread{'s' * (backend.threads > 1)}"
         console.say(f"Back end: {backend.name} on {backend.device_name}{threads} ({backend.reason})")
@@ -102,7 +106,9 @@ def reconstruct(
     console.say(f"Wrote {output} ({pixel:g} nm pixels) in {time.perf_counter() - started:.2f} s")
     if page := reconstruction.report_path(options, output):
         console.say(f"Wrote {page}")
-    if not {"method", "volume"} & set(options) and not any("fit" in each for each in record["channels"]):
+    if not {"method", "volume", "movie", "calibration"} & set(options) and not any(
+        "fit" in each for each in record["channels"]
+    ):
         console.say(
             "Add --method auto for true brightness and a sharper image under any light; it takes several times as long."
         )

@@ -49,6 +49,10 @@ class Part:
         self._meter, self._share, self._steps = meter or Meter(lambda _: None), share, steps
         self._taken = self._done = 0.0
 
+    def divided(self, count: int, steps: float) -> Part:
+        """One of `count` equal parts of it."""
+        return Part(self._meter, self._share / count, steps)
+
     def _reach(self, done: float) -> None:
         before, self._done = self._done, max(done, self._done)
         self._meter.add(self._share * (self._done - before))

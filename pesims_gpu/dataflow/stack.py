@@ -84,6 +84,13 @@ class Stack:
         """Whether batches are mere views of the host's memory, which any number of threads may take."""
         return isinstance(self.frames, np.ndarray) and self.backend.host is self.backend and not self._corrections
 
+    def whole(self) -> Array | None:
+        """All frames as one array of the back end, if they are there and need no correction. Do not write to it."""
+        if self._corrections or not (self.is_at_hand or self.backend.holds(self.frames)):
+            return None
+        self._send_up_to(self.count)
+        return self.frames
+
     def _send_up_to(self, stop: int) -> None:
         if self._sent < stop:
             self.backend.send(self.source, self._sent, self.frames[self._sent : stop])

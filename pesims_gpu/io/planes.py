@@ -155,10 +155,19 @@ class Planes:
     def all(self) -> list[Plane]:
         return list(itertools.product(*map(range, self.shape)))
 
-    def frames(self, plane: Plane) -> PlaneFrames:
+    def _index(self, plane: Plane) -> dict[str, int]:
         index = {axis: 0 for axis in self.dataset.axes if axis != "S"}
         for axis, position in zip(OUTPUT_AXES, plane, strict=True):
             index |= zip(self.sources[axis], map(int, np.unravel_index(position, self._lengths(axis))), strict=True)
+        return index
+
+    def phase(self, plane: Plane) -> int:
+        """The place of its first frame in the patterns' cycle, which is not 0 only under a sliding window."""
+        first = self.windows[0]
+        return (self.windows[self._index(plane).get("W", 0)].start - first.start) // first.step % len(first)
+
+    def frames(self, plane: Plane) -> PlaneFrames:
+        index = self._index(plane)
         window = self.windows[index.pop("W", 0)]
         return PlaneFrames(self.dataset, {**index, "Y": self.roi[0], "X": self.roi[1]}, self.pattern_axes, window)
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..calibration import Calibration
 from ..dataflow.context import Context
 from ..dataflow.damage import Damage
 from ..dataflow.meter import Meter, Part
@@ -51,7 +52,7 @@ class TileFrames:
     part: Part | None = None
 
 
-def _camera(context: Context, summary: StackSummary) -> NoiseModel:
+def noise_model(context: Context, summary: StackSummary) -> NoiseModel:
     noise, level = summary.noise, float(summary.sample.widefield.clip(0).mean())
     gain, dark, variance = noise.gain, noise.dark, noise.level
     level, pixels = max(level, 1e-3 * math.sqrt(variance), 1e-30), fit_tiles.binning(context.optics) ** 2
@@ -63,7 +64,7 @@ def _binnable(bounds: Tile, size: int) -> tuple[slice, ...]:
     return tuple(slice(each.start, each.start + each.length // size * size) for each in bounds)
 
 
-def _load(context: Context, stack: Stack, group: Sequence[Tile], offset: Array, response: Array) -> list[Array]:
+def load_tiles(context: Context, stack: Stack, group: Sequence[Tile], offset: Array, response: Array) -> list[Array]:
     """(frame - offset) * response for each tile, binned. One reading of the stack serves the whole group."""
     real, size = context.backend.real, fit_tiles.binning(context.optics)
     places = [_binnable(bounds, size) for bounds in group]
@@ -95,7 +96,7 @@ def _widening(start: Initialised) -> float:
     """A fit can narrow the band, but its grids and its light's model cannot grow. So it starts from the widest."""
     settings, optics = start.context.settings, start.context.optics
     if (given := settings.calibration) is not None and given.light is not None:
-        return max(given.pupil.aperture, 1) if given.pupil and not given.light.waves else 1.0
+        return max(given.pupil.aperture, 1) if given.pupil and given.light.kind != "waves" else 1.0
     # A few frames are of waves, whose bands' overlap measures the aperture better.
     if not settings.calibrate or optics.psf is not None or start.stack.count < FEWEST_SPOTS:
         return 1.0
@@ -113,7 +114,7 @@ class Field:
         )
         self.context, self.stack, self.summary = context, stack, summary = context, start.stack, start.summary
         self.widefield, self.prior = start.widefield, prior
-        self.camera, self.meter = _camera(context, summary), Meter(context.progress)
+        self.camera, self.meter = noise_model(context, summary), Meter(context.progress)
         self._clipped, self._read_variance = context.damage.clipped, read_variance(context.settings, stack.shape)
         if summary.saturated and context.settings.repair and not self._clipped:
             found = saturation.masks(stack.source, summary.moments.highest)
@@ -126,15 +127,26 @@ class Field:
             if not self._known_level > 0 or not bool((moments.peak - moments.mean).mean() > 1e-5 * self._known_level):
                 raise InputError("the known patterns are dark or do not vary; give one measured pattern per frame")
 
+    def terms_of(self, calibration: Calibration) -> np.ndarray:
+        """Those of its pupil, under the optics that the fit works with."""
+        terms = pupil.IDEAL if calibration.pupil is None else np.array(calibration.pupil[: len(pupil.TERMS)])
+        return pupil.restated(terms, self.widening)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether all pixels have data and the same noise, and the camera samples the whole band."""
+        has_gaps = bool(self.context.damage.holes or self._clipped)
+        return not has_gaps and self._read_variance is None and self.context.optics.detection_cutoff <= 0.5
+
     @property
     def has_noise(self) -> bool:
         """Whether the frames have at least the noise of a real camera, as those of a simulation may not."""
         return self.summary.noise.level > self.camera.level**2 / tuning.MOST_PHOTONS / 4
 
     def load(self, group: Sequence[Tile]) -> list[TileFrames]:
-        frames, known = _load(self.context, self.stack, group, self.summary.offset, self.summary.response), None
+        frames, known = load_tiles(self.context, self.stack, group, self.summary.offset, self.summary.response), None
         if self._known is not None:
-            known = _load(self.context, self._known, group, 0.0, 1 / self._known_level)
+            known = load_tiles(self.context, self._known, group, 0.0, 1 / self._known_level)
         gaps = (self._gaps(*each) for each in zip(group, frames, strict=True))
         return list(map(TileFrames, group, frames, known or itertools.repeat(None), gaps))
 

@@ -17,10 +17,11 @@ class Positive:
         ahead, image: the root at which the next gradient is taken, and its square.
     """
 
-    def __init__(self, backend: Backend, image: Array) -> None:
+    def __init__(self, backend: Backend, image: Array, floor: float | None = None) -> None:
+        """The root stays above the `floor`, which is by default a thousandth of its mean."""
         self._backend, self.image, self._none = backend, image, backend.xp.zeros_like(image)
         self.root = self.ahead = backend.xp.sqrt(image)
-        self._floor = 1e-3 * float(self.root.mean())
+        self._floor = floor or 1e-3 * float(self.root.mean())
 
     def step(
         self,

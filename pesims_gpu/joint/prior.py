@@ -14,9 +14,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
+
 from ..arrays import Array
+from ..backends.images import often
 from . import tuning
-from .tile import FitTile
+from .tile import ImageTile
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Penalty:
 
 
 class Prior(Protocol):
-    def __call__(self, tile: FitTile, root: Array, curvature: Array, factor: float, strength: Array) -> Penalty:
+    def __call__(self, tile: ImageTile, root: Array, curvature: Array, factor: float, strength: Array) -> Penalty:
         """
         Args:
             root: of the present specimen.
@@ -42,16 +45,22 @@ class Prior(Protocol):
         """
 
 
-def _neighbours(xp: Any, image: Array) -> Callable[[int, int], Array]:
-    """The image at an offset (y, x). It is taken as one ring of samples, so that each is a view of one copy."""
-    flat, reach = image.ravel(), image.shape[1] + 1
-    ring = xp.concatenate([flat[-reach:], flat, flat[:reach]])
-    return lambda y, x: ring[reach + y * image.shape[1] + x :][: image.size].reshape(image.shape)
+def _neighbours(tile: ImageTile, image: Array) -> Callable[[int, int], Array]:
+    """The periodic image at an offset (y, x). Each is a view of one copy."""
+    height, width = image.shape
+    padded = tile.backend.gather(image, np.arange(-1, height + 1) % height, np.arange(-1, width + 1) % width)
+    return lambda y, x: padded[1 + y : 1 + y + height, 1 + x : 1 + x + width]
 
 
+@often
 def _squares(xp: Any, root: Array, before: Array, after: Array) -> Array:
     """Along one axis. Even a featureless specimen is allowed to change by a tenth over a PSF width."""
     return (xp.square(before - root) + xp.square(after - root)) / 2 + 3e-4 * root * root
+
+
+@often
+def _crossed(xp: Any, up: Array, down: Array, left: Array, right: Array) -> Array:
+    return (down - up) * (right - left) * 0.25
 
 
 def _slack(xp: Any, yy: Array, xx: Array, pull: Array, factor: float, strength: Array) -> Array:
@@ -65,16 +74,19 @@ def _slack(xp: Any, yy: Array, xx: Array, pull: Array, factor: float, strength: 
     return 2 / share
 
 
+@often
 def _over_determinant(xp: Any, own: Array, yy: Array, xx: Array, yx: Array, sign: float) -> Array:
     return sign * own / (yy * xx - yx * yx)
 
 
+@often
 def _along_the_axes(
     xp: Any, root: Array, up: Array, down: Array, left: Array, right: Array, a: Array, d: Array
 ) -> Array:
     return a * (up + down - 2 * root) + d * (left + right - 2 * root)
 
 
+@often
 def _descended(
     xp: Any,
     descent: Array,
@@ -90,14 +102,14 @@ def _descended(
     return descent + (axes + b * (nw + se - ne - sw) / 2) * (factor / 2) / root
 
 
-def roughness(tile: FitTile, root: Array, curvature: Array, factor: float, strength: Array) -> Penalty:
+def roughness(tile: ImageTile, root: Array, curvature: Array, factor: float, strength: Array) -> Penalty:
     pointwise, nodes, at = (
         tile.backend.pointwise,
         tile.nodes(tile.grids.fine, tuning.TENSOR_SPACING),
-        _neighbours(tile.xp, root),
+        _neighbours(tile, root),
     )
     sides = at(-1, 0), at(1, 0), at(0, -1), at(0, 1)
-    crossed = (sides[1] - sides[0]) * (sides[3] - sides[2]) * 0.25
+    crossed = pointwise(_crossed, *sides)
     products = pointwise(_squares, root, *sides[:2]), pointwise(_squares, root, *sides[2:]), crossed
     yy, xx, yx, pull = (nodes.means(each, tile.seen) for each in (*products, curvature))
     slack = pointwise(_slack, yy, xx, pull, factor * tuning.INFORMATIVE, strength)
@@ -109,7 +121,7 @@ def roughness(tile: FitTile, root: Array, curvature: Array, factor: float, stren
     )
 
     def descend(descent: Array, root: Array, factor: float) -> Array:
-        at = _neighbours(tile.xp, root)
+        at = _neighbours(tile, root)
         axes = pointwise(_along_the_axes, root, at(-1, 0), at(1, 0), at(0, -1), at(0, 1), a, d)
         return pointwise(_descended, descent, root, axes, b, at(-1, -1), at(1, 1), at(-1, 1), at(1, -1), factor)
 

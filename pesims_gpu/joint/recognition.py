@@ -7,11 +7,8 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..calibration import Calibration, Illumination
 from ..dataflow.meter import Part
-from ..optics import pupil
 from ..planning.tiles import Tile
 from ..settings import Settings
 from .illumination import LIGHTS, Light, Rejection
@@ -112,7 +109,6 @@ def resume(region: CalibrationRegion, calibration: Calibration) -> RegionFit | N
     """Fit only what changes from stack to stack: phases or shifts, brightness, drift and background."""
     known = calibration.light
     assert known is not None
-    terms = pupil.IDEAL if calibration.pupil is None else np.array(calibration.pupil[: len(pupil.TERMS)])
-    terms = pupil.restated(terms, region.field.widening)
+    terms = region.field.terms_of(calibration)
     guesses = functools.partial(LIGHTS[known.kind].resumed, known=known)
     return _best(_attempts(region.starting_from(pupil=terms), [guesses], known), insist=True)

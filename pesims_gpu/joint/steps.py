@@ -5,8 +5,12 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
 
 from ..calibration import Calibration
+from ..dataflow.context import Context
 from ..methods.common import Outcome
 from ..optics import pupil
 from ..preprocess.aperture import with_aperture
@@ -14,11 +18,12 @@ from ..result import PSF_SIDE, DataWarning, JointFit
 from . import tuning
 from .field import Field
 from .illumination import LIGHTS, Light
+from .illumination.waves import OF_BEAMS
 from .mosaic import Mosaic, fit_field
 from .recognition import NoFit, RegionFit, insists, recognise, resume
 from .region import CalibrationRegion
 
-__all__ = ["Field", "NoFit", "calibrate", "calibrate_waves", "insists", "solve"]
+__all__ = ["OF_BEAMS", "Field", "NoFit", "RegionFit", "calibrate", "insists", "refit", "solve"]
 
 #: In the order in which the result lists them.
 TERMS = ("pattern", "optics", "drift", "haze", "warp")
@@ -31,12 +36,18 @@ def _haze(field: Field, mosaic: Mosaic) -> float:
     return min(max(1 - float(mosaic.image.mean()) / light, 0.0), 1.0) if light > 0 else 0.0
 
 
-def _describe(field: Field, light: Light, mosaic: Mosaic) -> JointFit:
-    parameters, optics, upsampling = light.parameters, field.context.stated, field.context.plan.canvas.upsampling
-    terms = pupil.restated(parameters.pupil, 1 / field.widening)
+def described_pupil(context: Context, terms: np.ndarray, widening: float) -> dict[str, Any]:
+    """The fields of `JointFit`, from terms under optics whose cutoff is `widening` times the stated one."""
+    terms = pupil.restated(terms, 1 / widening)
     terms[0] = min(terms[0], pupil.MOST[0])
-    psf, ideal = (pupil.psf(each, optics, PSF_SIDE, upsampling) for each in (terms, pupil.IDEAL))
-    damage = field.context.damage
+    psf, ideal = (
+        pupil.psf(each, context.stated, PSF_SIDE, context.plan.canvas.upsampling) for each in (terms, pupil.IDEAL)
+    )
+    return {"psf": psf, "ideal_psf": ideal, "pupil": dict(zip(pupil.TERMS, terms.tolist(), strict=True))}
+
+
+def _describe(field: Field, light: Light, mosaic: Mosaic) -> JointFit:
+    parameters, optics, damage = light.parameters, field.context.stated, field.context.damage
     gains, own = parameters.gains * damage.gains, light.description()
     if "phases" in own:
         own["phases"] = damage.for_all_frames(own["phases"], math.nan)
@@ -47,14 +58,12 @@ def _describe(field: Field, light: Light, mosaic: Mosaic) -> JointFit:
         drift_nm=damage.for_all_frames(parameters.drifts, 0) * optics.pixel_size_nm,
         brightness=damage.for_all_frames(gains / gains.mean(), 0),
         contrast=parameters.contrast,
-        psf=psf,
-        ideal_psf=ideal,
-        pupil=dict(zip(pupil.TERMS, terms.tolist(), strict=True)),
         residual=float(mosaic.residual.mean()),
         residual_map=mosaic.residual,
         terms=tuple(name for name in TERMS if name in mosaic.terms or (name == "optics" and field.widening > 1)),
         steps=mosaic.steps,
         haze=_haze(field, mosaic),
+        **described_pupil(field.context, parameters.pupil, field.widening),
         **own,
     )
 
@@ -70,7 +79,7 @@ def _warnings(found: RegionFit, residual: float, has_noise: bool) -> tuple[DataW
     return warnings
 
 
-def _mismatch(aperture: float) -> Iterator[DataWarning]:
+def mismatch(aperture: float) -> Iterator[DataWarning]:
     """The fit has allowed for it, but a wrong pixel size would also make every length in the image wrong."""
     if not tuning.PLAUSIBLE_APERTURES[0] <= aperture <= tuning.PLAUSIBLE_APERTURES[1]:
         yield DataWarning(
@@ -81,26 +90,21 @@ def _mismatch(aperture: float) -> Iterator[DataWarning]:
         )
 
 
-def calibrate(field: Field) -> RegionFit | NoFit:
+def calibrate(field: Field, only: str | None = None) -> RegionFit | NoFit:
+    """Any kind of light is tried, or `only` the one of that name."""
     with field.context.timed("calibration"):
-        return recognise(CalibrationRegion.of(field))
+        return recognise(CalibrationRegion.of(field), LIGHTS[only] if only else None)
 
 
-def calibrate_waves(field: Field) -> RegionFit | NoFit:
-    """Like `calibrate`, but no other light is tried."""
-    with field.context.timed("calibration"):
-        return recognise(CalibrationRegion.of(field), LIGHTS["waves"])
+def refit(field: Field, calibration: Calibration) -> RegionFit | NoFit:
+    """Under a calibration of another stack, only what changes between stacks is fitted."""
+    with field.context.timed("joint fit"):
+        return resume(CalibrationRegion.of(field), calibration)
 
 
-def solve(field: Field, calibration: Calibration | RegionFit) -> Outcome | NoFit:
-    """Under a calibration of another stack, or under this stack's own, which has fitted its exposures too."""
+def solve(field: Field, found: RegionFit) -> Outcome | NoFit:
     context = field.context
     with context.timed("joint fit"):
-        found = (
-            resume(CalibrationRegion.of(field), calibration) if isinstance(calibration, Calibration) else calibration
-        )
-        if isinstance(found, NoFit):
-            return found
         with field.meter.reporting():
             mosaic = fit_field(field, found)
         light, fit = found.light, _describe(field, found.light, mosaic)
@@ -116,7 +120,7 @@ def solve(field: Field, calibration: Calibration | RegionFit) -> Outcome | NoFit
         lattice=light.parameters.lattice,
         fit=fit,
         light=light.calibration(context.damage),
-        warnings=(*_mismatch(fit.pupil["aperture"]), *_warnings(found, fit.residual, field.has_noise)),
+        warnings=(*mismatch(fit.pupil["aperture"]), *_warnings(found, fit.residual, field.has_noise)),
         modelled=("bleaching", *(light.measured if context.settings.calibrate else ()), *light.allowed_for()),
         reason=reason if context.settings.method == "auto" else Outcome.reason,
     )

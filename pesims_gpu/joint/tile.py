@@ -1,7 +1,8 @@
-"""One padded tile of a plane, with its mean image, its noise and the filters that its fit needs."""
+"""One padded tile of a plane: the filters that its image needs, and for a fit also its mean image and its noise."""
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..optics import Optics, pupil
 from ..planning.budget import SCAN_SAMPLES
 from ..planning.fit_tiles import MARGIN, FitGrids
 from ..planning.tiles import Tile, rise
+from ..tiling.nodes import Nodes
 from ..tiling.padded import PaddedTile, cached
 from . import tuning
 from .parameters import NoiseModel
@@ -27,14 +29,84 @@ def _gaussian(xp: Any, frequency: Array, factor: float) -> Array:
     return xp.exp(factor * frequency * frequency)
 
 
-class FitTile(PaddedTile):
+class ImageTile(PaddedTile):
+    """
+    Attributes:
+        seen: on the fine grid, 0 in the margin, and 1 from a little way into the recorded pixels.
+        local: the nodes of local means on the fine grid.
+    """
+
+    def __init__(
+        self, backend: Backend, optics: Optics, bounds: Tile, grids: FitGrids, part: Part | None = None
+    ) -> None:
+        super().__init__(backend, bounds, grids, part)
+        self.optics = optics
+        self.binned_shape = grids.extent[0] // grids.binning, grids.extent[1] // grids.binning
+
+    @functools.cached_property
+    def local(self) -> Nodes:
+        return self.nodes(self.grids.fine, tuning.SMOOTHING_SPACING)
+
+    @functools.cached_property
+    def seen(self) -> Array:
+        depths = self.depths(self.grids.fine)
+        return fourier.outer(self.backend, *(rise((depth + MARGIN / 4) / 1.5) for depth in depths))
+
+    @property
+    def widest(self) -> float:
+        """The largest aperture, over the stated one, that its grids hold."""
+        return 1 / (self.grids.unit * self.optics.detection_cutoff)
+
+    def depths(self, shape: Shape) -> list[np.ndarray]:
+        """Along each axis, how far the samples of a grid lie inside the recorded pixels, in PSF widths."""
+        grids, depths = self.grids, []
+        for samples, extent, recorded in zip(shape, grids.extent, grids.recorded, strict=True):
+            place = np.arange(samples) * (extent / samples) - grids.before * grids.binning
+            depths.append(np.minimum(place, recorded * grids.binning - place) / grids.unit)
+        return depths
+
+    @cached
+    def frequency(self, shape: Shape) -> Array:
+        """Of a grid's one-sided Fourier coefficients, in cutoffs."""
+        return fourier.radial_frequency(self.backend, shape, self.grids.extent) * self.grids.unit
+
+    def in_band(
+        self, terms: np.ndarray, shape: Shape, half: bool = False, extent: Shape | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Like `pupil.in_band`, with the binning. The `extent` is by default its own."""
+        extent = extent or self.grids.extent
+        passed, rows, columns = pupil.in_band(terms, self.optics, shape, extent, half, self.widest + 1e-6)
+        if self.grids.binning == 1:
+            return passed, rows, columns
+        axes = fourier.frequencies(shape, extent, half)
+        down, across = (np.exp(2j * np.pi * np.outer(f, np.arange(self.grids.binning))).mean(1) for f in axes)
+        return passed * np.outer(down[rows], across[columns]), rows, columns
+
+    def transfer(self, terms: np.ndarray, shape: Shape | None = None) -> Array:
+        """Of the optics and the binning, by default on the fine grid."""
+        return self.from_band(*self.in_band(terms, shape or self.grids.fine))
+
+    def from_band(self, passed: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Array:
+        """A filter that is 0 outside the flagged rows and columns. Only those travel to a device."""
+        y, x = (np.where(each, each.cumsum() - 1, -1) for each in (rows, columns))
+        passed = passed.astype(self.backend.complex if passed.dtype.kind == "c" else self.backend.real)
+        return self.backend.gather(self.backend.constant(passed), y, x)
+
+    def smoothed(self, image: Array, sigma: float) -> Array:
+        """An image of any grid, under a Gaussian of `sigma` PSF widths."""
+        return fourier.filtered(self.backend, image, self._bell(image.shape[-2:], sigma))
+
+    @cached
+    def _bell(self, shape: Shape, sigma: float) -> Array:
+        return self.backend.pointwise(_gaussian, self.frequency(shape), -2 * (np.pi * sigma) ** 2)
+
+
+class FitTile(ImageTile):
     """
     Attributes:
         inside: on the data grid, 1 where a pixel was recorded.
         mean: of the frames there, in the camera's unit.
         dark: the variance that does not follow the light: a number, or an image of the data grid.
-        seen: on the fine grid, 0 in the margin, and 1 from a little way into the recorded pixels.
-        local: the nodes of local means on the fine grid.
     """
 
     def __init__(
@@ -49,24 +121,16 @@ class FitTile(PaddedTile):
         read_variance: Array | None = None,
     ) -> None:
         """`frames` are binned, and in counts above the offset. `read_variance` is that of each binned pixel."""
-        super().__init__(backend, bounds, grids, part)
-        self.optics, self.camera = optics, camera
+        super().__init__(backend, optics, bounds, grids, part)
+        self.camera = camera
         self.count, self.inside = len(frames), backend.zeros(grids.data)
         self.inside[grids.inside] = 1
-        self.binned_shape = grids.extent[0] // grids.binning, grids.extent[1] // grids.binning
         self.mean = self.on_data_grid(frames.sum(0) / self.count)
         self.dark: Array = camera.dark
         if read_variance is not None:
             # What the frames show beyond the darks' noise is taken to be even.
             own = self.on_data_grid(read_variance) / camera.level
             self.dark = own + self.xp.maximum(camera.dark - own.sum() / self.inside.sum(), 0.1 * camera.dark)
-        self.local = self.nodes(grids.fine, tuning.SMOOTHING_SPACING)
-        self.seen = fourier.outer(backend, *(rise((depth + MARGIN / 4) / 1.5) for depth in self.depths(grids.fine)))
-
-    @property
-    def widest(self) -> float:
-        """The largest aperture, over the stated one, that its grids hold."""
-        return 1 / (self.grids.unit * self.optics.detection_cutoff)
 
     def run(self, on_the_cpu: int) -> int:
         """The frames to work on at once: a few, which stay in the cache, or on a GPU a large multiple of that."""
@@ -79,54 +143,14 @@ class FitTile(PaddedTile):
         data *= 1 / self.camera.level
         return data
 
-    def depths(self, shape: Shape) -> list[np.ndarray]:
-        """Along each axis, how far the samples of a grid lie inside the recorded pixels, in PSF widths."""
-        grids, depths = self.grids, []
-        for samples, extent, recorded in zip(shape, grids.extent, grids.recorded, strict=True):
-            place = np.arange(samples) * (extent / samples) - grids.before * grids.binning
-            depths.append(np.minimum(place, recorded * grids.binning - place) / grids.unit)
-        return depths
-
     @cached
     def variance(self) -> Array:
         """Of the camera's noise in a frame like the mean."""
         return self.dark + self.camera.gain * self.xp.maximum(self.mean, 0)
 
-    @cached
-    def frequency(self, shape: Shape) -> Array:
-        """Of a grid's one-sided Fourier coefficients, in cutoffs."""
-        return fourier.radial_frequency(self.backend, shape, self.grids.extent) * self.grids.unit
-
-    def in_band(self, terms: np.ndarray, shape: Shape, half: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Like `pupil.in_band`, with the binning."""
-        passed, rows, columns = pupil.in_band(terms, self.optics, shape, self.grids.extent, half, self.widest + 1e-6)
-        if self.grids.binning == 1:
-            return passed, rows, columns
-        axes = fourier.frequencies(shape, self.grids.extent, half)
-        down, across = (np.exp(2j * np.pi * np.outer(f, np.arange(self.grids.binning))).mean(1) for f in axes)
-        return passed * np.outer(down[rows], across[columns]), rows, columns
-
-    def transfer(self, terms: np.ndarray, shape: Shape | None = None) -> Array:
-        """Of the optics and the binning, by default on the fine grid."""
-        return self.from_band(*self.in_band(terms, shape or self.grids.fine))
-
-    def from_band(self, passed: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Array:
-        """A filter that is 0 outside the flagged rows and columns. Only those travel to a device."""
-        y, x = (np.where(each, each.cumsum() - 1, -1) for each in (rows, columns))
-        passed = passed.astype(self.backend.complex if passed.dtype.kind == "c" else self.backend.real)
-        return self.backend.gather(self.backend.constant(passed), y, x)
-
     def blurred(self, image: Array, transfer: Array) -> Array:
         """An image of the fine grid as the camera would see it in even light, under a `transfer` of any grid."""
         return self.backend.filtered(image, transfer[:, : transfer.shape[1] // 2 + 1], transfer.shape, self.grids.data)
-
-    def smoothed(self, image: Array, sigma: float) -> Array:
-        """An image of any grid, under a Gaussian of `sigma` PSF widths."""
-        return fourier.filtered(self.backend, image, self._bell(image.shape[-2:], sigma))
-
-    @cached
-    def _bell(self, shape: Shape, sigma: float) -> Array:
-        return self.backend.pointwise(_gaussian, self.frequency(shape), -2 * (np.pi * sigma) ** 2)
 
     @cached
     def high_pass(self, edge: float) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class Outcome:
         warnings: the method's own.
         modelled: the codes of the warnings that do not apply, because it has allowed for their causes.
         reason: why this method did the work.
+        profile: from the reduced solver, for the stack that follows.
     """
 
     image: Array
@@ -48,6 +50,7 @@ class Outcome:
     warnings: tuple[DataWarning, ...] = ()
     modelled: tuple[str, ...] = ()
     reason: str = "as requested"
+    profile: Any = None
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,12 @@ from ..dataflow.context import Progress
 from ..dataflow.meter import Onward
 from ..dataflow.stack import checked
 from ..optics import Optics
+from ..reduced.profile import Profile
 from ..result import Result
 from ..settings import Settings
-from . import next_plane, one_stack, selfcheck
+from . import next_plane, one_stack, quick, selfcheck
 from .next_plane import Precedent
+from .planner import Sequel
 
 
 def _request(settings: Settings) -> tuple[str, int | None, int | None, str]:
@@ -30,13 +32,18 @@ def on_their_gpu(frames: Any, settings: Settings) -> Settings:
 
 
 class Executor:
-    """Takes any optics and settings, and opens another back end only when they ask for one."""
+    """Takes any optics and settings, and opens another back end only when they ask for one.
 
-    def __init__(self) -> None:
-        self._backend: Backend | None = None
+    One that is `given` serves all settings.
+    """
+
+    def __init__(self, given: Backend | None = None) -> None:
+        self._given, self._backend = given, given
         self._serves: set[object] = set()
 
     def backend(self, settings: Settings) -> Backend:
+        if self._given is not None:
+            return self._given
         if self._backend is None or _request(settings) not in self._serves:
             self.close()
             backend = open_backend(*_request(settings))
@@ -55,7 +62,7 @@ class Executor:
         least_upsampling: int = 1,
     ) -> Result:
         """One stack on its own."""
-        return self.reconstruct_next(frames, optics, settings, None, progress, None, least_upsampling)[0]
+        return self.reconstruct_next(frames, optics, settings, None, progress, 0, least_upsampling, is_lone=True)[0]
 
     def reconstruct_next(
         self,
@@ -64,18 +71,27 @@ class Executor:
         settings: Settings,
         precedent: Precedent | None,
         progress: Progress | None = None,
-        phase: int | None = 0,
+        phase: int = 0,
         least_upsampling: int = 1,
+        is_lone: bool = False,
     ) -> tuple[Result, Precedent]:
-        """One plane of several. See `next_plane.reconstruct`."""
+        """One plane of several, unless it `is_lone`. See `next_plane.reconstruct`."""
         frames = checked(frames)
         settings = on_their_gpu(frames, settings)
-        backend, onward = self.backend(settings), Onward(progress)
+        backend, onward, precedent = self.backend(settings), Onward(progress), precedent and precedent.at_phase(phase)
+        if precedent and precedent.routine and precedent.profile:
+            result = quick.reconstruct(
+                backend, frames, precedent.routine, precedent.profile, precedent.calibration, onward
+            )
+            if result is not None:
+                return result, precedent
+        sequel = Sequel.of(settings, is_lone)
 
-        def one(settings: Settings, keep: one_stack.Keep) -> Result:
-            return one_stack.reconstruct_on(backend, frames, optics, settings, onward, least_upsampling, keep)
+        def one(settings: Settings, keep: one_stack.Keep, profile: Profile | None) -> Result:
+            own = dataclasses.replace(sequel, profile=profile)
+            return one_stack.reconstruct_on(backend, frames, optics, settings, onward, least_upsampling, keep, own)
 
-        return next_plane.reconstruct(one, settings, precedent, phase)
+        return next_plane.reconstruct(one, settings, precedent, phase, not is_lone)
 
     def close(self) -> None:
         if self._backend is not None:

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..calibration import Calibration
+from ..methods.common import Outcome
 from ..preprocess.summary import Screened
+from ..reduced.profile import Profile
 from ..result import DataWarning, Result
 from ..settings import Regularizers, Settings
 from . import pattern_order
 from .one_stack import Keep
+from .quick import Routine
 
 #: A plane with this many times the light of the one on which the regularizers were chosen would be smoothed too much.
 BRIGHTER = 4.0
@@ -34,6 +37,9 @@ class Precedent:
         method, regularizers: as chosen on that plane.
         faults: those of its warnings that are among `FAULTS`.
         subsamples: (frames, pixels) of the latest plane, by which the patterns' order is followed.
+        profile: from the reduced solver, if that did the latest plane.
+        routine: with which `linear` may pass over the screening, if the latest plane was sound.
+        phase: the place in the patterns' cycle of the first frame that all this is of.
     """
 
     calibration: Calibration
@@ -41,6 +47,9 @@ class Precedent:
     regularizers: Regularizers
     faults: frozenset[str]
     subsamples: np.ndarray | None = None
+    profile: Profile | None = None
+    routine: Routine | None = None
+    phase: int = 0
 
     @staticmethod
     def of(result: Result) -> Precedent:
@@ -57,10 +66,26 @@ class Precedent:
             calibration=self.calibration,
         )
 
-    def with_light(self, **changes: Any) -> Precedent:
-        """For frames in another order, or fewer of them."""
-        light = self.calibration.light and self.calibration.light._replace(**changes)
-        return dataclasses.replace(self, calibration=dataclasses.replace(self.calibration, light=light))
+    def of_frames(self, kept: np.ndarray) -> Precedent:
+        """For only some frames of each stack."""
+        if (light := self.calibration.light) is not None:
+            light = light.of_frames(kept.tolist())
+        calibration = dataclasses.replace(self.calibration, light=light)
+        return dataclasses.replace(self, calibration=calibration, profile=None, routine=None)
+
+    def at_phase(self, phase: int) -> Precedent:
+        """For a stack that starts at another place in the patterns' cycle, as a sliding window does."""
+        if (light := self.calibration.light) is None or not (frames := (phase - self.phase) % light.frames):
+            return self
+        calibration, profile = (
+            dataclasses.replace(
+                self.calibration, light=light.of_frames(np.roll(range(light.frames), -frames).tolist())
+            ),
+            self.profile,
+        )
+        return dataclasses.replace(
+            self, calibration=calibration, profile=profile and profile.rolled(frames), phase=phase
+        )
 
 
 def _objection(result: Result, settings: Settings, precedent: Precedent | None) -> str | None:
@@ -70,7 +95,9 @@ def _objection(result: Result, settings: Settings, precedent: Precedent | None) 
     faults, earlier = _faults(result), precedent.faults if precedent else frozenset()
     if faults < earlier:
         return f"those were learnt on a plane with a fault ({', '.join(sorted(earlier))})"
-    lost_the_light = settings.method == "auto" and settings.calibration.light is not None and result.fit is None
+    lost_the_light = (
+        settings.method in ("auto", "linear") and settings.calibration.light is not None and result.fit is None
+    )
     if lost_the_light or "residual" in faults - earlier:
         return "those do not fit it"
     if precedent and result.measurements["mean_counts"] > BRIGHTER * settings.calibration.camera.mean_counts > 0:
@@ -83,23 +110,55 @@ def _learnt_again(cause: str) -> DataWarning:
     return DataWarning("learnt-again", message, "compare brightness only on one side of this plane")
 
 
+def _relearnt(
+    one: Callable[[Settings], Result],
+    settings: Settings,
+    carried: Settings,
+    result: Result,
+    precedent: Precedent | None,
+) -> Result | None:
+    """The plane under a calibration of its own, if the carried one fails it and that does better."""
+    if not (objection := _objection(result, carried, precedent)):
+        return None
+    assert carried.calibration is not None
+    offset = carried.calibration.camera.offset if settings.offset is None else settings.offset
+    own, earlier = (
+        one(dataclasses.replace(settings, calibration=None, offset=offset)),
+        precedent.faults if precedent else frozenset(),
+    )
+    has_failed = result.fit is None and carried.calibration.light is not None and carried.method in ("auto", "linear")
+    # A plane that no light explains is a poor one to calibrate on, and would have another brightness.
+    if "unexplained-light" in _faults(own) or not (
+        has_failed or (_faults(own) <= earlier and (own.fit or not result.fit))
+    ):
+        return None
+    return dataclasses.replace(own, warnings=(*own.warnings, _learnt_again(objection)))
+
+
 def reconstruct(
-    one: Callable[[Settings, Keep], Result], settings: Settings, precedent: Precedent | None, phase: int | None = 0
+    one: Callable[[Settings, Keep, Profile | None], Result],
+    settings: Settings,
+    precedent: Precedent | None,
+    phase: int = 0,
+    follows_order: bool = True,
 ) -> tuple[Result, Precedent]:
     """The result, and what the next plane is to be given.
 
     Args:
         one: reconstructs this plane under any settings.
         precedent: None for the first plane, whose `settings` may hold a calibration all the same.
-        phase: the first frame's place in the patterns' cycle, or None if their order is not to be followed.
+        phase: the first frame's place in the patterns' cycle.
     """
-    seen: list[np.ndarray] = []
+    seen: list[dict[str, Any]] = []
 
-    def keep(screened: Screened, *_: Any) -> None:
-        if phase is not None and screened.context.damage.count <= pattern_order.MOST_FRAMES:
+    def keep(screened: Screened, outcome: Outcome, *_: Any) -> None:
+        subsamples = None
+        if follows_order and screened.context.damage.count <= pattern_order.MOST_FRAMES:
             subsamples = screened.summary.moments.subsamples - screened.summary.mean_offset
             subsamples = screened.context.damage.for_all_frames(subsamples.reshape(len(subsamples), -1), np.nan)
-            seen[:] = [np.roll(subsamples, phase, 0)]
+            subsamples = np.roll(subsamples, phase, 0)
+        profile = outcome.profile if len(screened.context.damage.kept) == screened.context.damage.count else None
+        seen.append({"subsamples": subsamples, "profile": profile, "routine": profile and Routine.begun(screened)})
 
     before = precedent.subsamples if precedent else None
     was_unexplained = precedent is not None and "unexplained-light" in precedent.faults
@@ -109,20 +168,16 @@ def reconstruct(
     if precedent is not None and precedent.method == "joint":
         # Where the carried light does not apply at all, `auto` says so by its result, and `joint` would raise.
         carried = dataclasses.replace(carried, method="auto")
-    result, more = one(carried, keep), []
-    settled, earlier = precedent or Precedent.of(result), precedent.faults if precedent else frozenset()
-    if objection := _objection(result, carried, precedent):
-        assert carried.calibration is not None
-        offset = carried.calibration.camera.offset if settings.offset is None else settings.offset
-        own = one(dataclasses.replace(settings, calibration=None, offset=offset), keep)
-        has_failed = result.fit is None and carried.calibration.light is not None and carried.method == "auto"
-        # A plane that no light explains is a poor one to calibrate on, and would have another brightness.
-        if has_failed or (_faults(own) <= earlier and (own.fit or not result.fit)):
-            result, settled = own, Precedent.of(own)
-            more.append(_learnt_again(objection))
-    elif was_unexplained and result.fit is not None:
-        more.append(_learnt_again("no light explained the plane before"))
-    now = seen[0] if seen else None
-    more += pattern_order.out_of_step(before, now)
-    result = dataclasses.replace(result, warnings=(*result.warnings, *more))
-    return result, dataclasses.replace(settled, subsamples=now)
+    result = one(carried, keep, precedent.profile if precedent else None)
+    settled, left = precedent or Precedent.of(result), seen[-1]
+    if own := _relearnt(lambda settings: one(settings, keep, None), settings, carried, result, precedent):
+        result, settled, left = own, Precedent.of(own), seen[-1]
+    elif was_unexplained and result.fit is not None and settings.calibration is None:
+        result = dataclasses.replace(
+            result, warnings=(*result.warnings, _learnt_again("no light explained the plane before"))
+        )
+    left["routine"] = left["routine"] and left["routine"].after(result)
+    result = dataclasses.replace(
+        result, warnings=(*result.warnings, *pattern_order.out_of_step(before, left["subsamples"]))
+    )
+    return result, dataclasses.replace(settled, phase=phase, **left)

@@ -29,8 +29,8 @@ from ..preprocess.summary import Screened
 from ..result import DataWarning, Result
 from ..settings import Settings
 from ..vocabulary.method_table import DEFAULT_METHOD, METHODS
-from . import uncertainty
-from .planner import Answer, Planner
+from . import fitting, uncertainty
+from .planner import Answer, Planner, Sequel
 from .reporting import report, without_the_blank
 
 #: Is shown the stack and its outcome before they are dropped, for whoever needs more of them than a `Result` holds.
@@ -60,11 +60,8 @@ def solved_directly(screened: Screened) -> Outcome:
     return methods.solve(initialise(screened))
 
 
-def _fitted(screened: Screened) -> Outcome | joint.NoFit:
-    """By the joint fit, which calibrates only if it has not been given the light."""
-    field, given = joint.Field(initialise(screened)), screened.context.settings.calibration
-    calibration = given if given is not None and given.light is not None else joint.calibrate(field)
-    return calibration if isinstance(calibration, joint.NoFit) else joint.solve(field, calibration)
+def _fitted(planner: Planner, screened: Screened, only: str | None = None) -> Outcome | joint.NoFit:
+    return fitting.fitted(joint.Field(initialise(screened)), planner.sequel, only)
 
 
 def _by_default(planner: Planner, screened: Screened) -> tuple[Screened, Outcome]:
@@ -75,13 +72,9 @@ def _by_default(planner: Planner, screened: Screened) -> tuple[Screened, Outcome
     settings = screened.context.settings
     is_free = not settings.keep_patterns and settings.known_patterns is None
     if is_free and looks_like_fringes(screened.summary) and planner.has_room_for("auto", screened):
-        fitting = planner.handed_to("auto", screened)
-        field = joint.Field(initialise(fitting))
-        given = settings.calibration if settings.calibration and settings.calibration.light else None
-        found = given or joint.calibrate_waves(field)
-        if not isinstance(found, joint.NoFit) and isinstance(outcome := joint.solve(field, found), Outcome):
-            return fitting, dataclasses.replace(outcome, reason=f"no method was named, and {outcome.reason}")
-        del field, found
+        handed = planner.handed_to("auto", screened)
+        if isinstance(outcome := _fitted(planner, handed, "waves"), Outcome):
+            return handed, dataclasses.replace(outcome, reason=f"no method was named, and {outcome.reason}")
         screened = planner.handed_to(DEFAULT_METHOD, screened, "default")
     return screened, solved_directly(screened)
 
@@ -107,13 +100,15 @@ def _solved(planner: Planner, screened: Screened) -> tuple[Screened, Outcome]:
         return _by_default(planner, screened)
     if not METHODS[settings.method].footprint.fits_tiles:
         return screened, solved_directly(screened)
-    outcome = _fitted(screened)
+    outcome = _fitted(planner, screened)
     if isinstance(outcome, joint.NoFit) and outcome.may_be_a_jump and (mended := screening.doubtful_jump(screened)):
         screened = screen(planner, *mended)
-        outcome = _fitted(screened)
+        outcome = _fitted(planner, screened)
     if isinstance(outcome, Outcome):
         return screened, outcome
-    if joint.insists(settings):
+    if settings.method == "linear":
+        outcome = joint.NoFit(outcome.cause)
+    elif joint.insists(settings):
         raise InputError(
             f"{outcome.cause}, so the joint fit does not apply; "
             f"use --method {outcome.better}, or auto to have it chosen"
@@ -139,6 +134,7 @@ def run(
     settings: Settings,
     progress: Progress | None = None,
     least_upsampling: int = 1,
+    sequel: Sequel | None = None,
 ) -> Answer:
     """Screen the frames, and do `action` with them."""
     frames, settings = checked(frames), dataclasses.replace(settings, backend=backend.name, threads=backend.threads)
@@ -147,7 +143,9 @@ def run(
         if settings.offset is None:
             settings = dataclasses.replace(settings, offset=calibration.camera.offset)
     frames, damage = skipping(frames, settings.skip_frames)
-    planner = Planner(backend, optics, settings, Onward(progress), Stopwatch(backend), least_upsampling)
+    planner = Planner(
+        backend, optics, settings, Onward(progress), Stopwatch(backend), least_upsampling, sequel or Sequel()
+    )
     return planner.within_memory(lambda planner: action(planner, screen(planner, frames, damage)))
 
 
@@ -159,6 +157,7 @@ def reconstruct_on(
     progress: Progress | None = None,
     least_upsampling: int = 1,
     keep: Keep | None = None,
+    sequel: Sequel | None = None,
 ) -> Result:
     on_device = backend.name == "cuda" and is_on_gpu(frames)
     runs, onward = 1 + uncertainty.REPEATS * settings.uncertainty, Onward(progress)
@@ -167,11 +166,21 @@ def reconstruct_on(
         return Onward(lambda done: onward((index + done) / runs))
 
     def action(planner: Planner, screened: Screened) -> Result:
-        result = reconstructed(planner, screened, on_device, keep)
+        profiles = []
+
+        def noting(screened: Screened, outcome: Outcome, inspection: Inspection) -> None:
+            profiles.append(outcome.profile)
+            if keep is not None:
+                keep(screened, outcome, inspection)
+
+        result = reconstructed(planner, screened, on_device, noting)
         if not settings.uncertainty:
             return result
         with planner.timed("uncertainty"):
             fixed, repeats = uncertainty.held_fixed(result), []
+            planner = dataclasses.replace(
+                planner, sequel=Sequel("reduced" if profiles[0] else "whole", profiles[0], False)
+            )
             for index, noisier in enumerate(uncertainty.noisier_frames(screened), 1):
                 own = dataclasses.replace(planner, settings=fixed, progress=during(index), timed=Stopwatch(backend))
                 repeats.append(on_host(_solved(own, screen(own, noisier, screened.context.damage))[1].image))
@@ -180,4 +189,4 @@ def reconstruct_on(
         scatter = scatter if on_device else backend.download(scatter)
         return dataclasses.replace(result, uncertainty=scatter, timings=planner.timed.seconds())
 
-    return run(backend, action, frames, optics, settings, during(0), least_upsampling)
+    return run(backend, action, frames, optics, settings, during(0), least_upsampling, sequel)

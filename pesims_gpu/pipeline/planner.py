@@ -7,7 +7,7 @@ import itertools
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -23,11 +23,33 @@ from ..optics import Optics
 from ..planning.budget import plans_that_fit
 from ..planning.memory import Plan, Workload
 from ..preprocess.summary import Screened
+from ..reduced.profile import Profile
 from ..settings import Settings
 from ..vocabulary.method_table import METHODS
 
 log = logging.getLogger(__name__)
 Answer = TypeVar("Answer")
+
+
+@dataclass(frozen=True)
+class Sequel:
+    """How a stack stands to others that its image is to compare with.
+
+    Attributes:
+        solver: for `auto`. With "either" it takes the reduced image where that does. A "lone" stack does so only under
+            a calibration: its own has been fitted by the whole model anyway.
+        profile: that an earlier stack has left.
+        confirms: whether a calibration's waves must show in the frames.
+    """
+
+    solver: Literal["lone", "either", "reduced", "whole"] = "whole"
+    profile: Profile | None = None
+    confirms: bool = True
+
+    @staticmethod
+    def of(settings: Settings, is_lone: bool) -> Sequel:
+        """`joint` always takes the whole model."""
+        return Sequel("whole" if settings.method == "joint" else "lone" if is_lone else "either")
 
 
 @dataclass(frozen=True)
@@ -44,12 +66,15 @@ class Planner:
     progress: Onward
     timed: Stopwatch
     least_upsampling: int = 1
+    sequel: Sequel = Sequel()
     failures: int = 0
 
     def _plans(self, frames: Frames, settings: Settings) -> Iterator[Plan]:
         backend, optics = self.backend, self.optics
         shape, dtype = tuple(frames.shape), np.dtype(frames.dtype).newbyteorder("=")
-        backend.begin((shape, dtype, optics.detection_cutoff, optics.illumination_cutoff, settings.method))
+        # Another method's plans and buffers are of use again for the next stack, unless they would break a limit.
+        method = settings.method if settings.memory_limit is not None else None
+        backend.begin((shape, dtype, optics.detection_cutoff, optics.illumination_cutoff, method))
         backend.limit_memory(settings.memory_limit if isinstance(settings.memory_limit, int) else None)
         free = backend.free_device_memory()
         workload = Workload(

@@ -65,7 +65,7 @@ def _calibration(context: Context, outcome: Outcome, measured: dict[str, Any]) -
 def report(context: Context, outcome: Outcome, inspection: Inspection, on_device: bool) -> Result:
     backend, canvas, damage = context.backend, context.plan.canvas, context.damage
     widefield, statistics = outcome.widefield, outcome.statistics
-    field, fit, noise = canvas.field(), outcome.fit, outcome.summary.noise
+    field, fit, noise, method = canvas.field(), outcome.fit, outcome.summary.noise, context.settings.method
 
     with context.timed("checks"):
         warnings = inspection.warnings(context, outcome.summary, statistics, outcome.lattice, outcome.modelled)
@@ -99,7 +99,9 @@ def report(context: Context, outcome: Outcome, inspection: Inspection, on_device
         pixel_size_nm=context.optics.pixel_size_nm / canvas.upsampling,
         optics=context.optics,
         settings=dataclasses.replace(
-            context.settings, method="joint" if fit else context.settings.method, regularizers=outcome.regularizers
+            context.settings,
+            method="joint" if fit and method != "linear" else method,
+            regularizers=outcome.regularizers,
         ),
         device=backend.device_name,
         backend_reason=backend.reason,

@@ -19,6 +19,8 @@ MARGIN = 4.0
 LONGEST, DEEPEST = 90.0, 10
 #: A box's solve holds this many real volumes at once.
 VOLUMES = 44
+#: A GPU needs this many times that, for its complex transforms and their work areas. It is tested against the peak.
+ON_A_GPU = 1.5
 
 #: Along z in planes, and along y and x in camera pixels.
 Block = tuple[Span, Span, Span]

@@ -63,11 +63,11 @@ class FitGrids:
     aperture: float = 1.0
 
     @staticmethod
-    def of(bounds: Tile, optics: Optics, aperture: float = 1.0, light: float = 0.0) -> FitGrids:
+    def of(bounds: Tile, optics: Optics, aperture: float = 1.0, light: float = 0.0, margin: float = MARGIN) -> FitGrids:
         """For a measured `aperture` over the stated one, and for light that reaches `light` cycles per camera pixel."""
         size, stated = binning(optics), optics.detection_cutoff
         cutoff, aperture = stated * max(aperture, 1), min(aperture, 1)
-        before, spread = math.ceil(MARGIN / stated / size), math.floor(2 * cutoff * size) + 1
+        before, spread = math.ceil(margin / stated / size), math.floor(2 * cutoff * size) + 1
         recorded = bounds[0].length // size, bounds[1].length // size
         height, width = (fast_length(n + 2 * before) for n in recorded)
         while not is_smooth(spread):

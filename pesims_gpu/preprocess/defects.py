@@ -196,10 +196,10 @@ def find_defects(image: np.ndarray, suspects: np.ndarray, limits: _Limits) -> np
     return found
 
 
-def defect_repair(
+def defects_of(
     context: Context, mean: Array, offset: Array, bends: np.ndarray, noise: Noise, frames: int
-) -> Correction | None:
-    """The correction writes to its batch. It reads only sound pixels, so a second application changes nothing."""
+) -> np.ndarray | None:
+    """The flat indices of the hot and dead pixels, if there are any."""
     backend, cutoff = context.backend, context.optics.detection_cutoff
     context.measurements["hot_pixels"] = 0
     if cutoff > COARSEST:
@@ -209,15 +209,22 @@ def defect_repair(
     least = (8 * math.sqrt(max(limits.dark, 0)) + floor) / 2
     if len(blocks := np.argwhere(bends > least)) == 0:
         return None
-    (signal,) = backend.fetch(backend.pointwise(fourier.difference, mean, offset))
+    home = backend.host if isinstance(mean, np.ndarray) else backend
+    (signal,) = home.fetch(home.pointwise(fourier.difference, mean, offset))
     places = suspects(signal, blocks, cutoff, least)
     pixels = find_defects(backend.host.pointwise(fourier.positive, signal, reuse=True), places, limits)
     if len(pixels) == 0:
         return None
     context.measurements["hot_pixels"] = len(pixels)
-    sources, weights = map(backend.upload, _interpolation(signal.shape, pixels))
-    y, x = map(backend.upload, np.divmod(pixels, signal.shape[1]))
-    down, across = sources // signal.shape[1], sources % signal.shape[1]
+    return pixels
+
+
+def repair_of(context: Context, shape: tuple[int, ...], pixels: np.ndarray) -> Correction:
+    """The correction writes to its batch. It reads only sound pixels, so a second application changes nothing."""
+    backend, (sources, weights) = context.backend, _interpolation(shape, pixels)
+    y, x, down, across, weights = map(
+        backend.upload, (*np.divmod(pixels, shape[1]), *np.divmod(sources, shape[1]), weights)
+    )
 
     def repair(batch: Array, _: int) -> Array:
         batch[:, y, x] = like(context, (batch[:, down, across].astype(backend.real) * weights).sum(2), batch.dtype)

@@ -41,6 +41,7 @@ class StackSummary:
         saturated: how many pixels clipped at the highest count, in any frame.
         followable: whether the runs have the structure to show a drift.
         drift: what they show if the light is random, unless it has been corrected.
+        whole_mean: on the host, if it was asked for.
     """
 
     moments: Moments
@@ -59,6 +60,7 @@ class StackSummary:
     saturated: int
     followable: bool
     drift: drift.LazyDrift
+    whole_mean: np.ndarray | None = None
 
     def excess_band(self, context: Context) -> float | None:
         """The true cutoff over that of the context's optics, if it is clearly higher. Clipped counts have harmonics."""
@@ -70,11 +72,15 @@ class StackSummary:
 
 @dataclass(frozen=True)
 class Screened:
-    """A stack that is sound, or has been mended. It applies the camera's corrections as it is read."""
+    """A stack that is sound, or has been mended. It applies the camera's corrections as it is read.
+
+    `defects` are the flat indices of the hot and dead pixels that those replace.
+    """
 
     context: Context
     stack: Stack
     summary: StackSummary
+    defects: np.ndarray | None = None
 
 
 def above_offset(context: Context, mean: Array, offset: Array, response: Array) -> Array:
@@ -114,9 +120,18 @@ def _drift_of(context: Context, runs: np.ndarray, sample: Sample, count: int) ->
 
 
 def look_closer(
-    context: Context, stack: Stack, moments: Moments, offset: Array, mean_offset: float, response: Array
+    context: Context,
+    stack: Stack,
+    moments: Moments,
+    offset: Array,
+    mean_offset: float,
+    response: Array,
+    whole: bool = False,
 ) -> StackSummary:
-    """Fetch the patches that the thumbnail points to, for one wait, and judge them on the host."""
+    """Fetch the patches that the thumbnail points to, and perhaps the `whole` mean, for one wait.
+
+    Judge them on the host.
+    """
     backend, host, shape = context.backend, context.on_host, stack.shape
     root = np.sqrt(np.maximum(moments.thumbnail, 0))  # so that one outlier does not decide
     patch, bright = (noise.brightest_patch(root, side, shape) for side in (noise.SAMPLE_SIDE, PATCH))
@@ -134,7 +149,9 @@ def look_closer(
         moments.mean[wide],
         *(each[part] for each in maps for part in (patch, followed)),
         *parts,
+        *[moments.mean] * whole,
     )
+    whole_mean = rest.pop() if whole else None
     (dark, dark_of_runs), (_, response_of_runs) = (
         (each, each) if isinstance(each, float) else (rest.pop(0), rest.pop(0)) for each in (offset, response)
     )
@@ -164,6 +181,7 @@ def look_closer(
         saturated=int(at_peak.sum()) * is_a_pile(moments.highest, int(at_peak.sum()), int(near.sum() - at_peak.sum())),
         followable=followable,
         drift=moved,
+        whole_mean=whole_mean,
     )
 
 
@@ -173,7 +191,7 @@ def _reaches(xp: Any, peak: Array, level: float) -> Array:
 
 def without_runs(summary: StackSummary) -> StackSummary:
     """The sums over each quarter of the frames are large, and of no further use."""
-    return dataclasses.replace(summary, moments=dataclasses.replace(summary.moments, runs=None))
+    return dataclasses.replace(summary, moments=dataclasses.replace(summary.moments, runs=None), whole_mean=None)
 
 
 def summarise(context: Context, stack: Stack) -> StackSummary:

@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..arrays import on_host
+from ..calibration import as_stored
 from ..dataflow.context import Progress
 from ..dataflow.scratch import evict
 from ..errors import ChangedError, NoSignalError, OutputError
@@ -26,7 +27,7 @@ from ..pipeline.next_plane import Precedent
 from ..planning.grids import upsampling
 from ..result import PSF_SIDE, Result, Volume
 from ..volume import assembly
-from . import ahead, fingerprint, request
+from . import ahead, alignment, fingerprint, request
 from .records import PlaneRecord, gathered_warnings
 from .request import Options
 
@@ -80,6 +81,12 @@ class Acquisition:
                 self.origins |= origins
             self.settings = request.resolve_settings(options, self.planes, resources)
             self._resources = resources.pop_all()
+        field = self.dataset.sizes["Y"], self.dataset.sizes["X"]
+        #: Of each channel to the first, from the calibration.
+        self.alignments = [
+            alignment.within(each.calibration.alignment, field, self.planes.roi) if each.calibration else None
+            for each in self.settings
+        ]
         self.saved = request.saved_layers(options)
         #: One grid for all channels: that of the channel which needs the finest.
         self.upsampling = max(map(upsampling, self.optics))
@@ -141,23 +148,39 @@ class Acquisition:
         return float(np.nan_to_num(self.frames(plane)[middle : middle + 2], posinf=0, neginf=0).mean())
 
     def reconstruct(
-        self, executor: Executor, plane: Plane, precedent: Precedent | None, progress: Progress | None = None
+        self,
+        executor: Executor,
+        plane: Plane,
+        precedent: Precedent | None,
+        progress: Progress | None = None,
+        is_lone: bool = False,
     ) -> tuple[Result | NoSignalError, Precedent | None]:
         """Once the settings are chosen, a plane without signal, as at the end of a focal series, is no failure."""
         optics, settings = self.optics[plane[CHANNEL]], self.settings[plane[CHANNEL]]
-        phase = None if self.options.get("window_step") or self.planes.count == len(self.optics) else 0
+        phase, is_lone = self.planes.phase(plane), is_lone or self.planes.count == len(self.optics)
+        result: Result
         try:
             if self.focus:
                 series = [self.planes.frames((*plane[:-1], z)) for z in range(self.planes.shape[-1])]
                 backend, focus = executor.backend(settings), self.focus[plane[CHANNEL]]
-                return assembly.reconstruct_on(backend, series, focus, settings, progress, self.upsampling, precedent)
-            return executor.reconstruct_next(
-                self.frames(plane), optics, settings, precedent, progress, phase, self.upsampling
-            )
+                result, precedent = assembly.reconstruct_on(
+                    backend, series, focus, settings, progress, self.upsampling, precedent
+                )
+            else:
+                result, precedent = executor.reconstruct_next(
+                    self.frames(plane), optics, settings, precedent, progress, phase, self.upsampling, is_lone
+                )
         except NoSignalError as error:
             if precedent is None:
                 raise
             return error, precedent
+        return result, precedent
+
+    def store(self, output: Output, plane: Plane, result: Result | NoSignalError) -> None:
+        """On the first channel's grid, if the calibration aligns them."""
+        if isinstance(result, Result) and (own := self.alignments[plane[CHANNEL]]):
+            result = alignment.aligned(result, own)
+        _store(output, plane, result)
 
     def require_not_an_input(self, path: Path) -> None:
         """Nor anything that holds one, by whatever name."""
@@ -229,10 +252,11 @@ class Acquisition:
                     "optics": {name: getattr(optics, name) for name in listed},
                     **({} if optics.psf is None else {"psf_pixel_size_nm": optics.psf.pixel_size_nm}),
                     **record.learnt,
+                    **({} if own.calibration is None else {"given_calibration": as_stored(own.calibration)}),
                     "chosen_on_plane": list(record.plane),
                     "measurements": record.measurements,
                 }
-                for optics, record in zip(self.optics, records, strict=False)
+                for optics, own, record in zip(self.optics, self.settings, records, strict=False)
             ],
             "seconds": {stage: round(sum(each.timings.get(stage, 0) for each in records), 5) for stage in stages},
             "warnings": [{**vars(each), "planes": []} for each in self.dataset.warnings]
@@ -240,7 +264,7 @@ class Acquisition:
         }
 
 
-def store(output: Output, plane: Plane, result: Result | NoSignalError) -> None:
+def _store(output: Output, plane: Plane, result: Result | NoSignalError) -> None:
     """A blank plane keeps the zeros that the output starts with, and so does a layer that the method did not give."""
     for layer in output.layers if isinstance(result, Result) else ():
         if layer.name in _OF_THE_FIT:

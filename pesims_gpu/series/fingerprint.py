@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import on_host
+from ..calibration import Calibration, as_stored
 from ..io.opening import companions, files_in, is_zarr, matches, ndtiff_file
 from ..io.provenance import is_result
 from ..vocabulary.options import is_number
@@ -82,6 +83,8 @@ def describe(value: Any) -> Any:
         return os.fspath(value)
     if isinstance(value, list | tuple):
         return [describe(each) for each in value]
+    if isinstance(value, Calibration):
+        return f"calibration sha256:{_digest(as_stored(value))}"
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value := on_host(value), np.ndarray):

@@ -87,9 +87,14 @@ def in_words(channel: dict[str, Any]) -> Iterator[tuple[str, str]]:
         return
     if fit := channel.get("fit"):
         width, travel = fit["psf_width_nm"], np.hypot(*np.ptp(fit["drift_nm"], axis=0))
+        what = (
+            f"{', '.join(fit['terms']) or 'the specimen alone'} in {fit['steps']} steps"
+            if fit["steps"]
+            else "the phases, for a linear filter"
+        )
         yield (
             "Fitted",
-            f"{', '.join(fit['terms']) or 'the specimen alone'} in {fit['steps']} steps; FWHM {width['fitted']:.0f} nm "
+            f"{what}; FWHM {width['fitted']:.0f} nm "
             f"wide ({width['stated']:.0f} as stated), drift {travel:.0f} nm, "
             f"residual {fit['residual']:.2f} times the noise",
         )

@@ -19,7 +19,7 @@ from ..pipeline.executor import Executor
 from ..pipeline.next_plane import Precedent
 from ..result import Result
 from . import request
-from .acquisition import CHANNEL, Acquisition, store
+from .acquisition import CHANNEL, Acquisition
 from .ahead import WriteBehind
 from .records import PlaneRecord
 
@@ -71,7 +71,7 @@ class Series:
         result, self._precedents[plane[CHANNEL]] = self.acquisition.reconstruct(
             executor, plane, precedent, lambda part: self.progress((done + part) / total)
         )
-        self.write(functools.partial(store, self.output, plane, result))
+        self.write(functools.partial(self.acquisition.store, self.output, plane, result))
         self.records.append(PlaneRecord.of(plane, result, None if precedent else self._precedents[plane[CHANNEL]]))
         return result
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import on_host
+from ..calibration import Calibration, load_channels
 from ..errors import InputError, SettingsError, with_flags
 from ..io import open_dataset
 from ..io.metadata import Metadata
@@ -69,7 +70,30 @@ def region(options: Options) -> str | None:
 
 
 def _method(options: Options) -> Any:
-    return options.get("method", "auto" if options.get("volume") else DEFAULT_METHOD)
+    return options.get(
+        "method", "auto" if any(map(options.get, ("volume", "movie", "calibration"))) else DEFAULT_METHOD
+    )
+
+
+def calibrations(options: Options, channels: int | None = None) -> list[Calibration]:
+    """Each channel's, or none. An option may name a file, or be a `Calibration` or a list of them."""
+    if (given := options.get("calibration")) is None:
+        return []
+    found = (
+        load_channels(given)
+        if names_file("calibration", given)
+        else given
+        if isinstance(given, list | tuple)
+        else [given]
+    )
+    if not found or not all(isinstance(each, Calibration) for each in found):
+        raise SettingsError(f"--calibration is {given!r}; give a file that `pesims calibrate` wrote")
+    if channels not in (None, len(found)):
+        raise SettingsError(
+            f"the calibration holds {len(found)} channel{'s' * (len(found) > 1)}, but the input has {channels}; "
+            "calibrate on a slide with the same channels"
+        )
+    return list(found)
 
 
 def saved_layers(options: Options) -> list[str]:
@@ -91,7 +115,8 @@ def plain_settings(options: Options) -> Settings:
     if isinstance(offset := keywords.get("offset"), str) and is_number(offset):
         keywords["offset"] = float(offset)
     keywords["regularizers"] = Regularizers(**{name: options.get(name) for name in _REGULARIZERS})
-    keywords["method"] = _method(options) if {"method", "volume"} & set(options) else None
+    keywords["method"] = _method(options) if {"method", "volume", "movie", "calibration"} & set(options) else None
+    keywords["calibration"] = next(iter(calibrations(options)), None)
     keywords["lattice"] = _lattice(options.get("lattice"))
     keywords["keep_patterns"] = "patterns" in saved_layers(options)
     keywords["uncertainty"] = "uncertainty" in saved_layers(options)
@@ -126,7 +151,7 @@ def checked(options: Options) -> dict[str, Any]:
 def resolve_optics(options: Options, metadata: Metadata, channels: int) -> tuple[list[Optics], dict[str, str]]:
     """Each channel's optics, and where each value came from. Options win over the file."""
     values: dict[str, Any] = {}
-    origins = {}
+    origins, calibrated = {}, [each.optics for each in calibrations(options, channels)]
     for name in ("na", "wavelength_nm", "pixel_size_nm", "excitation_nm"):
         stated, per_channel = getattr(metadata, name), isinstance(getattr(metadata, name), tuple)
         if name in options:
@@ -138,6 +163,8 @@ def resolve_optics(options: Options, metadata: Metadata, channels: int) -> tuple
                 )
         elif stated and (not per_channel or (all(stated) and (len(stated) in (1, channels) or len(set(stated)) == 1))):
             values[name], origins[name] = list(stated[:channels]) if per_channel else [stated], metadata.origin
+        elif calibrated and all(getattr(each, name) for each in calibrated):
+            values[name], origins[name] = [getattr(each, name) for each in calibrated], "the calibration"
     if missing := [OPTIONS[name].flag for name in ("na", "wavelength_nm", "pixel_size_nm") if name not in values]:
         what = ", ".join(flag[2:].replace("-", " ").replace("na", "NA") for flag in missing)
         raise SettingsError(f"the optics are incomplete: the file does not state the {what}; give {' '.join(missing)}")
@@ -151,7 +178,7 @@ def resolve_optics(options: Options, metadata: Metadata, channels: int) -> tuple
         optics = [
             Optics(
                 **{name: each[c % len(each)] for name, each in values.items()},
-                illumination_na=options.get("illumination_na"),
+                illumination_na=options.get("illumination_na", calibrated[c].illumination_na if calibrated else None),
             )
             for c in range(channels)
         ]
@@ -203,6 +230,8 @@ def resolve_settings(options: Options, planes: Planes, resources: ExitStack) -> 
     if settings.offset is None:
         loaded["offset"] = planes.dataset.metadata.offset
     own: list[dict[str, Any]] = [{} for _ in range(planes.shape[OUTPUT_AXES.index("C")])]
+    for each, calibration in zip(own, calibrations(options, len(own)), strict=False):
+        each["calibration"] = calibration
     for name in ("offset", "flat_field"):
         given = getattr(settings, name)
         if isinstance(given, str) or np.ndim(given := on_host(given)) >= 2:

@@ -28,7 +28,9 @@ class Footprint:
 
 @dataclass(frozen=True)
 class Method:
-    """A direct method lives in the module of its name, whose `solve` gives an `Outcome`. The fits live in `joint/`.
+    """A direct method lives in the module of its name, whose `solve` gives an `Outcome`.
+
+    The others live in `joint/` and `reduced/`.
 
     Attributes:
         takes: the settings that only some methods use, and that this one does.
@@ -55,6 +57,7 @@ METHODS = {
     for method in (
         Method("pe-sims-pr", ("known_patterns",), _PE_SIMS, True, Footprint(by_halves=True)),
         Method("auto", ("known_patterns", "light"), _JOINT, footprint=Footprint(fits_tiles=True)),
+        Method("linear", ("light",), _JOINT, footprint=Footprint(fits_tiles=True)),
         Method("joint", ("known_patterns", "light"), _JOINT, footprint=Footprint(fits_tiles=True)),
         Method("pe-sims", ("known_patterns",), _PE_SIMS, True, Footprint(by_halves=True)),
         Method("refined", ("known_patterns",), _PE_SIMS, True, Footprint(by_halves=True, refines=True)),

@@ -17,7 +17,7 @@ from ..dataflow.meter import Meter, Onward, Part
 from ..dataflow.scratch import Scratch
 from ..dataflow.stack import checked
 from ..dataflow.stopwatch import Stopwatch
-from ..errors import InputError, SettingsError
+from ..errors import BackendError, InputError, SettingsError
 from ..optics.focus import COARSE, Focus
 from ..optics.pupil import Pupil
 from ..pipeline.next_plane import Precedent
@@ -37,6 +37,8 @@ WAITING = 0.4
 SHARES = 0.25, 0.7, 0.1
 #: Pixels by which a widefield plane is mirrored, so that its interpolation does not wrap round.
 RIM = 8
+#: If the memory runs out all the same, the boxes are made this much smaller.
+SMALLER = 0.6
 
 
 def require_a_method(settings: Settings) -> None:
@@ -80,13 +82,13 @@ def _solve(
     box = Box(backend, model.focus, block, part=part)
     views = Views(box, gathered, model)
     solver = calibration.solved_mean(box, model.focus, views.mean())
-    alone = box.deliver(solver.specimen * model.unit, upsampling)
+    alone = box.deliver(solver.debiased * model.unit, upsampling)
     others = views.bands(solver) if gathered.bands else [views.section(*model.section)] if model.section else []
     for view in others:
         solver.add(view)
     del views
     solver.advance(calibration.STEPS[1])
-    image = box.deliver(solver.specimen * model.unit, upsampling)
+    image = box.deliver(solver.debiased * model.unit, upsampling)
     part.finish()
     return [image, alone]
 
@@ -94,6 +96,57 @@ def _solve(
 def _add_block(backend: Backend, whole: np.ndarray, block: boxes.Block, part: np.ndarray, upsampling: int) -> None:
     for plane, (image, share) in enumerate(zip(part, block[0].share().tolist(), strict=True), block[0].start):
         add_tile(backend.host, whole[plane], block[1:], image * share, upsampling)
+
+
+def _calibrated(
+    backend: Backend, gathered: Gathered, focus: Focus, fit_pupil: bool, part: Part
+) -> tuple[VolumeModel, list[DataWarning]]:
+    """Its region is the smallest box that there is, so there is nothing to fall back on."""
+    try:
+        return calibration.calibrate(backend, gathered, focus, fit_pupil, part)
+    except Exception as error:
+        if not backend.is_out_of_memory(error):
+            raise
+    raise BackendError(
+        f"{backend.device_name} has too little memory for a volume; "
+        "close other programs that use it, or raise the memory limit"
+    )
+
+
+def _solved(
+    backend: Backend,
+    gathered: Gathered,
+    model: VolumeModel,
+    blocks: list[boxes.Block],
+    budget: float,
+    wholes: tuple[np.ndarray, ...],
+    part: Part,
+    scratch: Scratch,
+) -> bool:
+    """Fill the `wholes`. If the memory runs out in spite of the plan, they are left empty, and the answer is False."""
+    focus, upsampling = model.focus, wholes[0].shape[1] // gathered.mean.shape[1]
+    needed = boxes.box_bytes(blocks[0], focus.optics, focus.reach, np.dtype(backend.real).itemsize)
+    at_once = min(max(int(budget / needed), 1), backend.threads, len(blocks))
+
+    def solve(block: boxes.Block) -> list[np.ndarray]:
+        return _solve(backend, gathered, model, block, upsampling, part.divided(len(blocks), sum(calibration.STEPS)))
+
+    try:
+        for group in (blocks[first : first + at_once] for first in range(0, len(blocks), at_once)):
+            for block, parts in zip(group, (backend.map if at_once > 1 else map)(solve, group), strict=True):
+                for whole, own in zip(wholes, parts, strict=True):
+                    _add_block(backend, whole, block, own, upsampling)
+                scratch.evict()
+    except Exception as error:
+        if not backend.is_out_of_memory(error):
+            raise
+    else:
+        return True
+    backend.release()
+    for plane in itertools.chain(*wholes):
+        plane[...] = 0
+        scratch.evict()
+    return False
 
 
 def _widefield(backend: Backend, gathered: Gathered, out: np.ndarray, scratch: Scratch) -> None:
@@ -142,7 +195,7 @@ def reconstruct_on(
     (room, own), shape = _budgets(backend, settings), (len(planes), *planes[0].shape[1:])
     itemsize, scratch = np.dtype(backend.real).itemsize, Scratch(room)
     with backend.active():
-        budget = _room_for_boxes(backend, own)
+        budget = _room_for_boxes(backend, own) / (boxes.ON_A_GPU if backend.name == "cuda" else 1)
     # Two at once, so that the usual machine has work for more than one thread.
     blocks = boxes.blocks(shape, optics, focus.reach, itemsize, budget / (1 if backend.name == "cuda" else 2))
     share = SHARES[planes[0].shape[0] > 16]
@@ -154,29 +207,21 @@ def reconstruct_on(
     if (known := settled.calibration.pupil_in_depth) is not None:
         focus = dataclasses.replace(focus, pupil=known)
     fit_pupil = known is None and (settings.calibrate or focus != focus.ideal)
-    upsampling = reference.image.shape[0] // shape[1]
     image, alone, widefield = (scratch.new((shape[0], *reference.image.shape)) for _ in range(3))
     meter, itself = Meter(lambda done: report(share + (1 - share) * done)), SHARES[2] / (1 - share)
-
-    def solve(block: boxes.Block) -> list[np.ndarray]:
-        part = Part(meter, (1 - itself) / len(blocks), sum(calibration.STEPS))
-        return _solve(backend, gathered, model, block, upsampling, part)
 
     with backend.active(), blas.one_thread(), meter.reporting():
         backend.begin("volume")
         with timed("calibration"):
             part = Part(meter, itself, 5 * calibration.STEPS[0])
-            model, warnings = calibration.calibrate(backend, gathered, focus, fit_pupil, part)
+            model, warnings = _calibrated(backend, gathered, focus, fit_pupil, part)
             part.finish()
         with timed("volume"):
-            at_once = min(int(budget / boxes.box_bytes(blocks[0], optics, focus.reach, itemsize)), backend.threads)
-            groups = (blocks[first : first + at_once] for first in range(0, len(blocks), at_once))
-            share_out = backend.map if min(at_once, len(blocks)) > 1 else map
-            solved = itertools.chain.from_iterable(share_out(solve, some) for some in groups)
-            for block, parts in zip(blocks, solved, strict=True):
-                for whole, own_part in zip((image, alone), parts, strict=True):
-                    _add_block(backend, whole, block, own_part, upsampling)
-                scratch.evict()
+            while not _solved(
+                backend, gathered, model, blocks, budget, (image, alone), Part(meter, 1 - itself), scratch
+            ):
+                budget = SMALLER * boxes.box_bytes(blocks[0], optics, focus.reach, itemsize)
+                blocks = boxes.blocks(shape, optics, focus.reach, itemsize, budget)
             _widefield(backend, gathered, widefield, scratch)
         images: dict[str, Any] = {"image": image, "widefield": widefield, "widefield_deconvolved": alone}
         if backend.name == "cuda" and is_on_gpu(planes[0]):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..calibration import Illumination
 from ..preprocess.summary import Screened
 from ..result import DataWarning, JointFit
 
@@ -50,8 +51,15 @@ def has_bands(fit: JointFit | None) -> bool:
     return bool(fit is not None and len(fit.waves) and unmixing(fit.phases[fit.brightness > 0]).any(1).all())
 
 
-def phases_of(fit: JointFit | None, frames: int) -> np.ndarray:
-    """(frames, bands). Light that cannot be separated has no bands."""
+def phases_of(fit: JointFit | None, light: Illumination | None, frames: int) -> np.ndarray:
+    """(frames, bands). Light that cannot be separated has no bands.
+
+    A calibration's steps are better than those of one dim plane. What each band's frames share is found later.
+    """
+    if light is not None and light.kind == "waves" and fit is not None and len(fit.waves) == len(light.waves):
+        phases = np.array(light.phases, float).reshape(-1, len(light.waves))
+        if len(phases) and np.isfinite(phases).any(1).all() and unmixing(phases[fit.brightness > 0]).any(1).all():
+            return phases
     return fit.phases if fit is not None and has_bands(fit) else np.empty((frames, 0))
 
 

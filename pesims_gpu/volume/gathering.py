@@ -25,7 +25,7 @@ from ..methods.common import Outcome
 from ..optics import Optics
 from ..pipeline import next_plane, one_stack
 from ..pipeline.next_plane import Precedent
-from ..pipeline.planner import Planner
+from ..pipeline.planner import Planner, Sequel
 from ..preprocess.summary import Screened
 from ..result import DataWarning, Result
 from ..settings import Settings
@@ -96,21 +96,21 @@ def _reference(
 ) -> Reference:
     attempts: list[tuple[Result, Separated]] = []
 
-    def one(settings: Settings, keep: one_stack.Keep) -> Result:
+    def one(settings: Settings, keep: one_stack.Keep, _: object) -> Result:
         separated = []
 
         def separating(screened: Screened, outcome: Outcome, inspection: Inspection) -> None:
             keep(screened, outcome, inspection)
-            separated.append(separate(screened, phases_of(outcome.fit, stack.shape[0])))
+            separated.append(separate(screened, phases_of(outcome.fit, outcome.light, stack.shape[0])))
 
         attempts.append((reconstruct_on(stack, settings=settings, keep=separating), separated[-1]))
         return attempts[-1][0]
 
-    result, settled = next_plane.reconstruct(one, settings, precedent, None)
+    result, settled = next_plane.reconstruct(one, settings, precedent, follows_order=False)
     if "unexplained-light" in settled.faults:
         # A plane's model may fail on a thick specimen. The volume holds each section against the widefield planes.
         plain = dataclasses.replace(settings, method="refined", method_origin="auto", calibration=None)
-        result, settled = next_plane.reconstruct(one, plain, None, None)
+        result, settled = next_plane.reconstruct(one, plain, None, follows_order=False)
     return Reference(result, settled, plane, next(own for each, own in attempts if each.image is result.image))
 
 
@@ -140,12 +140,13 @@ def gather(
         optics=optics,
         progress=lambda done: progress(REFERENCE_SHARE * done),
         least_upsampling=least_upsampling,
+        sequel=Sequel(confirms=False),  # most of one plane is out of focus, and the volume checks its bands itself
     )
     chosen = recognise(
         planes, 1 / optics.detection_cutoff, functools.partial(_reference, reconstruct_on, settings, precedent)
     )
     reference, fit, count, (frames, *field) = chosen.result, chosen.result.fit, len(planes), planes[0].shape
-    phases = phases_of(fit, frames)
+    phases = phases_of(fit, chosen.precedent.calibration.light, frames)
     # Frames that the reference left out have no known phase.
     unknown = np.flatnonzero(fit.brightness == 0).tolist() if fit and phases.size else []
     settings = dataclasses.replace(chosen.precedent.apply(settings), skip_frames=(*settings.skip_frames, *unknown))
@@ -163,7 +164,9 @@ def gather(
             own, section = chosen.separated, reference.image
             if z != chosen.plane:
                 told = functools.partial(within, z)
-                own, section = one_stack.run(backend, action, planes[z], optics, settings, told, least_upsampling)
+                own, section = one_stack.run(
+                    backend, action, planes[z], optics, settings, told, least_upsampling, Sequel(confirms=False)
+                )
             noise[:, z], cameras[z], warnings[z] = own.noise, own.camera, own.warnings
             levels[z] = own.images[0].mean(dtype=float)
             for stored, image in zip(images, own.images, strict=True):

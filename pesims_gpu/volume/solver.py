@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from ..arrays import Array
 from .box import Box
@@ -23,6 +24,12 @@ ROUGHNESS, SPARSITY = 0.5, 3.0
 PULL, RELAXATION = 40.0, 1.7
 #: The local mean is first taken at this step, and then at every so many.
 ADAPTING = 7, 3
+#: The brightness is corrected at nodes so many PSF widths apart, and raised by at most `MOST_RAISING` of itself.
+NEIGHBOURHOOD, MOST_RAISING = 2.0, 1.5
+#: That rests on the frequencies below `SMOOTH` cutoffs, and is not believed below a chi squared of `DOUBT`.
+SMOOTH, DOUBT = 0.15, 3.0
+#: This share of a shortfall may be the error of the PSF's far skirt, which a box cuts off.
+PSF_ERROR = 0.03
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,14 @@ def _mirrored(xp: Any, state: Array, kept: Array) -> Array:
     return 2 * kept * xp.maximum(state, 0) - state
 
 
+def _gathered(xp: Any, total: Array, spectrum: Array, back: Array, before: float, after: Array) -> Array:
+    return (total * before + spectrum * back) * after
+
+
+def _followed(xp: Any, spectrum: Array, solved: Array, filter: Array, followed: Array) -> Array:
+    return spectrum + (filter * solved - spectrum) * followed
+
+
 class _Split:
     def __init__(self, box: Box, view: View, state: Array) -> None:
         self.view, self.state, self.share = view, state, view.trust / (view.trust + 1)
@@ -74,6 +89,31 @@ class Solver:
     @property
     def specimen(self) -> Array:
         return self._box.xp.maximum(self._state, 0) * self._kept
+
+    @property
+    def debiased(self) -> Array:
+        """The specimen with its light whole. The last term dims whatever is not far above the noise.
+
+        So the shape is kept, and the brightness of each neighbourhood is fitted anew to the first view, by least
+        squares.
+        """
+        box, split, specimen = self._box, self._splits[0], self.specimen
+        seen, is_recorded, nodes = (
+            self.seen(split.view.filter),
+            split.view.trust > 0,
+            box.nodes(box.grids.fine, NEIGHBOURHOOD),
+        )
+        # Only the smooth part counts, where an image that is too blurred has the right light all the same.
+        back = split.back * box.backend.upload(np.exp(-((box.frequency / SMOOTH) ** 2)))
+        sums = (
+            nodes.gather(specimen * box.volume(box.spectrum(each * is_recorded) * back))
+            for each in (split.view.image - seen, seen)
+        )
+        along = box.backend.upload(np.exp(-0.5 * (scipy.linalg.circulant(box.depths) / box.reach) ** 2))
+        pull, sureness = ((along @ each.reshape(len(along), -1)).reshape(each.shape) for each in sums)
+        return specimen * (
+            1 + nodes.spread((pull / (box.xp.maximum(sureness, 0) + DOUBT) - PSF_ERROR).clip(0, MOST_RAISING))
+        )
 
     def seen(self, filter: Array) -> Array:
         return self._box.volume(self._box.spectrum(self.specimen) * filter)
@@ -101,11 +141,10 @@ class Solver:
             mirrored = box.each(_mirrored, self._state, self._kept)
             reflected = [box.each(_reflected, each.state, each.view.image, each.share) for each in splits]
             spectra, solved = list(map(box.spectrum, reflected)), box.spectrum(mirrored)
-            solved *= PULL
             for split, spectrum in zip(splits, spectra, strict=True):
-                solved += split.back * spectrum
-            solved *= inverse
+                factors = PULL if split is splits[0] else 1.0, inverse if split is splits[-1] else 1.0
+                solved = box.backend.pointwise(_gathered, solved, spectrum, split.back, *factors)
             self._state = box.each(_advanced, self._state, box.volume(solved), mirrored)
             for split, spectrum, image in zip(splits, spectra, reflected, strict=True):
-                spectrum += (split.view.filter * solved - spectrum) * split.followed
-                split.state = box.each(_advanced, split.state, box.volume(spectrum), image)
+                moved = box.backend.pointwise(_followed, spectrum, solved, split.view.filter, split.followed)
+                split.state = box.each(_advanced, split.state, box.volume(moved), image)

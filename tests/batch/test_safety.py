@@ -17,7 +17,7 @@ import pytest
 import threadpoolctl
 
 from pesims_gpu import InputError, OutputError, open_dataset, reconstruct, reconstruct_file
-from pesims_gpu.series import reconstruction
+from pesims_gpu.series.acquisition import Acquisition
 from tests.batch.night import acquire, images, rows, statuses
 from tests.io import makers
 from tests.io.stacks import A, B
@@ -93,7 +93,7 @@ def test_every_file_is_an_input_a_part_of_one_or_passed_over(tmp_path):
 
 @pytest.mark.parametrize("target", ["input", "dark"])
 def test_what_is_overwritten_while_it_is_read_is_never_done(tmp_path, monkeypatch, target):
-    paths, store = {"input": acquire(tmp_path / "a.tif", planes=3), "dark": tmp_path / "dark.npy"}, reconstruction.store
+    paths, store = {"input": acquire(tmp_path / "a.tif", planes=3), "dark": tmp_path / "dark.npy"}, Acquisition.store
     np.save(paths["dark"], np.full((64, 64), 100))
 
     def meddle(*arguments):
@@ -102,7 +102,7 @@ def test_what_is_overwritten_while_it_is_read_is_never_done(tmp_path, monkeypatc
         os.utime(paths[target], ns=(status.st_atime_ns, status.st_mtime_ns))  # as a copy that keeps dates does
         store(*arguments)
 
-    monkeypatch.setattr(reconstruction, "store", meddle)
+    monkeypatch.setattr(Acquisition, "store", meddle)
     monkeypatch.setattr("pesims_gpu.series.ahead.MOST_BYTES", 0)
     assert batch(paths["input"], "-o", tmp_path / "out", "--offset", paths["dark"]).code == 1
     assert not images(tmp_path / "out")

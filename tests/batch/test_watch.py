@@ -21,7 +21,7 @@ from pesims_gpu import atomic, read_provenance, reconstruct
 from pesims_gpu.batch.items import Batch
 from pesims_gpu.batch.local import LocalRunner
 from pesims_gpu.batch.watch import Watch
-from pesims_gpu.series import reconstruction
+from pesims_gpu.series.acquisition import Acquisition
 from tests.batch.night import rows, statuses
 from tests.io import makers
 from tests.io.stacks import A
@@ -122,7 +122,7 @@ class Folders(RuleBasedStateMachine):
 
     @rule(name=NAMES, event=st.sampled_from(["stop", "replace", "delete"]))
     def look_while_something_happens(self, name, event):
-        stop, store, once = threading.Event(), reconstruction.store, iter([True])
+        stop, store, once = threading.Event(), Acquisition.store, iter([True])
 
         def interrupt(*arguments):
             if next(once, False):
@@ -133,7 +133,7 @@ class Folders(RuleBasedStateMachine):
                 }[event]()
             store(*arguments)
 
-        with mock.patch.object(reconstruction, "store", interrupt):
+        with mock.patch.object(Acquisition, "store", interrupt):
             self.night.step(), self.night.step(stop)
         if stop.is_set():
             self.night.restart()

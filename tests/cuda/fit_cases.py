@@ -11,6 +11,7 @@ from pesims_gpu.backends import recurrence
 from pesims_gpu.backends.base import Chain
 from pesims_gpu.backends.cuda import small_chains
 from pesims_gpu.backends.cuda.backend import CudaBackend
+from pesims_gpu.backends.cuda.bands import CudaBands
 from pesims_gpu.backends.cuda.engine import CudaEngine
 from pesims_gpu.backends.cuda.forward import CudaOperator
 from pesims_gpu.backends.cuda.images import CudaImages
@@ -20,6 +21,7 @@ from pesims_gpu.backends.portable import NumpyBackend
 from pesims_gpu.backends.positive import PositiveStep, take_step
 from pesims_gpu.planning.grids import Grids
 from tests.backends.test_forward import EXACT, GRIDS, random_model, random_recording
+from tests.band_cases import check_bands
 from tests.support import difference
 
 
@@ -130,4 +132,12 @@ def filters(run, rng):
             assert_allclose(ours, EXACT.filtered(images.astype(float), each, grid, shape), atol=1e-5)
 
 
-CASES = [operator, positive_step, chains, formulas, filters]
+class LaunchingBands(Launching):
+    mixer, assemble, block_moments = CudaBands.mixer, CudaBands.assemble, CudaBands.block_moments
+
+
+def bands(run, rng):
+    check_bands(LaunchingBands(run), rng)
+
+
+CASES = [operator, positive_step, chains, formulas, filters, bands]

@@ -1,15 +1,18 @@
 """The card's memory: estimates, limits, and running out."""
 
+import dataclasses
 import gc
 
 import numpy as np
 import pytest
 
-from pesims_gpu import BackendError, Optics, Reconstructor, Settings
+from pesims_gpu import BackendError, Optics, Reconstructor, Settings, reconstruct_volume
 from pesims_gpu.backends.cuda import probe
 from pesims_gpu.backends.cuda.backend import CudaBackend
 from pesims_gpu.pipeline.executor import Executor
-from pesims_gpu.simulation import simulate
+from pesims_gpu.planning import boxes
+from pesims_gpu.simulation import simulate, simulate_volume
+from pesims_gpu.volume import assembly
 from tests.cuda.stacks import TINY, on, planned
 from tests.support import FIXED, OPTICS, difference, small_scene
 
@@ -135,3 +138,53 @@ def test_a_run_of_mixed_sizes_does_not_grow_and_results_belong_to_the_caller(car
     finally:
         gc.enable()
     assert card.in_use - before < 6 * (result.image.nbytes + 512)
+
+
+def test_a_plan_that_wants_eight_times_its_data_is_split(card):
+    card.work_areas, images = 8, np.random.default_rng(0).random((32, 64, 64))
+    with probe.open_cuda(0) as backend, backend.active():
+        spectra = backend.download(backend.rfft2(backend.upload(images)))
+        assert sum(plan.work_area.mem.size for plan in backend._plans.values() if plan) <= 8 * images.size
+    assert difference(abs(spectra), abs(np.fft.rfft2(images, norm="forward"))) < 1e-5
+
+
+def volume_on(backend, series):
+    return reconstruct_volume(
+        series.frames, series.optics, z_step_nm=150, refractive_index=1.33, offset=100, calibrate=False, backend=backend
+    )
+
+
+@pytest.mark.long
+def test_a_box_stays_within_its_plan_and_shrinks_if_the_memory_runs_out(card, unreserved, monkeypatch):
+    series, solve, boxes_seen = simulate_volume(planes=3, shape=(40, 96)), assembly._solve, []
+
+    def watched(backend, gathered, model, block, *rest):
+        if not boxes_seen:
+            boxes_seen.append(block)
+            raise probe.import_cupy().cuda.memory.OutOfMemoryError(1, 1)
+        backend.release()
+        card.reset(devices=1)
+        parts = solve(backend, gathered, model, block, *rest)
+        assert (
+            0.6 < card.most_added / (boxes.ON_A_GPU * boxes.box_bytes(block, series.optics, model.focus.reach, 4)) < 1
+        )
+        boxes_seen.append(block)
+        return parts
+
+    expected = volume_on("cpu", series).image
+    monkeypatch.setattr(assembly, "_solve", watched)
+    monkeypatch.setattr(assembly, "SMALLER", 0.9)
+    assert difference(volume_on("cuda", series).image, expected) < 0.1
+    assert boxes_seen[1][2].length < boxes_seen[0][2].length
+
+
+@pytest.mark.long
+def test_a_volume_of_sections_keeps_its_plans_from_plane_to_plane(card, monkeypatch):
+    releases, release = [], CudaBackend.release
+    monkeypatch.setattr(CudaBackend, "release", lambda self: releases.append(1) or release(self))
+    series, counts = simulate_volume(planes=4, shape=(32, 32), illumination="speckle", frames=12), []
+    for planes in (2, 4):
+        releases.clear()
+        volume_on("cuda", dataclasses.replace(series, frames=series.frames[:planes]))
+        counts.append(len(releases))
+    assert counts[1] <= counts[0]

@@ -13,7 +13,7 @@ from pesims_gpu import Reconstructor
 from pesims_gpu.backends.cuda.chunks import Chunks
 from pesims_gpu.backends.recurrence import shortened
 from tests.cuda.stacks import TINY, on, planned
-from tests.support import OPTICS, pesims, small_scene
+from tests.support import OPTICS, difference, pesims, small_scene
 
 #: In a process of its own, since it counts what is compiled.
 FROM_NOTHING = """
@@ -22,7 +22,8 @@ from tests.cuda import nogpu
 card = nogpu.install()
 card.reset(devices=1)
 from tests.cuda.stacks import on
-from tests.support import difference, small_scene
+from pesims_gpu import Reconstructor
+from tests.support import OPTICS, difference, small_scene
 on("cuda", small_scene().frames)
 found = {"kernels": len(card.kernels)}
 for light, frames, side in (("spots", 36, 96), ("fringes", 9, 96), ("speckle", 20, 40)):
@@ -30,14 +31,18 @@ for light, frames, side in (("spots", 36, 96), ("fringes", 9, 96), ("speckle", 2
     card.reset(devices=1)
     ours, expected = (on(each, stack, method="auto") for each in ("cuda", "numpy"))
     found[ours.fit.light] = {**card.counts, "difference": float(difference(ours.image, expected.image))}
+for light, frames in (("spots", 25), ("fringes", 9)):
+    for method in ("auto", "linear"):
+        with Reconstructor(OPTICS, offset=100, backend="cuda", method=method) as each:
+            list(each.stream([*small_scene(illumination=light, frames=frames).frames] * 2, frames))
 print(json.dumps(found | {"modules": len(card.modules) - 1}))
 """
 
 
-@pytest.mark.parametrize(("light", "hot"), [("spots", 0), ("speckle", 0), ("speckle", 3)])
+@pytest.mark.parametrize(("light", "hot"), [("spots", 0), ("speckle", 0), ("speckle", 3), ("spots", 3)])
 def test_a_warm_stack_takes_few_launches_and_waits_and_nothing_new(card, light, hot):
     frames = small_scene(illumination=light, shape=(100, 110)).frames.copy()
-    frames[:, 30, 40 : 40 + hot] = 40_000
+    frames[:, 30, 40 : 40 + hot] = 40_000 if light == "speckle" else 30_000
     with Reconstructor(OPTICS, offset=100, backend="cuda") as reconstructor:
         reconstructor.reconstruct(frames)
         card.reset(devices=1)
@@ -56,7 +61,7 @@ def test_each_light_takes_few_launches_uploads_and_modules_and_matches_numpy(car
     assert run.returncode == 0, run.stderr
     found = json.loads(run.stdout)
     assert 0 < found["kernels"] <= 60
-    assert found["modules"] <= 100
+    assert found["modules"] <= 110
     for light, most in {"scan": 3000, "waves": 3000, "speckle": 4500}.items():
         assert found[light]["launches"] <= most, light
         assert found[light]["bytes up"] <= 4e6, light
@@ -123,3 +128,19 @@ def test_bench_reports_the_card_and_its_trials(card):
     assert row["hardware"]["l2_cache_bytes"] == 40_000
     assert len(row["hardware"]["fista_chunks"][0]["seconds_per_pair"]) > 1
     assert sum(row["stages"].values()) <= row["seconds"]
+
+
+@pytest.mark.parametrize(("method", "launches", "waits"), [("linear", 40, 3), ("auto", 450, 6)])
+def test_a_later_window_of_fringes_takes_few_launches_and_waits_and_nothing_new(card, method, launches, waits):
+    frames = [*small_scene(illumination="fringes", frames=9, shape=(96, 96), photons=3000).frames] * 3
+    with Reconstructor(OPTICS, offset=100, backend="cuda", method=method) as reconstructor:
+        results = reconstructor.stream(frames, 9)
+        list(itertools.islice(results, 2))
+        card.reset(devices=1)
+        ours, counts = next(results), card.counts
+    assert counts["launches"] <= launches
+    assert counts["waits"] <= waits
+    assert counts["plans"] == counts["allocations"] == 0
+    with Reconstructor(OPTICS, offset=100, backend="numpy", method=method) as reconstructor:
+        *_, expected = reconstructor.stream(frames, 9)
+    assert difference(ours.image, expected.image) < 2e-3

@@ -220,3 +220,12 @@ def test_a_batch_gives_a_volume_for_each_time_point(tmp_path):
     first, second = tifffile.imread(next((tmp_path / "out").glob("a*.ome.tif")))
     assert difference(first, run(frames).image) < 1e-4
     assert likeness(second[::-1], first) > 0.98
+
+
+def test_dim_beads_keep_their_light():
+    bright = series(specimen="beads", planes=16, shape=(72, 72), photons=3000)
+    calibration = run(bright.frames).calibration
+    near = scipy.ndimage.maximum_filter(bright.truth, (3, 9, 9)) > 0.05 * bright.truth.max()
+    dimmer = [series(specimen="beads", planes=16, shape=(72, 72), photons=each) for each in (1000, 60, 15)]
+    kept = [run(each.frames, calibration=calibration).image[near].sum() / each.truth[near].sum() for each in dimmer]
+    assert kept == pytest.approx([1, 1, 1], abs=0.12)

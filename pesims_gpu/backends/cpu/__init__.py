@@ -12,14 +12,14 @@ from ..base import Engine, FilterBank
 from ..forward import Operator, Recording
 from ..positive import PositiveStep
 from . import compiler
+from .bands import CpuBands
 from .engine import CpuEngine
 from .filter_bank import CpuFilterBank
 from .forward import CpuOperator
-from .images import CpuImages
 from .layout import address_of
 
 
-class CpuBackend(CpuImages):
+class CpuBackend(CpuBands):
     name = "cpu"
 
     def __init__(self, threads: int = 1, lanes: int | None = None) -> None:

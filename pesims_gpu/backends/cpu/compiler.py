@@ -15,7 +15,7 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
-from .. import cache, forward
+from .. import bands, cache, forward
 from ..images import Formula, Reduction
 from . import formulas, kernels
 from .ir import Module
@@ -69,7 +69,11 @@ class Kernels:
 
         digest = hashlib.sha256(f"{llvmlite.__version__} {machine.triple} {processor} {features} {lanes}".encode())
         digest.update((key or write.__qualname__).encode())
-        for source in () if key else (*sorted(Path(__file__).parent.glob("*.py")), Path(forward.__file__)):
+        for source in (
+            ()
+            if key
+            else (*sorted(Path(__file__).parent.glob("*.py")), *(Path(str(each.__file__)) for each in (bands, forward)))
+        ):
             digest.update(source.read_bytes())
         name = f"cpu-kernels-{digest.hexdigest()[:20]}"
         compiled = cache.read(name)

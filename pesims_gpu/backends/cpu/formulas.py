@@ -61,7 +61,21 @@ class _Complex:
     def __init__(self, value: Complex) -> None:
         self.value = value
 
+    def __add__(self, other: _Complex) -> _Complex:
+        return _Complex(self.value + self._of(other))
+
+    def __sub__(self, other: _Complex) -> _Complex:
+        return _Complex(self.value - self._of(other))
+
+    @staticmethod
+    def _of(other: Any) -> Complex:
+        if not isinstance(other, _Complex):
+            raise TypeError
+        return other.value
+
     def __mul__(self, other: Any) -> _Complex:
+        if isinstance(other, _Complex):
+            return _Complex(self.value.times(other.value.re, other.value.im))
         return _Complex(self.value * _real(self.value.re.function, other))
 
 

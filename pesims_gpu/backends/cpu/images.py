@@ -77,7 +77,7 @@ class CpuImages(NumpyBackend):
     kernels: Kernels
 
     def _share_out(
-        self, kernel: Callable[..., None], arguments: tuple[int, ...], count: int, samples: int, scratch: int = 0
+        self, kernel: Callable[..., None], arguments: tuple[float, ...], count: int, samples: int, scratch: int = 0
     ) -> None:
         """Call a kernel for runs of `count` pieces that hold so many `samples` in all. No result depends on the runs.
 
@@ -111,7 +111,7 @@ class CpuImages(NumpyBackend):
         return fused.rows if fused else super()._evaluator(formula, operands)
 
     def pointwise(self, formula: Formula, *operands: Any, reuse: bool = False) -> Array:
-        whole, flat, least = shape_of(operands), operands, None
+        whole, flat, least = shape_of(operands), operands, STACK if hasattr(formula, "often") else None
         if len(whole) == 3 and all(np.shape(each)[-2:] in ((), whole[1:]) for each in operands):
             flat = tuple(each.reshape(-1, whole[1] * whole[2]) if np.ndim(each) else each for each in operands)
             least = STACK

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from . import (
+    band_kernels,
     batches,
     chain_kernels,
     filter_kernels,
@@ -114,4 +115,5 @@ def write(lanes: int) -> Module:
     chain_kernels.write(module)
     forward_kernels.write(module)
     positive_kernels.write(module)
+    band_kernels.write(module)
     return module

@@ -19,11 +19,11 @@ from ..base import Backend, Engine, FilterBank, Frames, is_on_gpu
 from ..forward import Operator, Recording
 from ..portable import NumpyBackend
 from ..positive import PositiveStep
+from .bands import CudaBands
 from .chunks import Chunks
 from .engine import CudaEngine
 from .filter_bank import CudaFilterBank
 from .forward import CudaOperator
-from .images import CudaImages
 from .kernels import Kernels
 from .precision import FULL_PRECISION
 from .uploads import Uploader
@@ -32,6 +32,8 @@ from .uploads import Uploader
 _NO_MEMORY = {"CUDARuntimeError": 2, "CUDADriverError": 2, "CuFFTError": 2, "CUBLASError": 3}
 #: The gaps between arrays in one block take less than this, as a factor on the estimated peak.
 ROOM_FOR_GAPS = 1.3
+#: In bytes. A plan may always have a work area of this size.
+SMALL_AREA = 1 << 18
 
 
 def lacks_memory(error: BaseException) -> bool:
@@ -40,7 +42,7 @@ def lacks_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or (code is not None and _NO_MEMORY.get(type(error).__name__) == code)
 
 
-class CudaBackend(CudaImages):
+class CudaBackend(CudaBands):
     name = "cuda"
 
     def __init__(self, cupy: Any, device: int) -> None:
@@ -162,23 +164,31 @@ class CudaBackend(CudaImages):
         )
         return out[0], out[1], out[2]
 
-    def _plan(self, batch: Array) -> Any:
-        """None if there is no memory for its work area, so that the batch must be halved."""
+    def _plan(self, batch: Array, room: int) -> Any:
+        """None if the batch must be halved, because its work area cannot be had or takes more than `room` bytes."""
         if batch.shape not in self._plans:
             try:
-                self._plans[batch.shape] = self._make_plan(batch, axes=(1, 2), value_type="C2C")
+                plan = self._make_plan(batch, axes=(1, 2), value_type="C2C")
+                is_greedy = (
+                    len(batch) > 1 and plan.work_area is not None and plan.work_area.mem.size > max(room, SMALL_AREA)
+                )
+                self._plans[batch.shape] = None if is_greedy else plan
             except (MemoryError, self._cufft.CuFFTError) as error:
                 if len(batch) == 1 or not lacks_memory(error):
                     raise
                 self._plans[batch.shape] = None
         return self._plans[batch.shape]
 
-    def transform(self, images: Array, inverse: bool = False) -> Array:
-        batch = images if images.ndim == 3 else images.reshape(-1, *images.shape[-2:])
+    def transform(self, images: Array, inverse: bool = False, room: int = 0) -> Array:
+        """The memory plan allows for a work area as large as the data, but cuFFT may ask for 8 times that."""
+        batch, room = (
+            images if images.ndim == 3 else images.reshape(-1, *images.shape[-2:]),
+            room or int(1.1 * images.nbytes),
+        )
         try:
-            if (plan := self._plan(batch)) is None:
-                self.transform(batch[: len(batch) // 2], inverse)
-                self.transform(batch[len(batch) // 2 :], inverse)
+            if (plan := self._plan(batch, room)) is None:
+                self.transform(batch[: len(batch) // 2], inverse, room)
+                self.transform(batch[len(batch) // 2 :], inverse, room)
             else:
                 plan.fft(batch, batch, self._cufft.CUFFT_INVERSE if inverse else self._cufft.CUFFT_FORWARD)
         except self._cufft.CuFFTError as error:

@@ -41,12 +41,23 @@ class _Batch:
     def _empty(self, shape: Shape) -> Array:
         return self.backend.xp.empty((self.pairs, *shape), np.complex64)
 
-    def _warp(self, images: Array, spare: Array, sign: int) -> None:
+    def _warp(self, images: Array, spare: Array, sign: int, work: Array | None = None) -> None:
+        """In place. `work` gets their product with the specimen."""
         assert self.model.warp is not None
         for axis, (source, target) in enumerate(((images, spare), (spare, images))):
             moves = self.backend.contiguous(self.model.warp[axis]), self.table, sign, MOST_WARP, axis
+            lit = axis == 1 and work is not None, self.specimen, target if work is None else work
             self.launch(
-                "warp_light", self.size, self.pairs, source, *moves, self.grids.fine[1], self.size, self.pairs, target
+                "warp_light",
+                self.size,
+                self.pairs,
+                source,
+                *moves,
+                self.grids.fine[1],
+                self.size,
+                self.pairs,
+                target,
+                *lit,
             )
 
     def _detected(self, images: Array, shape: Shape, back: bool) -> Array:
@@ -60,11 +71,22 @@ class _Batch:
         fine, size, pairs, pattern = self.grids.fine, self.size, self.pairs, self.backend.contiguous(self.model.pattern)
         self.light, work = self._empty(fine), self._empty(fine)
         read = pattern, pattern[0].size * (pattern.ndim == 3), pattern.shape[-1], self.model.origin is not None
-        self.launch("read_light", size, pairs, *read, self.table, self.specimen, fine[1], size, pairs, self.light, work)
+        self.launch(
+            "read_light",
+            size,
+            pairs,
+            *read,
+            self.table,
+            self.specimen,
+            fine[1],
+            size,
+            pairs,
+            not self.is_warped,
+            self.light,
+            work,
+        )
         if self.is_warped:
-            self._warp(self.light, work, 1)
-            work[...] = self.light
-            self.launch("multiply", size, pairs, work, self.specimen, size, pairs)
+            self._warp(self.light, self._empty(fine), 1, work)
         return self._detected(work, self.grids.data, back=False)
 
     def back(self, sent: Array) -> tuple[Array, Array | None]:

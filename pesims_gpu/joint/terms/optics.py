@@ -13,7 +13,7 @@ from ...backends import fourier
 from ...optics import pupil
 from .. import tuning
 from ..subsets import some_frames
-from ..tile import FitTile
+from ..tile import FitTile, ImageTile
 from .base import Fit, Term, support
 from .lighting import Lighting
 from .linearised import Linearised
@@ -26,7 +26,7 @@ def _raised(xp: Any, frequency: Array, knee: float) -> Array:
     return 1 + 0.1 * xp.square(frequency) / (xp.square(frequency) + knee)
 
 
-def sharpenings(tile: FitTile, image: Array, extent: Any) -> list[Array]:
+def sharpenings(tile: ImageTile, image: Array, extent: Any) -> list[Array]:
     """An image with a little more of its middle frequencies, or of its high ones."""
     backend, frequency = tile.backend, fourier.radial_frequency(tile.backend, image.shape, extent)
     return [

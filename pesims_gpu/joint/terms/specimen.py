@@ -12,12 +12,13 @@ import numpy as np
 from ...arrays import Array
 from ...backends import fourier
 from ...backends.forward import Model, Sums
+from ...backends.images import often
 from ...optics import pupil
 from .. import tuning
 from ..parameters import Parameters
 from ..positive import Positive
 from ..prior import Prior
-from ..tile import FitTile
+from ..tile import ImageTile
 from .base import Pace, Term
 from .optics import sharpenings
 
@@ -28,13 +29,13 @@ def smear(parameters: Parameters, allowed: Array, unit: float) -> float:
     return math.hypot(tuning.DRIFT_SMEAR * travel, tuning.OPTICS_SMEAR * pupil.softening(parameters.pupil))
 
 
-def loosened(tile: FitTile, image: Array, sigma: float) -> Array:
+def loosened(tile: ImageTile, image: Array, sigma: float) -> Array:
     """Without its detail below `sigma` PSF widths, and free to grow everywhere."""
     image = tile.xp.maximum(tile.smoothed(image, sigma) if sigma else image, 0)
     return image + tuning.FLOOR * tile.local.mean(image, tile.seen)
 
 
-def starting_image(tile: FitTile, image: Array, parameters: Parameters, allowed: Array) -> Array:
+def starting_image(tile: ImageTile, image: Array, parameters: Parameters, allowed: Array) -> Array:
     """From an estimate that `smear` describes, on any scale. Its mean is 1."""
     image = loosened(tile, image, smear(parameters, allowed, tile.grids.unit))
     image += 2e-3 * image.mean() + 1e-20
@@ -46,7 +47,7 @@ def _on_a_parabola(xp: Any, image: Array, before: Array, after: Array, move: Arr
     return image + part / 2 * (before - after + part * (before + after - 2 * image))
 
 
-def displaced(tile: FitTile, image: Array, move: Array) -> Array:
+def displaced(tile: ImageTile, image: Array, move: Array) -> Array:
     """image(r - move), by parabolas through three samples, in steps of at most one."""
     backend, steps = tile.backend, math.ceil(float(abs(move).max()) + 1e-9)
     for axis in (0, 1) * steps:
@@ -55,14 +56,15 @@ def displaced(tile: FitTile, image: Array, move: Array) -> Array:
     return image
 
 
+@often
 def _damped(xp: Any, curvature: Array, boost: Array, stiffness: Array, factor: float) -> Array:
     """With the penalty's own, so that a boosted step along the finest detail does not oscillate."""
     return curvature + (boost + 1) * factor * stiffness
 
 
 class Specimen(Term):
-    def __init__(self, tile: FitTile, image: Array, prior: Prior) -> None:
-        self._tile, self._positive, self._prior = tile, Positive(tile.backend, image), prior
+    def __init__(self, tile: ImageTile, image: Array, prior: Prior, floor: float | None = None) -> None:
+        self._tile, self._positive, self._prior = tile, Positive(tile.backend, image, floor), prior
         #: The operator's sums over the frames, times this, are the data term's gradient.
         self._samples = math.prod(tile.grids.data) / math.prod(tile.grids.fine)
 
@@ -95,7 +97,11 @@ class Specimen(Term):
     def measure_curvature(self, subsets: list[tuple[Sums, float]], restraint: float) -> None:
         most = functools.reduce(self._tile.xp.maximum, (sums.specimen * scale for sums, scale in subsets))
         most = self._tile.xp.maximum(most, 0)
-        self._curvature = most + (0.02 * most.mean() + 1e-20)
+        self.take_curvature(most + (0.02 * most.mean() + 1e-20))
+
+    def take_curvature(self, curvature: Array) -> None:
+        """The data term's Hessian times the image, which must be positive."""
+        self._curvature = curvature
 
     def measure_smoothing(self, contrast: float, misfit: float, restraint: float, wariness: Array) -> None:
         tile = self._tile

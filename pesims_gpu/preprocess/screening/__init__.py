@@ -20,7 +20,7 @@ from ...dataflow.stack import Stack
 from ...errors import SettingsError
 from ...result import DataWarning
 from .. import camera
-from ..defects import defect_repair
+from ..defects import defects_of, repair_of
 from ..moments import measure_moments, require_finite, summarised_again
 from ..noise import missing_offset
 from ..summary import Screened, look_closer, require_signal, without_runs
@@ -28,6 +28,8 @@ from . import frames, jumps, pixels
 
 #: Below this share of its mean, a flat field would only amplify noise.
 BLACK = 0.03
+#: A pixel that stands out by this share of the brightest light is surely hot.
+GLARING = 0.05
 
 
 def _map(name: str, image: Any, stack: Stack) -> Any:
@@ -93,7 +95,11 @@ def screen(context: Context, stack: Stack) -> Screened | Mended:
         moments = measure_moments(context, stack, offset)
         require_signal(moments, mean_offset)
 
-    summary = look_closer(context, stack, moments, offset, mean_offset, response)
+    # The search for hot pixels would need the mean on the host, and so cost a GPU another wait.
+    has_glaring = (
+        settings.hot_pixels and isinstance(offset, float) and moments.bends.max() > GLARING * moments.brightest
+    )
+    summary = look_closer(context, stack, moments, offset, mean_offset, response, bool(has_glaring))
     if settings.offset is None and (estimate := float(f"{missing_offset(summary.sample, summary.noise):.4g}")):
         context, offset, mean_offset = _with_an_estimated_offset(context, estimate), estimate, estimate
         moments = summarised_again(context, moments, offset)
@@ -102,10 +108,20 @@ def screen(context: Context, stack: Stack) -> Screened | Mended:
     overexposed = summary.saturated > pixels.OVEREXPOSED_AREA * first.mean.size
     if overexposed and not (looked or context.damage.examined) and (mended := _once(context, "pixels", of_pixels)):
         return mended
-    if settings.hot_pixels and (
-        repair := defect_repair(context, moments.mean, offset, moments.bends, summary.noise, stack.count)
-    ):
-        stack.correct(repair, in_place=True)
+    defects = (
+        defects_of(
+            context,
+            moments.mean if summary.whole_mean is None else summary.whole_mean,
+            offset,
+            moments.bends,
+            summary.noise,
+            stack.count,
+        )
+        if settings.hot_pixels
+        else None
+    )
+    if defects is not None:
+        stack.correct(repair := repair_of(context, stack.shape, defects), in_place=True)
         for images in (moments.mean[None], moments.peak[None], moments.runs):
             repair(images, 0)
         if not isinstance(offset, float):
@@ -113,7 +129,7 @@ def screen(context: Context, stack: Stack) -> Screened | Mended:
         moments = summarised_again(context, moments, offset)
         require_signal(moments, mean_offset)
         summary = look_closer(context, stack, moments, offset, mean_offset, response)
-    return Screened(context, stack, without_runs(summary))
+    return Screened(context, stack, without_runs(summary), defects)
 
 
 def doubtful_jump(screened: Screened) -> Mended | None:

@@ -31,6 +31,7 @@ SETTINGS = {
     "device_error": 0,
     "failing_allocation": 0,
     "largest_plan": 1 << 40,  # in images
+    "work_areas": 1,  # of a plan, over its data
     "failing_products": 0,
     "failing_plans": 0,  # cuFFT's code
     "skipping": 0,  # count the work, and do none
@@ -90,6 +91,8 @@ class Card:
         self._in_use_before = self.in_use
         #: Each kernel's name and each transform's shape, in order.
         self.log = []
+        #: The bytes that the libraries read and write, by their kind.
+        self.traffic = collections.Counter()
         #: Takes the output of each transform, and may spoil it.
         self.corrupt = None
 
@@ -103,6 +106,11 @@ class Card:
         return collections.Counter(dict(zip(COUNTS, self._counts, strict=True)))
 
     def _serve(self, request, words):
+        if REQUESTS[request] == "multiply":
+            (m, n, k), size = words[3:6], words[11]
+            self.traffic["products"] += size * (m * k + k * n + m * n)
+        elif REQUESTS[request] == "reduce":
+            self.traffic["reductions"] += words[2] * words[3] * np.dtype(DTYPES[words[5]]).itemsize
         if self.skipping and REQUESTS[request] in ("reduce", "count_values", "sort", "multiply"):
             return 0
         method = getattr(self, f"_{REQUESTS[request]}")
@@ -124,14 +132,18 @@ class Card:
         self.kernels[ctypes.addressof(kernel)] = name, kernel
         return ctypes.addressof(kernel)
 
-    def _note_launch(self, kernel):
-        self.log.append(self.kernels[kernel][0])
+    def _note_launch(self, kernel, threads):
+        self.log.append(name := self.kernels[kernel][0])
+        if name.startswith("cupy"):  # one thread to a sample, and its types are in its name
+            sizes = [int(each) // 8 for each in re.findall(r"_(?:float|complex|u?int)(\d+)", name)]
+            self.traffic["CuPy's kernels"] += threads * (sum(sizes) or 8)
 
     def _transform(self, source, target, direction, count, height, width):
         images, out = (_array(each, "c8", count, height, width) for each in (source, target))
         if not self.skipping:
             out[...] = scipy.fft.fft2(images) if direction == -1 else scipy.fft.ifft2(images, norm="forward")
         self.log.append(out.shape)
+        self.traffic["transforms"] += 4 * out.nbytes  # two passes, each of which reads and writes
         if self.corrupt:
             self.corrupt(out)
 

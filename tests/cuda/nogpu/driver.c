@@ -14,7 +14,7 @@ enum { LAUNCHES, WAITS, UPLOADS, BYTES_UP, DOWNLOADS, BYTES_DOWN, ALLOCATIONS, T
 enum { LOAD_MODULE, FIND_KERNEL, NOTE_LAUNCH, TRANSFORM, REDUCE, COUNT_VALUES, SORT, MULTIPLY };
 long counts[COUNTS], in_use, peak, busy_ns;
 long devices, driver_version, capability, cache_bytes, capacity, reported_capacity;
-long device_error, failing_allocation, largest_plan, failing_plans, full_devices, failing_products, skipping;
+long device_error, failing_allocation, largest_plan, failing_plans, full_devices, failing_products, skipping, work_areas;
 long (*python)(int request, long* words);
 
 // What a real card would do by itself adds to `busy_ns`.
@@ -123,7 +123,7 @@ int cuLaunchKernel(Kernel* function, u32 gx, u32 gy, u32 gz, u32 bx, u32 by, u32
     if (!(gx && gy && gz && threads) || threads > MOST_THREADS || gy > 65535 || gz > 65535 || shared > SHARED_BYTES)
         return INVALID_VALUE;
     ++counts[LAUNCHES];
-    ASK(NOTE_LAUNCH, (long)function);
+    ASK(NOTE_LAUNCH, (long)function, (long)gx * gy * gz * threads);
     if (skipping) return OK;
     busy_ns -= nanoseconds();
     if (!thread.shared)  // kernels hold its addresses in 32 bits
@@ -245,7 +245,7 @@ RUNTIME(EventRecord)(double* event) {
     return *event = 1e-9 * nanoseconds(), OK;
 }
 
-// ---- cuFFT: batches of contiguous complex64 images, with a work area as large as the data, which is its most.
+// ---- cuFFT: batches of contiguous complex64 images, with a work area of `work_areas` times the data. The real one may take 8.
 
 enum { MOST_PLANS = 65536, CUFFT_ALLOC_FAILED = 2, CUFFT_INVALID_VALUE = 4, CUFFT_C2C = 0x29 };
 static struct { int count, height, width; } plans[MOST_PLANS];
@@ -265,7 +265,7 @@ int cufftMakePlanMany(int plan, int rank, int* shape, int* in_shape, int in_stri
     if (count > largest_plan) return CUFFT_ALLOC_FAILED;
     ++counts[PLANS];
     plans[plan].count = count, plans[plan].height = shape[0], plans[plan].width = shape[1];
-    return *work_bytes = 8L * count * in_distance, OK;
+    return *work_bytes = 8L * count * in_distance * work_areas, OK;
 }
 int cufftExecC2C(int plan, long in, long out, int direction) {
     ++counts[TRANSFORMS];

@@ -25,7 +25,7 @@ def cycles(count, **keywords):
 @pytest.mark.parametrize("dark", [2, 10, 25])
 def test_a_dark_start_calibrates_nothing(dark):
     frames = cycles(3, flaws=Flaws(haze=1.0))
-    expected = reconstruct(frames[:25], OPTICS, offset=100, method="auto")
+    (expected,) = streamed(frames[:25], method="auto")
     frames[:dark] = DARK[:dark]
     first, second, third = streamed(frames, method="auto")
     assert first.warnings[0].message.startswith("in the window from frame 0 on")

@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ....calibration import Illumination
+from ....calibration import Illumination, stored_phases
 from ....dataflow.damage import Damage
 from ....planning.fit_tiles import binned
 from ....preprocess.wave_search import FEWEST_SPOTS, are_sums, find_waves
@@ -35,6 +35,8 @@ SEARCHED_FRAMES = 32
 FRINGES = 6
 #: The optics are measured from the bands' overlap only on a view that has data in all but this share.
 MOST_BLANK = 0.1
+#: To the checks, each angle's own beam looks like another specimen, or like a rolling shutter's bands.
+OF_BEAMS = ("mixed-specimens", "bad-frames")
 
 
 def _some_frames(region: CalibrationRegion, recorded: TileFrames) -> tuple[np.ndarray, np.ndarray]:
@@ -159,8 +161,7 @@ class Waves(Explicit):
         return {"amplitudes": amplitudes, "modulation": modulation, "uneven": lighting.uneven, "has_beams": has_beams}
 
     def allowed_for(self) -> tuple[str, ...]:
-        """To the checks, each angle's own beam looks like another specimen, or like a rolling shutter's bands."""
-        return self.modelled + ("mixed-specimens", "bad-frames") * self.has_beams
+        return self.modelled + OF_BEAMS * self.has_beams
 
     @property
     def finest(self) -> float:
@@ -185,7 +186,8 @@ class Waves(Explicit):
 
     def calibration(self, damage: Damage) -> Illumination:
         waves, modulation, coherence = (each.tolist() for each in (self.waves, self.modulation, self.coherence))
-        known = super().calibration(damage)
+        phases = stored_phases(damage.for_all_frames(self.description()["phases"], np.nan))
+        known = super().calibration(damage)._replace(phases=phases)
         return known._replace(waves=tuple(map(tuple, waves)), modulation=tuple(modulation), coherence=tuple(coherence))
 
     def warnings(self, misfit: float) -> Iterator[DataWarning]:

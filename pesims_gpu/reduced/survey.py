@@ -1,0 +1,247 @@
+"""Measuring a `Profile` on one stack, which also shows whether the calibrated waves are in it."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backends import fourier
+from ..backends.bands import BLOCK
+from ..joint.field import Field
+from ..planning import fit_tiles
+from ..planning.grids import fast_length
+from ..planning.tiles import Tile
+from . import brightness, envelopes, residual, spectra, tracking
+from .framewise import ScanPattern
+from .profile import LEAST_SIGNIFICANCE, Profile
+from .separation import Separator
+from .source import Source
+from .tile import ReducedTile, Reducer, Weights
+from .unmixing import sets_of
+from .waves import Exposure, PlaneWaves
+
+#: In PSF widths: the side of the tile whose spectra are measured, those of the patches that are tried, and a cell's.
+REGION, PATCHES, CELL = 64.0, (28.0, 48.0, 80.0), 4.0
+#: The smallest patch is taken that shows the phases this many times as well as later stacks need.
+SPARE = 2.5
+#: Each set must have a wave that follows the central band by this many standard errors. Wrong waves reach 3.
+CONFIRMED = 4.0
+#: In dim light the weakest set may fall short of that, down to this share of the best. On real stacks it has a third.
+WEAKEST = 0.2
+#: Waves that should show by fewer standard errors than this may fail to. No search could find others there.
+TELLING = 8.0
+#: In cutoffs. A frequency that is off by more than this is not the calibration's, whose own error is under a third of
+#: it.
+SAME_WAVE = 0.015
+#: In radians rms. Phase steps that differ by more from the calibrated ones have mixed the bands that gave the
+#: envelopes.
+OTHER_STEPS = 0.25
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`is_confirmed` says whether the light shows in the frames. If they are `too_dim`, it could not have."""
+
+    profile: Profile
+    exposure: Exposure
+    is_confirmed: bool = True
+    too_dim: bool = False
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the light is plane waves, and every frame adds to a band."""
+        return isinstance(self.profile.light, PlaneWaves) and bool(self.profile.light.phasors.any(1).all())
+
+
+def _region(field: Field, side: float) -> Tile:
+    """Of a size that transforms quickly, unless the field is hardly larger."""
+    optics, shape = field.context.optics, field.stack.shape
+    size = fit_tiles.binning(optics)
+    length = size * fast_length(side / optics.detection_cutoff / size)
+    return field.most_structured(*(n // size * size if n < 1.2 * length else length for n in shape))
+
+
+def _variance(field: Field, mean: np.ndarray) -> float:
+    return field.camera.dark + field.camera.gain * max(float(mean.mean()), 0)
+
+
+def _mean_power(field: Field, source: Source, tile: ReducedTile) -> tuple[np.ndarray, float]:
+    """Of the mean image, and the noise's power that it is over."""
+    backend, ((frames, offset),) = tile.backend, source.tiles([tile.bounds])
+    (mean,) = backend.fetch(backend.total(backend.as_real(frames)))
+    mean = (mean / len(frames) - offset) / field.camera.level
+    noise = spectra.noise_power(tile, _variance(field, mean))
+    padded = backend.host.gather(mean, tile.sources[0], tile.sources[1], (tile.fades[0], tile.fades[1]))
+    return spectra.mean_power(tile, backend.host.rfft2(padded, tile.band), noise), noise
+
+
+def _with_envelopes(
+    field: Field, source: Source, profile: Profile, light: PlaneWaves, exposure: Exposure, power: np.ndarray
+) -> tuple[PlaneWaves, bool]:
+    """And whether they confirm the waves."""
+    context, shape, cutoff = field.context, field.stack.shape, profile.optics.detection_cutoff
+    cell = max(round(min(CELL / cutoff, math.sqrt(math.prod(shape)) / 5)), 1)
+    cells, everything = tuple(max(round(n / cell), 1) for n in shape), source.layout(linear=True)
+    first = ReducedTile(context.backend, profile.optics, everything[0], profile.pupil, light.finest)
+    filters = [
+        first.table(each)
+        for each in spectra.detail_filters(first.otf, first.radius, power, len(light.phasors), light.coarsest / cutoff)
+    ]
+
+    def sums_of(bounds: Tile, frames: np.ndarray, offset: float) -> np.ndarray:
+        separator = Separator(first.moved_to(bounds), light, profile.weights)
+        bands = separator.bands(frames, offset, field.camera.level, exposure)
+        return envelopes.cell_sums(separator, bands, filters[0], filters[1], cell, cells)
+
+    found = list(map(envelopes.envelope, np.asarray(sum(source.each_tile(everything, sums_of)))))
+    slopes, significance = (
+        np.array([each.slope for each in found]) / cell,
+        np.array([each.significance for each in found]),
+    )
+    phasors = (
+        np.array([each.phasors for each in found]) * np.exp(-1j * np.pi * (cell - 1) * slopes.sum(1))[:, None, None]
+    )
+    held = sets_of(light.phasors).T @ abs(light.phasors) > 0
+    leading = np.where(held, significance, -np.inf)[held.any(1)].argmax(1)
+    is_shown = significance[leading].max() > CONFIRMED and significance[leading].min() > min(
+        CONFIRMED, WEAKEST * significance.max()
+    )
+    is_confirmed = is_shown and np.hypot(*slopes[leading].T).max() < SAME_WAVE * cutoff
+    return dataclasses.replace(light, waves=light.waves + slopes, envelopes=phasors, cell=cell), bool(is_confirmed)
+
+
+def _with_beams(light: PlaneWaves, blocks: np.ndarray, cutoff: float) -> PlaneWaves:
+    """`blocks` have equal gains."""
+    sets = sets_of(light.phasors)
+    beams = brightness.beams_of(blocks, sets, BLOCK * cutoff)[(abs(light.phasors).T @ sets).argmax(1)]
+    for axis in (1, 2):
+        centres = (np.arange(light.envelopes.shape[axis]) + 0.5) * light.cell
+        beams = beams.take((centres // BLOCK).astype(int), axis, mode="clip")
+    return dataclasses.replace(light, envelopes=light.envelopes * beams)
+
+
+def _tracked(
+    field: Field,
+    source: Source,
+    tile: ReducedTile,
+    profile: Profile,
+    light: PlaneWaves,
+    gains: np.ndarray,
+    power: np.ndarray,
+) -> tuple[tracking.Patch, tracking.Tracked]:
+    """On the smallest patch that shows the phases well, or on the largest."""
+    backend, size, cutoff = field.context.backend, tile.grids.binning, profile.optics.detection_cutoff
+    for side in PATCHES:
+        bounds = _region(field, side)
+        extent = bounds[0].length, bounds[1].length
+        shape = extent[0] // size, extent[1] // size
+        carriers = light.carriers(*(span.start + size * np.arange(n) for span, n in zip(bounds, shape, strict=True)))
+        radius = fourier.radial_frequency(backend.host, shape, extent) / cutoff
+        filters = spectra.detail_filters(
+            tile.otf_on(profile.pupil, shape, extent), radius, power, len(gains), light.coarsest / cutoff
+        )
+        patch = tracking.Patch(bounds, np.stack([carriers.real, carriers.imag], 1).reshape(-1, *shape), *filters)
+        ((frames, offset),) = source.tiles([bounds])
+        found = tracking.track(
+            backend.host, patch, backend.fetch(backend.as_real(frames))[0] - offset, gains, light, field.camera
+        )
+        if found.significance > SPARE * LEAST_SIGNIFICANCE or min(np.subtract(field.stack.shape, extent)) < size:
+            break
+    return patch, found
+
+
+def _under_waves(
+    field: Field, source: Source, tile: ReducedTile, profile: Profile, blocks: np.ndarray, power: np.ndarray
+) -> Survey:
+    calibrated = profile.light
+    assert isinstance(calibrated, PlaneWaves)
+    gains = brightness.gains_of(blocks, sets_of(calibrated.phasors))
+    calibrated = dataclasses.replace(calibrated, gains=gains)
+    exposure = calibrated.exposed(gains, np.zeros((len(gains), 2)))
+    for _ in range(2):
+        light, is_confirmed = _with_envelopes(field, source, profile, calibrated, exposure, power)
+        light = _with_beams(light, blocks / gains[:, None, None], profile.optics.detection_cutoff)
+        patch, found = _tracked(field, source, tile, profile, light, gains, power)
+        # The whole field has fixed what the frames of a set share, better than the patch can.
+        exposure = light.exposed(gains, found.scatter)
+        turns = np.angle(exposure.phasors * light.phasors.conj())
+        if np.average(turns**2, weights=abs(light.phasors) * light.modulation**2) < OTHER_STEPS**2:
+            break
+    is_trackable = found.significance > LEAST_SIGNIFICANCE
+    profile = dataclasses.replace(
+        profile,
+        light=light,
+        patch=patch if is_trackable else None,
+        significance=found.significance,
+        rest=found.shifts - found.scatter,
+    )
+    return Survey(profile, exposure, is_confirmed, not is_confirmed and found.expected < TELLING)
+
+
+def _misfit(field: Field, source: Source, reducer: Reducer, exposure: Exposure, solution: np.ndarray) -> float:
+    tile, ((frames, offset),) = reducer.tile, source.tiles([reducer.tile.bounds])
+    reduced = reducer.reduce(frames, offset, field.camera.level, exposure)
+    sums = tile.backend.fetch(*residual.moments(tile, reduced, reducer.misfits(reduced, tile.table(solution)), None))
+    alone = fit_tiles.lone_tile(size := (tile.bounds[0].length, tile.bounds[1].length), size, tile.optics)
+    return float(residual.residual_of([alone], sums, tile.grids.binning, len(frames), field.camera).misfit.mean())
+
+
+def _weighed(field: Field, source: Source, tile: ReducedTile, survey: Survey, noise: float) -> Profile:
+    """With the weight that haze leaves the central band, and with Wiener's regularizer."""
+    profile, backend, ((frames, offset),) = survey.profile, tile.backend, source.tiles([tile.bounds])
+    reducer = profile.reducer(backend, tile.bounds)
+    tile, parts = reducer.tile, reducer.parts(frames, offset, field.camera.level, survey.exposure)
+    first, own, second, other = map(backend.download, parts)
+    radius = tile.radius_on(tile.grids.fine)
+    haze, central, light = 0.0, Weights.plain().central, profile.light
+    if isinstance(light, PlaneWaves) or light.is_hazy:
+        haze, central = spectra.haze(radius, (first, own), (second, other), noise)
+    share = tile.profile(central, tile.grids.fine)
+    spectrum, gain = share * first + second, (share * own + other).clip(1e-12)
+    weights = dataclasses.replace(
+        profile.weights, central=central, regularizer=spectra.regularizer(radius, spectrum, gain, noise, 1)
+    )
+    regularizer, spikes = tile.profile(weights.regularizer, tile.grids.fine).clip(1e-20), weights.spikes
+    if isinstance(light, PlaneWaves):
+        waves, power = np.r_[light.waves, light.other_waves], abs(spectrum) ** 2 / gain / noise
+        spikes = spectra.spikes(tile, waves, power, 1 + gain / regularizer)
+    else:  # its misfits are those of its own solution
+        reducer = dataclasses.replace(profile, weights=weights).reducer(backend, tile.bounds)
+    misfit, share = (
+        max(_misfit(field, source, reducer, survey.exposure, spectrum / (gain + regularizer)), 1),
+        spectra.notch(tile, spikes),
+    )
+    # Spikes would pass for the specimen's own fine detail.
+    regularizer = spectra.regularizer(radius, share * spectrum, share * gain, noise, misfit)
+    weights = dataclasses.replace(weights, regularizer=regularizer, spikes=spikes, misfit=misfit)
+    return dataclasses.replace(profile, haze=haze, weights=weights)
+
+
+def survey(
+    field: Field, source: Source, terms: np.ndarray, light: PlaneWaves | ScanPattern, earlier: Profile | None
+) -> Survey:
+    """`terms` are the pupil's, under the field's optics.
+
+    An `earlier` profile lends its weights, so that images compare.
+    """
+    context, blocks = field.context, source.glance()[0]
+    tile = ReducedTile(context.backend, context.optics, _region(field, REGION), terms, light.finest)
+    power, noise = _mean_power(field, source, tile)
+    weights = dataclasses.replace(
+        Weights.plain(), side=spectra.side_weight(power), widefield=(field.widefield.beta, 1 / field.widening)
+    )
+    profile = Profile(context.optics, terms, light, weights, 0.0, blocks.mean(0))
+    if isinstance(light, PlaneWaves):
+        found = _under_waves(field, source, tile, profile, blocks, power)
+    else:
+        found = Survey(
+            profile, Exposure(brightness.gains_of(blocks, sets_of(light.phasors)), light.phasors, 0 * light.shifts)
+        )
+    if earlier is not None and earlier.is_as_bright(profile.scene):
+        profile = dataclasses.replace(found.profile, weights=dataclasses.replace(earlier.weights), haze=earlier.haze)
+    else:
+        profile = _weighed(field, source, tile, found, noise)
+    return dataclasses.replace(found, profile=profile)
