@@ -132,3 +132,26 @@ extern "C" __global__ void sum_lanes_float32(const float* frames, int count, int
 extern "C" __global__ void sum_lanes_uint16(const unsigned short* frames, int count, int size, int lanes, float* out) {
     sum_lanes(frames, count, size, lanes, out);
 }
+
+// out[i](r) = image_i(r + times[i] flow(r)), through the cubic B-spline of periodic `coefficients`. They are
+// `image_stride` apart, which is 0 if there is one image. A thread owns one pixel, and steps through the times.
+extern "C" __global__ void warp_images(const float* __restrict__ coefficients, long long image_stride,
+                                       const float* __restrict__ flow, const float* __restrict__ times, int count,
+                                       int height, int width, float* __restrict__ out) {
+    const int pixel = blockIdx.x * blockDim.x + threadIdx.x, size = height * width;
+    if (pixel >= size) return;
+    for (long long image = blockIdx.y; image < count; image += gridDim.y) {
+        // The bounds keep even NaN inside.
+        const float y = fminf(fmaxf(pixel / width + height + times[image] * flow[pixel], 1.0f), 3.0f * height);
+        const float x = fminf(fmaxf(pixel % width + width + times[image] * flow[size + pixel], 1.0f), 3.0f * width);
+        float total = 0.0f;
+        for (int row = (int)y - 1; row <= (int)y + 2; ++row)
+            for (int column = (int)x - 1; column <= (int)x + 2; ++column) {
+                const float a = 2.0f - fabsf(y - row), b = 2.0f - fabsf(x - column);
+                const float c = fmaxf(a - 1.0f, 0.0f), d = fmaxf(b - 1.0f, 0.0f);
+                total += (a * a * a - 4.0f * c * c * c) * (b * b * b - 4.0f * d * d * d) *
+                         coefficients[image * image_stride + row % height * width + column % width];
+            }
+        out[image * size + pixel] = total * (1.0f / 36.0f);
+    }
+}

@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from .calibration import Calibration
     from .io import open_dataset, read_provenance
     from .optics import MeasuredPsf, Optics
-    from .reconstructor import Reconstructor, reconstruct, reconstruct_volume
-    from .result import DataWarning, JointFit, Result, Volume
+    from .reconstructor import Reconstructor, reconstruct, reconstruct_movie, reconstruct_volume
+    from .result import DataWarning, JointFit, Movie, Result, Volume
     from .series.reconstruction import reconstruct_file
     from .settings import Lattice, Regularizers, Settings
     from .streams import LiveStream
@@ -28,6 +28,7 @@ __all__ = [
     "Lattice",
     "LiveStream",
     "MeasuredPsf",
+    "Movie",
     "Optics",
     "OutputError",
     "PesimsError",
@@ -41,6 +42,7 @@ __all__ = [
     "read_provenance",
     "reconstruct",
     "reconstruct_file",
+    "reconstruct_movie",
     "reconstruct_volume",
 ]
 
@@ -50,8 +52,8 @@ _HOMES = {
     "io": ("open_dataset", "read_provenance"),
     "series.reconstruction": ("reconstruct_file",),
     "optics": ("MeasuredPsf", "Optics"),
-    "reconstructor": ("Reconstructor", "reconstruct", "reconstruct_volume"),
-    "result": ("DataWarning", "JointFit", "Result", "Volume"),
+    "reconstructor": ("Reconstructor", "reconstruct", "reconstruct_movie", "reconstruct_volume"),
+    "result": ("DataWarning", "JointFit", "Movie", "Result", "Volume"),
     "settings": ("Lattice", "Regularizers", "Settings"),
     "streams": ("LiveStream",),
 }

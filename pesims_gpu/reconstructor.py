@@ -8,13 +8,15 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 from .dataflow.context import Progress
-from .dataflow.stack import checked
+from .dataflow.stack import Stacks, checked
 from .errors import InputError, SettingsError
+from .movie import sequence
+from .movie.assembly import assembled
 from .optics import Optics
 from .optics.focus import Focus
 from .pipeline.executor import Executor, on_their_gpu
 from .pipeline.next_plane import Precedent
-from .result import Result, Volume
+from .result import Movie, Result, Volume
 from .settings import Settings
 from .streams import LiveStream, Steady, Windows, results
 from .volume import assembly
@@ -130,3 +132,27 @@ def reconstruct_volume(
     chosen = on_their_gpu(frames, Settings.from_keywords(settings | {"method": settings.get("method") or "auto"}))
     with Executor() as executor:
         return assembly.reconstruct_on(executor.backend(chosen), frames, focus, chosen, progress)[0]
+
+
+def reconstruct_movie(
+    frames: Any, optics: Optics, *, even_bleaching: bool = False, progress: Progress | None = None, **settings: Any
+) -> Movie:
+    """Reconstruct a time series together, under fringes or a scan, so that time points help each other.
+
+    Args:
+        frames: (time, frames, y, x) camera counts, or a list of stacks. Only a window of them is held.
+        even_bleaching: whether to divide out the steady fading of the series.
+        settings: as for `reconstruct`.
+    """
+    _require_optics(optics)
+    shape = getattr(frames, "shape", None)
+    if isinstance(frames, str | os.PathLike) or not hasattr(frames, "__getitem__") or (shape and len(shape) != 4):
+        what = f"has shape {tuple(shape)}" if shape else f"is a {type(frames).__name__}"
+        raise InputError(f"the series {what}; give (time, frames, y, x), or use reconstruct_file for a file")
+    stacks = Stacks(frames)
+    if shape is None and len({each.shape for each in map(checked, frames)}) > 1:
+        raise InputError("the time points differ in their frames or their size; give the same for each")
+    chosen = on_their_gpu(frames, Settings.from_keywords(settings | {"method": settings.get("method") or "auto"}))
+    with Executor() as executor:
+        results = sequence.time_points(executor, stacks, optics, chosen, even_bleaching, progress)
+        return assembled(results, len(stacks), chosen.memory_limit is not None)

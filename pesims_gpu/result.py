@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,19 @@ class DataWarning:
 
     def __str__(self) -> str:
         return f"{self.message}; {self.remedy}"
+
+
+def at_places(axis: str, warnings: Mapping[int, Sequence[DataWarning]]) -> tuple[DataWarning, ...]:
+    """Each kind once, in the words of the first place along an axis that drew it, and with all the places that did."""
+    places: dict[str, list[int]] = {}
+    first: dict[str, DataWarning] = {}
+    for place, each in ((place, each) for place, some in sorted(warnings.items()) for each in some):
+        first.setdefault(each.code, each)
+        places.setdefault(each.code, []).append(place)
+    return tuple(
+        replace(each, message=f"at {axis} {', '.join(map(str, dict.fromkeys(places[code])))}: {each.message}")
+        for code, each in first.items()
+    )
 
 
 def warning_text(stored: Mapping[str, str]) -> str:
@@ -150,3 +163,16 @@ class Volume(Result):
     refractive_index: float
     spherical_rad: float
     plane_brightness: np.ndarray = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Movie(Result):
+    """A result whose images are (time, y, x), on the host.
+
+    `settings`, `measurements` and `fit` are the first time point's.
+
+    Attributes:
+        brightness: each time point's mean counts as they were recorded, or 0 if it was blank.
+    """
+
+    brightness: np.ndarray = field(repr=False)

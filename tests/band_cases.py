@@ -59,8 +59,23 @@ def check_block_moments(backend, rng, shape, dtype):
 
 
 def check_bands(backend, rng):
+    check_warping(backend, rng)
     for shape, dtype in (((9, 10), np.uint16), ((19, 71), np.uint16), ((33, 58), np.float32), ((16, 60), np.int32)):
         check_mixing(backend, rng, shape, dtype)
         check_block_moments(backend, rng, shape, dtype)
     for band, grid in (((12, 30), (30, 44)), ((14, 10), (16, 15)), ((8, 62), (40, 90))):
         check_assembly(backend, rng, band, grid)
+
+
+def check_warping(backend, rng):
+    """A wave's spline has the wave itself for its coefficients, over the spline's response."""
+    shape, wave, times = (22, 35), np.array([2 / 22, -3 / 35]), np.array([-1.0, 0.3, 2.0])
+    flow, places = rng.normal(0, 3, (2, *shape)).astype(np.float32), np.indices(shape)
+    for phases in (np.zeros((1, 1, 1)), rng.random((3, 1, 1))):
+        coefficients = np.cos(2 * np.pi * np.tensordot(wave, places, 1) + phases) / np.prod(np.sinc(wave) ** 4)
+        expected = np.cos(2 * np.pi * np.tensordot(wave, places + times[:, None, None, None] * flow, (0, 1)) + phases)
+        assert_allclose(
+            backend.download(backend.warped(backend.upload(coefficients), backend.upload(flow), times)),
+            expected,
+            atol=1e-3,
+        )

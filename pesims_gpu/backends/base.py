@@ -15,7 +15,7 @@ import numpy as np
 from ..arrays import Array, Shape
 from ..planning.fit_tiles import FitGrids
 from ..planning.grids import Grids, Reassignment
-from . import bands
+from . import bands, warping
 from .forward import Operator, Recording
 from .images import ImageOperations
 from .positive import PositiveStep, take_step
@@ -329,6 +329,15 @@ class Backend(ImageOperations):
     def block_moments(self, images: Array, reference: Array | None = None) -> Array:
         """(4, images, y, x): each block's sum, sum of squares, sum of products with `reference`, and maximum."""
         return bands.block_moments(self.real, images, reference)
+
+    def warped(self, coefficients: Array, flow: Array, times: np.ndarray) -> Array:
+        """out[i](r) = image_i(r + times[i] flow(r)), for periodic images that are given by their spline's coefficients.
+
+        Args:
+            coefficients: of one image for all times, or of one for each: the image over `forward.reading_response`.
+            flow: (2, y, x), in samples. No move may be as long as the image.
+        """
+        return warping.warped(coefficients, flow, times)
 
     def kept(self, key: object, make: Callable[[], Outcome]) -> Outcome:
         """Tables that serve stack after stack. Only those of the last few keys stay, until `release`."""

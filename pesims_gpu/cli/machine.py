@@ -130,6 +130,7 @@ def bench(
     from ..backends.selection import processor_name
     from ..io.provenance import versions
     from ..pipeline.executor import Executor
+    from ..pipeline.planner import Sequel
     from ..settings import Settings
     from ..simulation import simulate
 
@@ -147,7 +148,7 @@ def bench(
         for _ in range(1 + repeats):
             started, busy = time.perf_counter(), time.process_time()  # the result's download waits for the device
             result, precedent = executor.reconstruct_next(
-                scene.frames, scene.optics, settings, precedent, is_lone=not is_stream
+                scene.frames, scene.optics, settings, precedent, sequel=None if is_stream else Sequel.of(settings, True)
             )
             precedent = precedent if is_stream else None
             runs.append({**result.timings, "total": time.perf_counter() - started, "host": time.process_time() - busy})

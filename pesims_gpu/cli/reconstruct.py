@@ -106,6 +106,12 @@ def reconstruct(
     console.say(f"Wrote {output} ({pixel:g} nm pixels) in {time.perf_counter() - started:.2f} s")
     if page := reconstruction.report_path(options, output):
         console.say(f"Wrote {page}")
+    if (
+        acquisition.planes.shape[1] > 1
+        and not (acquisition.is_movie or acquisition.focus)
+        and any(map(learnt.is_dim, record["channels"]))
+    ):
+        console.say("This series is dim: --movie would let its time points help each other.")
     if not {"method", "volume", "movie", "calibration"} & set(options) and not any(
         "fit" in each for each in record["channels"]
     ):

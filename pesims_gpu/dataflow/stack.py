@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,19 @@ def checked(frames: Any, what: str = "the stack") -> Frames:
             "with the axes in the order (frames, y, x)"
         )
     return frames
+
+
+class Stacks(Sequence[Any]):
+    """Of a series. They are read one at a time, also from an array that has no length."""
+
+    def __init__(self, series: Any) -> None:
+        self._series = series
+
+    def __len__(self) -> int:
+        return int(self._series.shape[0] if hasattr(self._series, "shape") else len(self._series))
+
+    def __getitem__(self, index: Any) -> Any:
+        return checked(self._series[index])
 
 
 class Stack:

@@ -62,7 +62,9 @@ class Executor:
         least_upsampling: int = 1,
     ) -> Result:
         """One stack on its own."""
-        return self.reconstruct_next(frames, optics, settings, None, progress, 0, least_upsampling, is_lone=True)[0]
+        return self.reconstruct_next(
+            frames, optics, settings, None, progress, 0, least_upsampling, Sequel.of(settings, True)
+        )[0]
 
     def reconstruct_next(
         self,
@@ -73,9 +75,9 @@ class Executor:
         progress: Progress | None = None,
         phase: int = 0,
         least_upsampling: int = 1,
-        is_lone: bool = False,
+        sequel: Sequel | None = None,
     ) -> tuple[Result, Precedent]:
-        """One plane of several, unless it `is_lone`. See `next_plane.reconstruct`."""
+        """One plane of several, unless its `sequel` says otherwise. See `next_plane.reconstruct`."""
         frames = checked(frames)
         settings = on_their_gpu(frames, settings)
         backend, onward, precedent = self.backend(settings), Onward(progress), precedent and precedent.at_phase(phase)
@@ -85,13 +87,13 @@ class Executor:
             )
             if result is not None:
                 return result, precedent
-        sequel = Sequel.of(settings, is_lone)
+        own = sequel or Sequel.of(settings, is_lone=False)
 
         def one(settings: Settings, keep: one_stack.Keep, profile: Profile | None) -> Result:
-            own = dataclasses.replace(sequel, profile=profile)
-            return one_stack.reconstruct_on(backend, frames, optics, settings, onward, least_upsampling, keep, own)
+            sequel = dataclasses.replace(own, profile=profile)
+            return one_stack.reconstruct_on(backend, frames, optics, settings, onward, least_upsampling, keep, sequel)
 
-        return next_plane.reconstruct(one, settings, precedent, phase, not is_lone)
+        return next_plane.reconstruct(one, settings, precedent, phase, follows_order=sequel is None)
 
     def close(self) -> None:
         if self._backend is not None:

@@ -17,6 +17,8 @@ from ..result import DataWarning
 from ..settings import NOT_LINEAR
 from .planner import Sequel
 
+#: Times the noise, over two PSF widths. Simulated fringes at rest reach 1.2, and the real scan 1.8.
+RESTLESS = {"waves": 1.3, "scan": 2.0}
 NOT_THERE = NoFit("the calibrated pattern is not in the frames")
 UNCONFIRMED = DataWarning(
     "unconfirmed-light",
@@ -26,12 +28,20 @@ UNCONFIRMED = DataWarning(
 
 
 def _reduced(field: Field, sequel: Sequel, surveyed: Survey | None, light: Illumination, done: float) -> Outcome | None:
-    is_linear, insist = field.context.settings.method == "linear", sequel.solver == "reduced"
+    is_linear, insist = field.context.settings.method == "linear", sequel.solver in ("reduced", "movie")
     if surveyed is None or not (
         is_linear or insist or (sequel.solver != "whole" and field.is_plain and surveyed.is_complete)
     ):
         return None
     return reduced.solve(field, surveyed, light, 1 - done, insist)
+
+
+def _is_restless(field: Field, found: RegionFit, whole: Outcome) -> bool:
+    """Whether the whole model has left enough, anywhere, for motion to be worth looking for."""
+    assert whole.fit is not None
+    backend, size = field.context.backend, max(round(2 / field.context.optics.detection_cutoff), 1)
+    worst = backend.download(backend.reduce_blocks(size, "sum", whole.fit.residual_map)).max() / size**2
+    return bool(worst > RESTLESS[found.light.name])
 
 
 def _solved(
@@ -46,17 +56,26 @@ def _solved(
     if outcome := _reduced(field, sequel, surveyed, light, min(found.share, 0.9)):
         return outcome
     whole = joint.solve(field, found)
-    if is_linear and isinstance(whole, Outcome) and whole.fit is not None:
+    if (is_linear or sequel.solver == "movie") and light.kind == "scan" and isinstance(whole, Outcome) and whole.fit:
         surveyed = reduced.under_a_pattern(field, found.light.parameters.pupil, whole.fit, sequel.profile)
         return _reduced(field, sequel, surveyed, light, 1.0) or whole
-    return whole if isinstance(whole, NoFit) else dataclasses.replace(whole, light=light)
+    if isinstance(whole, NoFit):
+        return whole
+    if sequel.confirms and light.phases and _is_restless(field, found, whole):
+        surveyed = surveyed or reduced.under_waves(field, found.light.parameters.pupil, light, None)
+        whole = reduced.with_motion(field, whole, surveyed)
+    return dataclasses.replace(whole, light=light)
 
 
 def _on_its_own(field: Field, sequel: Sequel, only: str | None) -> Outcome | NoFit:
     if isinstance(found := joint.calibrate(field, only), NoFit):
         return found
     light, surveyed = reduced.described(field, found), None
-    if field.context.settings.method == "linear" or (sequel.solver == "either" and field.is_plain):
+    if (
+        field.context.settings.method == "linear"
+        or sequel.solver == "movie"
+        or (sequel.solver == "either" and field.is_plain)
+    ):
         surveyed = reduced.under_waves(field, found.light.parameters.pupil, light, None)
     return _solved(field, sequel, found, light, surveyed)
 

@@ -38,11 +38,12 @@ class Sequel:
     Attributes:
         solver: for `auto`. With "either" it takes the reduced image where that does. A "lone" stack does so only under
             a calibration: its own has been fitted by the whole model anyway.
+            For a "movie" it always does, under any scan too.
         profile: that an earlier stack has left.
         confirms: whether a calibration's waves must show in the frames.
     """
 
-    solver: Literal["lone", "either", "reduced", "whole"] = "whole"
+    solver: Literal["lone", "either", "reduced", "movie", "whole"] = "whole"
     profile: Profile | None = None
     confirms: bool = True
 

@@ -80,19 +80,21 @@ class FrameModel:
         central, side = tile.profile(weights.central), tile.profile(weights.side)
         self.tile, self.otf = tile, tile.table(tile.otf)
         self._back, self._back_of_the_mean = (tile.table(tile.otf.conj() * each) for each in (side, central - side))
-        self._inside = tile.backend.zeros(tile.binned_shape)
-        self._inside[tile.inside] = 1
+        self.inside = tile.backend.zeros(tile.binned_shape)
+        self.inside[tile.inside] = 1
 
     def padded(self, frames: Array, offset: float, scales: np.ndarray) -> Array:
         """Each frame times its scale, mirrored into the margin and faded there."""
         tile, backend = self.tile, self.tile.backend
         counts = (backend.as_real(frames) - offset) * backend.upload(scales[:, None, None])
-        return backend.gather(counts, tile.sources[0], tile.sources[1], (tile.fades[0], tile.fades[1]))
+        return tile.padded(counts)
+
+    def seen(self, glow: Array) -> Array:
+        return self.tile.backend.filtered(glow, self.otf, self.tile.band, self.tile.binned_shape)
 
     def residuals(self, frames: Array, glow: Array) -> Array:
         """`glow` is the specimen times each frame's light."""
-        tile = self.tile
-        return (frames - tile.backend.filtered(glow, self.otf, tile.band, tile.binned_shape)) * self._inside
+        return (frames - self.seen(glow)) * self.inside
 
     def back(self, residuals: Array, of_the_mean: bool = False) -> Array:
         """On the fine grid. What the mean's weight adds to that of any frame is sent back apart."""
@@ -148,6 +150,9 @@ class Framewise(Reducer):
             total = total + backend.total(own * self._model.back(left))
             light, mean = light + backend.total(own), mean + backend.total(left)
         return backend.rfft2(total + light * self._model.back(mean / len(self._light.shifts), of_the_mean=True))
+
+    def lights(self, exposure: Exposure) -> Array:
+        return self.tile.xp.concatenate([self._light.on(self.tile, self._light.shifts[run]) for run in self._runs])
 
     def parts(self, frames: Array, offset: float, unit: float, exposure: Exposure) -> tuple[Array, ...]:
         lights, padded, mean = self._begin(frames, offset, 1 / (unit * exposure.gains))

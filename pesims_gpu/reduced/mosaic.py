@@ -112,9 +112,12 @@ def solve(
         def image() -> Array:
             if prior is None:
                 return filtered(tile, linear, tile.grids.fine, camera.level, upsampling)
-            spectra = reduced.spectrum, reduced.mean_spectrum
-            root = solvers.positive(reducer, filters, *spectra, camera, light, prior, part, profile.weights.misfit)
-            return tile.onto_output_grid(root * camera.level**0.5, upsampling)
+            fit = solvers.PositiveFit(reducer, filters, reduced.spectrum, reduced.mean_spectrum, camera, light, prior)
+            notched = backend.pointwise(fourier.product, reduced.spectrum, filters.notch)
+            fit.aim_at(backend.irfft2(notched, tile.grids.fine), profile.weights.misfit)
+            for steps in solvers.rounds(light[0]):
+                fit.take_round(steps, part)
+            return tile.onto_output_grid(fit.specimen.root * camera.level**0.5, upsampling)
 
         def widefield(transfer: Array, least: float) -> Array:
             return filtered(tile, reduced.mean_spectrum * transfer, tile.band, camera.level, upsampling, least)

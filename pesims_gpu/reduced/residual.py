@@ -1,4 +1,4 @@
-"""What the reduced model leaves in each block of the field, and how much of that is motion.
+"""What the reduced model leaves in each block of the field, and how much of that is a drift.
 
 A few sums of frames should hold only noise. If the specimen moved, they hold the mean image's gradient times its moves.
 """
@@ -27,15 +27,11 @@ class Residual:
     Attributes:
         misfit: the power that the model leaves. It is 1 for a perfect fit.
         detail: that of the mean image's departure from the block's own mean.
-        moved, sureness: the specimen's squared move in PSF widths, as a mean over the frames, is their ratio. `moved`
-            is a chi squared less what chance gives.
-        drift: the root of that for a move of the whole field.
+        drift: of the whole specimen, in PSF widths rms over the frames.
     """
 
     misfit: np.ndarray
     detail: np.ndarray
-    moved: np.ndarray
-    sureness: np.ndarray
     drift: float
 
     @property
@@ -47,7 +43,7 @@ class Residual:
 def moments(tile: ReducedTile, reduced: Reduced, misfits: Array, slopes: Array | None) -> list[Array]:
     """One tile's sums, on the device.
 
-    Motion is measured only if the filters are given that take the mean's `slopes`.
+    The drift is measured only if the filters are given that take the mean's `slopes`.
     """
     backend = tile.backend
     found = [backend.block_moments(each, reduced.mean) for each in (reduced.mean[None], misfits)]
@@ -61,20 +57,13 @@ def moments(tile: ReducedTile, reduced: Reduced, misfits: Array, slopes: Array |
     return found
 
 
-def _of_a_tile(sums: list[np.ndarray], pixels: int, frames: int, camera: NoiseModel) -> np.ndarray:
+def _of_a_tile(sums: list[np.ndarray], pixels: int, camera: NoiseModel) -> np.ndarray:
     """The maps of `Residual`. What is even, or follows the mean image, is a matter of haze and of each angle's beam."""
-    mean, misfits, *more = (each.astype(float) for each in sums)
+    mean, misfits = (each.astype(float) for each in sums[:2])
     level = mean[0, 0] / pixels
     variance, detail = camera.dark + camera.gain * level.clip(0), (mean[1, 0] - pixels * level**2).clip(1e-30)
     left = misfits[1] - misfits[0] ** 2 / pixels - (misfits[2] - misfits[0] * level) ** 2 / detail
-    misfit, moved, sureness = left.mean(0).clip(0) / (pixels * variance), 0 * level, 0 * level
-    if more:
-        (yy, xx), yx, (y, x) = more[0][1], more[0][2, 1], (each[2] for each in more[1:])
-        yy, xx = (each + 0.05 * (yy + xx) + 1e-30 for each in (yy, xx))
-        explained = ((xx * y * y - 2 * yx * y * x + yy * x * x) / (yy * xx - yx * yx + 1e-60)).sum(0) / variance
-        # The mean's own noise has slopes too, which no move would show.
-        moved, sureness = explained - 2 * len(y) * misfit.clip(1), frames * (yy + xx) / 2 / variance
-    return np.array([misfit, detail / (pixels * variance), moved, sureness])
+    return np.array([left.mean(0).clip(0), detail]) / (pixels * variance)
 
 
 def residual_of(
@@ -82,10 +71,10 @@ def residual_of(
 ) -> Residual:
     """From the `moments` of all tiles, one after another."""
     shape, each = tuple(-(-span.canvas // BLOCK) for span in tiles[0]), len(fetched) // len(tiles)
-    maps = np.zeros((4, *shape))
+    maps = np.zeros((2, *shape))
     for index, bounds in enumerate(tiles):
         pixels = min(bounds[0].length // binning, BLOCK) * min(bounds[1].length // binning, BLOCK)
-        own, places, sources = _of_a_tile(fetched[index * each :][:each], pixels, frames, camera), [], []
+        own, places, sources = _of_a_tile(fetched[index * each :][:each], pixels, camera), [], []
         for span, count in zip(bounds, shape, strict=True):
             centres = np.minimum(np.arange(count) * BLOCK + BLOCK / 2, span.canvas - 1) - span.start
             places.append(np.flatnonzero((centres >= span.core[0]) & (centres < span.core[1])))
@@ -97,4 +86,4 @@ def residual_of(
         yy, xx = sum(own[1].sum((1, 2), dtype=float) for own in fetched[2::each]) + np.full(2, 1e-30)
         y, x = (sum(own[2].sum((1, 2), dtype=float) for own in fetched[first::each]) for first in (3, 4))
         drift = float(np.sqrt(np.sum((y / yy) ** 2 + (x / xx) ** 2) / frames))
-    return Residual(maps[0], maps[1], maps[2], maps[3], drift)
+    return Residual(maps[0], maps[1], drift)

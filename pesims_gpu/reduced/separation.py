@@ -54,6 +54,7 @@ class Separator(Reducer):
         #: The reciprocal of each band's noise, the central one first.
         self.shares = 1 / (abs(np.vstack([central, sides])) ** 2 / (1 if light.gains is None else light.gains)).sum(1)
         self._rows = len(spare_rows(np.c_[amplitudes, light.others]))
+        self.has_a_trend = self._rows > 0
         self._spare = (self._rows + 1) // 2
         self._mix = backend.mixer(_carriers(tile, light, self.places, self._spare))
         self._weights, self._like = weights, like
@@ -91,6 +92,22 @@ class Separator(Reducer):
         first = central * self.shares[0] / gains + 1j / len(gains)
         matrix = np.vstack([first, sides * self.shares[1:, None] / gains, spare[::2] + 1j * spare[1::2]])
         return self._mix(frames, offset, matrix / unit)
+
+    def lights(self, exposure: Exposure) -> Array:
+        tile, light, xp = self.tile, self._light, self.tile.xp
+        (rows, columns), parts = tile.positions(), []
+        # Each wave is a product of a few rows and their interpolation, so only those travel to a device.
+        above, _, lower = light.between_cells(rows, 0)
+        left, right, later = light.between_cells(columns, 1)
+        cells = light.envelopes.take(np.arange(above.min(), above.max() + 2), 1, mode="clip")
+        down = np.zeros((len(rows), cells.shape[1]))
+        down[np.arange(len(rows))[:, None], (above - above.min())[:, None] + (0, 1)] = np.c_[1 - lower, lower]
+        for (y, x), own in zip(light.waves, cells, strict=True):
+            across = (own[:, left] * (1 - later) + own[:, right] * later) * np.exp(2j * np.pi * x * columns)
+            carrier = tile.table(down * np.exp(2j * np.pi * y * rows)[:, None]) @ tile.table(across)
+            parts += [carrier.real, carrier.imag]
+        amplitudes = np.ascontiguousarray((exposure.phasors * light.modulation).conj()).view(float)
+        return (tile.table(amplitudes) @ xp.stack(parts).reshape(len(parts), -1) + 1).reshape(-1, *tile.grids.fine)
 
     def parts(self, frames: Array, offset: float, unit: float, exposure: Exposure) -> tuple[Array, ...]:
         tile, backend, is_central = self.tile, self.tile.backend, np.arange(len(self.shares)) == 0

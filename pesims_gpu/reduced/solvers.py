@@ -23,7 +23,7 @@ from ..joint.terms.base import Pace
 from ..joint.terms.specimen import Specimen
 from ..optics import pupil
 from . import spectra
-from .tile import Reducer, Weights
+from .tile import Column, Reducer, Weights
 
 #: The steps of each round, before which the prior is renewed. By trial; twice as many gain under 0.001.
 ROUNDS = (6, 7, 7)
@@ -97,45 +97,61 @@ def _descent(xp: Any, reduced: Array, blurred: Array, weight: Array) -> Array:
     return (reduced - blurred) * weight
 
 
-def _curvature(xp: Any, smooth: Array, weight: Array, gain: float, least: float) -> Array:
-    return gain * xp.maximum(smooth * weight, least)
+def _curvature(xp: Any, smooth: Array, weight: Array, gain: float, least: float, share: Array) -> Array:
+    return gain * xp.maximum(smooth * weight, least / share)
 
 
-def positive(
-    reducer: Reducer,
-    filters: Filters,
-    spectrum: Array,
-    mean_spectrum: Array,
-    camera: NoiseModel,
-    light: tuple[float, float],
-    prior: Prior,
-    part: Part,
-    share: Array = 1.0,
-) -> Array:
-    """The specimen's root on the fine grid, from the spectra of `Reduced`.
+class PositiveFit:
+    """The fit of one tile, whose reduced image and weight may be renewed before each round.
 
-    Args:
-        light: its contrast, and the share of it that is in focus.
-        share: the noise's variance over that of one stack: a number, or an image of the fine grid.
+    That tile of several time points can be fitted at once. Their images then stand one above the other.
     """
-    tile, backend, fine = reducer.tile, reducer.tile.backend, reducer.tile.grids.fine
-    image = backend.irfft2(backend.pointwise(fourier.product, spectrum, filters.notch), fine)
-    linear = backend.irfft2(backend.pointwise(fourier.product, spectrum, filters.wiener), fine)
-    smooth = backend.irfft2(backend.pointwise(fourier.product, mean_spectrum, filters.smoothing), fine, tile.band)
-    weight = backend.pointwise(_weight, smooth, camera.dark, camera.gain, share)
-    specimen = Specimen(tile, backend.pointwise(_start, linear, smooth, FLOOR * light[1]), prior, floor=1e-3)
-    if light[1] < 1:
-        smooth = backend.filtered(specimen.image, filters.smoothing, tile.band, fine)
-    least = tuning.CAUTION * light[1] / (camera.gain + camera.dark)
-    specimen.take_curvature(backend.pointwise(_curvature, smooth, weight, reducer.strength, least))
-    age = 0
-    for steps in rounds(light[0]):
-        specimen.measure_smoothing(light[0], 1.0, 1.0, 1.0)
+
+    def __init__(
+        self,
+        reducer: Reducer,
+        filters: Filters,
+        spectrum: Array,
+        mean_spectrum: Array,
+        camera: NoiseModel,
+        light: tuple[float, float],
+        prior: Prior,
+    ) -> None:
+        """The spectra are those of `Reduced`, or stacks of them.
+
+        `light` is its contrast, and the share that is in focus.
+        """
+        tile, backend, fine = reducer.tile, reducer.tile.backend, reducer.tile.grids.fine
+        self._reducer, self._filters, self._camera, self._light, self._age = reducer, filters, camera, light, 0
+        self._shape = (*spectrum.shape[:-2], *fine)
+        linear = backend.irfft2(backend.pointwise(fourier.product, spectrum, filters.wiener), fine)
+        smooth = backend.irfft2(backend.pointwise(fourier.product, mean_spectrum, filters.smoothing), fine, tile.band)
+        start = backend.pointwise(_start, linear, smooth, FLOOR * light[1])
+        in_focus = smooth if light[1] == 1 else backend.filtered(start, filters.smoothing, tile.band, fine)
+        start, self._smooth, self._in_focus = (each.reshape(-1, fine[1]) for each in (start, smooth, in_focus))
+        self.specimen = Specimen(tile if spectrum.ndim == 2 else Column(tile, len(spectrum)), start, prior, floor=1e-3)
+
+    def blurred(self) -> Array:
+        """G s."""
+        image = self.specimen.image
+        return fourier.filtered(self._reducer.tile.backend, image.reshape(self._shape), self._filters.gain).reshape(
+            image.shape
+        )
+
+    def aim_at(self, image: Array, share: Array) -> None:
+        """`image` is b under the notch. `share` is its noise's variance over one stack's: a number, or an image."""
+        backend, camera = self._reducer.tile.backend, self._camera
+        self._image, self._weight = image, backend.pointwise(_weight, self._smooth, camera.dark, camera.gain, share)
+        least = tuning.CAUTION * self._light[1] / (camera.gain + camera.dark)
+        self.specimen.take_curvature(
+            backend.pointwise(_curvature, self._in_focus, self._weight, self._reducer.strength, least, share)
+        )
+
+    def take_round(self, steps: int, part: Part) -> None:
+        self.specimen.measure_smoothing(self._light[0], 1.0, 1.0, 1.0)
         for _ in range(steps):
-            descent = backend.pointwise(
-                _descent, image, fourier.filtered(backend, specimen.image, filters.gain), weight
-            )
-            specimen.step(Sums(descent, None, None, None), Pace(1.0, min(age / (age + 2), tuning.MOST_MOMENTUM[0])))
-            age += 1
+            descent = self._reducer.tile.backend.pointwise(_descent, self._image, self.blurred(), self._weight)
+            momentum = min(self._age / (self._age + 2), tuning.MOST_MOMENTUM[0])
+            self.specimen.step(Sums(descent, None, None, None), Pace(1.0, momentum))
+            self._age += 1
             part.step()
-    return specimen.root

@@ -21,7 +21,7 @@ from ..methods.common import Outcome
 from ..planning import fit_tiles
 from ..preprocess.aperture import with_aperture
 from ..result import DataWarning, JointFit
-from . import lattice, mosaic, solvers
+from . import lattice, mosaic, motion, solvers
 from .framewise import ScanPattern
 from .profile import Profile
 from .residual import Residual, residual_of
@@ -33,6 +33,8 @@ from .waves import Exposure, PlaneWaves
 DRIFTING = 0.05
 #: It also does if the reduced one leaves this share of the mean image's detail. Sound real stacks leave half of it.
 NOTABLE = 0.5
+#: Motion is looked for only if some block leaves this many times the noise.
+RESTLESS = 1.6
 
 
 def described(field: Field, found: RegionFit) -> Illumination:
@@ -53,20 +55,22 @@ def described(field: Field, found: RegionFit) -> Illumination:
     )
 
 
-def _source(field: Field) -> Source:
+def source_of(field: Field) -> Source:
     return Source(field.context, field.stack, field.summary.offset, field.summary.response)
 
 
-def under_waves(field: Field, terms: np.ndarray, light: Illumination, earlier: Profile | None) -> Survey | None:
+def under_waves(
+    field: Field, terms: np.ndarray, light: Illumination, earlier: Profile | None, keeps_weights: bool = False
+) -> Survey | None:
     """The `earlier` profile if it still serves, or a new one. None unless the light is known as plane waves."""
-    context, source = field.context, _source(field)
+    context, source = field.context, source_of(field)
     with context.timed("phases"):
         if earlier is not None and len(context.damage.kept) == context.damage.count:
             blocks, _, patch = source.glance(earlier.watched)
             if (exposure := earlier.follow(context.backend.host, blocks, patch, field.camera)) is not None:
                 return Survey(earlier, exposure)
         waves = PlaneWaves.of(light, context.damage.kept)
-        return None if waves is None else survey(field, source, terms, waves, earlier)
+        return None if waves is None else survey(field, source, terms, waves, earlier, keeps_weights)
 
 
 def under_a_pattern(field: Field, terms: np.ndarray, fit: JointFit, earlier: Profile | None) -> Survey:
@@ -76,7 +80,7 @@ def under_a_pattern(field: Field, terms: np.ndarray, fit: JointFit, earlier: Pro
         shifts = (fit.shifts_nm - fit.drift_nm)[context.damage.kept] / context.optics.pixel_size_nm
         pattern = context.backend.download(fit.pattern)
         light = ScanPattern(pattern + (1 - float(pattern.mean())), shifts, fit.contrast, fit.haze > 0)
-        return survey(field, _source(field), terms, light, earlier)
+        return survey(field, source_of(field), terms, light, earlier)
 
 
 def _first_light(backend: Backend, waves: np.ndarray, amplitudes: np.ndarray, shape: tuple[int, ...]) -> Array:
@@ -141,13 +145,87 @@ def complaints(residual: Residual) -> tuple[DataWarning, ...]:
     )
 
 
-def solve(field: Field, found: Survey, light: Illumination, share: float, insist: bool = False) -> Outcome | None:
-    """None if the whole model would do better, unless told to `insist`. It has that `share` of the progress bar."""
+def with_motion(field: Field, outcome: Outcome, found: Survey | None) -> Outcome:
+    """With a warning if things moved. A fit's image is also blurred there, and the linear one stays what it is."""
+    context, source, is_linear = field.context, source_of(field), field.context.settings.method == "linear"
+    if found is None or not found.is_complete:
+        return outcome
+    with context.timed("motion"):
+        moving = motion.measure(
+            source, found.profile, found.exposure, field.camera, context.settings.calibrate and not is_linear
+        )
+        effect = "so they may look split there" if is_linear else "so it was blurred there"
+        if not (
+            warning := motion.warning(
+                moving, 1 / context.optics.detection_cutoff, "record faster, or use --movie on a time series"
+            )
+        ):
+            return outcome
+        image = outcome.image if is_linear else motion.blurred(source, outcome.image, moving)
+    warning = dataclasses.replace(warning, message=f"{warning.message}, {effect}")
+    return dataclasses.replace(outcome, image=image, warnings=(*outcome.warnings, warning))
+
+
+def outcome_of(field: Field, found: Survey, light: Illumination, image: Array, residual: Residual) -> Outcome:
     context, profile, is_linear = field.context, found.profile, field.context.settings.method == "linear"
     backend, damage, kind = context.backend, context.damage, LIGHTS[light.kind]
+    exposure = dataclasses.replace(found.exposure, gains=(gains := found.exposure.gains * damage.gains) / gains.mean())
+    widening = profile.optics.detection_cutoff / context.stated.detection_cutoff
+    fit = JointFit(
+        light=light.kind,
+        drift_nm=np.zeros((damage.count, 2)),
+        contrast=light.contrast,
+        terms=("pattern",) * (light.kind == "scan") + ("haze",) * (profile.haze > 0),
+        steps=0 if is_linear else sum(solvers.rounds(profile.light.contrast)),
+        haze=profile.haze,
+        **joint.described_pupil(context, profile.pupil, widening),
+        **changing(backend, profile, light, exposure, residual, damage.kept, field.stack.shape),  # type: ignore[arg-type]
+    )
+    warnings, modelled = (
+        [*joint.mismatch(fit.pupil["aperture"])],
+        ("bleaching", *kind.measured, *kind.modelled),
+    )
+    if light.kind == "waves":
+        warnings += soundness.warnings(
+            fit.waves, fit.modulation, exposure.phasors, 0.0, float(np.mean(light.coherence))
+        )
+        assert isinstance(profile.light, PlaneWaves)
+        modelled += joint.OF_BEAMS * bool(abs(profile.light.envelopes).std() > tuning.EVEN_BEAMS)
+    reason = f"{kind.words} the frames, leaving {fit.residual:.3g} times the noise"
+    return Outcome(
+        image,
+        dataclasses.replace(context.settings.regularizers, beta=field.widefield.beta),
+        dataclasses.replace(field.summary, optics=with_aperture(context.stated, fit.pupil["aperture"])),
+        field.widefield,
+        lattice=lattice.basis_of(np.array(light.waves)) if light.kind == "scan" and light.waves else None,
+        fit=fit,
+        light=light,
+        warnings=tuple(warnings),
+        modelled=modelled,
+        reason=Outcome.reason if is_linear else reason,
+        profile=profile,
+    )
+
+
+def judged(
+    field: Field, found: Survey, light: Illumination, image: Array, residual: Residual, insist: bool = False
+) -> Outcome | None:
+    """None if the whole model would do better, unless told to `insist`."""
+    is_drifting = residual.drift > DRIFTING and residual.misfit.mean() > tuning.MOST_RESIDUAL
+    if (is_drifting or complaints(residual)) and not insist:
+        return None
+    outcome = outcome_of(field, found, light, image, residual)
+    outcome = dataclasses.replace(outcome, warnings=(*outcome.warnings, *complaints(residual)))
+    return with_motion(field, outcome, found) if residual.misfit.max() > RESTLESS else outcome
+
+
+def solve(field: Field, found: Survey, light: Illumination, share: float, insist: bool = False) -> Outcome | None:
+    """See `judged`. It has that `share` of the progress bar."""
+    context, profile, is_linear = field.context, found.profile, field.context.settings.method == "linear"
+    backend = context.backend
     with context.timed("linear filter" if is_linear else "reduced fit"), field.meter.reporting():
         solved = mosaic.solve(
-            _source(field),
+            source_of(field),
             profile,
             found.exposure,
             field.camera,
@@ -162,43 +240,7 @@ def solve(field: Field, found: Survey, light: Illumination, share: float, insist
             field.stack.count,
             field.camera,
         )
-    is_drifting = residual.drift > DRIFTING and residual.misfit.mean() > tuning.MOST_RESIDUAL
-    if (is_drifting or complaints(residual)) and not (is_linear or insist):
-        return None
-    exposure = dataclasses.replace(found.exposure, gains=(gains := found.exposure.gains * damage.gains) / gains.mean())
-    widening = profile.optics.detection_cutoff / context.stated.detection_cutoff
-    fit = JointFit(
-        light=light.kind,
-        drift_nm=np.zeros((damage.count, 2)),
-        contrast=light.contrast,
-        terms=("pattern",) * (light.kind == "scan") + ("haze",) * (profile.haze > 0),
-        steps=0 if is_linear else sum(solvers.rounds(profile.light.contrast)),
-        haze=profile.haze,
-        **joint.described_pupil(context, profile.pupil, widening),
-        **changing(backend, profile, light, exposure, residual, damage.kept, field.stack.shape),  # type: ignore[arg-type]
-    )
-    warnings, modelled = (
-        [*joint.mismatch(fit.pupil["aperture"]), *complaints(residual)],
-        ("bleaching", *kind.measured, *kind.modelled),
-    )
-    if light.kind == "waves":
-        warnings += soundness.warnings(
-            fit.waves, fit.modulation, exposure.phasors, 0.0, float(np.mean(light.coherence))
-        )
-        assert isinstance(profile.light, PlaneWaves)
-        modelled += joint.OF_BEAMS * bool(abs(profile.light.envelopes).std() > tuning.EVEN_BEAMS)
-    context.progress(1.0)
-    reason = f"{kind.words} the frames, leaving {fit.residual:.3g} times the noise"
-    return Outcome(
-        solved.images[0],
-        dataclasses.replace(context.settings.regularizers, beta=field.widefield.beta),
-        dataclasses.replace(field.summary, optics=with_aperture(context.stated, fit.pupil["aperture"])),
-        field.widefield,
-        lattice=lattice.basis_of(np.array(light.waves)) if light.kind == "scan" and light.waves else None,
-        fit=fit,
-        light=light,
-        warnings=tuple(warnings),
-        modelled=modelled,
-        reason=Outcome.reason if is_linear else reason,
-        profile=profile,
-    )
+    outcome = judged(field, found, light, solved.images[0], residual, is_linear or insist)
+    if outcome is not None:
+        context.progress(1.0)
+    return outcome

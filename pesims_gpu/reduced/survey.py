@@ -74,7 +74,7 @@ def _mean_power(field: Field, source: Source, tile: ReducedTile) -> tuple[np.nda
     (mean,) = backend.fetch(backend.total(backend.as_real(frames)))
     mean = (mean / len(frames) - offset) / field.camera.level
     noise = spectra.noise_power(tile, _variance(field, mean))
-    padded = backend.host.gather(mean, tile.sources[0], tile.sources[1], (tile.fades[0], tile.fades[1]))
+    padded = tile.padded(mean, backend.host)
     return spectra.mean_power(tile, backend.host.rfft2(padded, tile.band), noise), noise
 
 
@@ -221,11 +221,17 @@ def _weighed(field: Field, source: Source, tile: ReducedTile, survey: Survey, no
 
 
 def survey(
-    field: Field, source: Source, terms: np.ndarray, light: PlaneWaves | ScanPattern, earlier: Profile | None
+    field: Field,
+    source: Source,
+    terms: np.ndarray,
+    light: PlaneWaves | ScanPattern,
+    earlier: Profile | None,
+    keeps_weights: bool = False,
 ) -> Survey:
     """`terms` are the pupil's, under the field's optics.
 
-    An `earlier` profile lends its weights, so that images compare.
+    An `earlier` profile lends its weights, so that images compare: under
+    about as much light, or always if it `keeps_weights`.
     """
     context, blocks = field.context, source.glance()[0]
     tile = ReducedTile(context.backend, context.optics, _region(field, REGION), terms, light.finest)
@@ -240,7 +246,7 @@ def survey(
         found = Survey(
             profile, Exposure(brightness.gains_of(blocks, sets_of(light.phasors)), light.phasors, 0 * light.shifts)
         )
-    if earlier is not None and earlier.is_as_bright(profile.scene):
+    if earlier is not None and (keeps_weights or earlier.is_as_bright(profile.scene)):
         profile = dataclasses.replace(found.profile, weights=dataclasses.replace(earlier.weights), haze=earlier.haze)
     else:
         profile = _weighed(field, source, tile, found, noise)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -83,6 +84,12 @@ class ReducedTile(ImageTile):
         other.bounds = bounds
         return other
 
+    def padded(self, images: Array, backend: Backend | None = None) -> Array:
+        """Images of the recorded pixels, mirrored into the margin and faded there."""
+        return (backend or self.backend).gather(
+            images, self.sources[0], self.sources[1], (self.fades[0], self.fades[1])
+        )
+
     def radius_on(self, grid: Shape) -> np.ndarray:
         frequency = fourier.radial_frequency(self.backend.host, grid, self.grids.extent)
         return np.asarray(frequency / self.optics.detection_cutoff)
@@ -110,6 +117,17 @@ class ReducedTile(ImageTile):
         )
 
 
+class Column(ImageTile):
+    """So many copies of a tile, one above the other. Their margins keep them apart, as they keep one from itself."""
+
+    def __init__(self, tile: ReducedTile, count: int) -> None:
+        taller = {name: (count * (own := getattr(tile.grids, name))[0], own[1]) for name in ("extent", "data", "fine")}
+        super().__init__(tile.backend, tile.optics, tile.bounds, dataclasses.replace(tile.grids, **taller))  # type: ignore[arg-type]
+        self.seen = tile.backend.gather(
+            tile.seen, np.tile(np.arange(len(tile.seen)), count), np.arange(tile.seen.shape[1])
+        )
+
+
 @dataclass(frozen=True)
 class Reduced:
     """One tile of one stack, in the camera's unit.
@@ -130,16 +148,22 @@ class Reducer(ABC):
     """
     Attributes:
         gain: the blur G, real, on the fine grid's half spectrum. It counts frames: even light gives L |H|^2.
+        has_a_trend: whether its first misfit is a sum of frames that rises steadily in time.
         strength: what G would be at frequency 0 if all bands had their whole weight.
     """
 
     tile: ReducedTile
     gain: Array
     strength: float
+    has_a_trend: bool = False
 
     @abstractmethod
     def reduce(self, frames: Array, offset: float, unit: float, exposure: Exposure) -> Reduced:
         """`frames` are the tile's binned ones, of any type. `unit` is the counts that the camera's unit has."""
+
+    @abstractmethod
+    def lights(self, exposure: Exposure) -> Array:
+        """Each frame's on the fine grid, apart from its gain."""
 
     @abstractmethod
     def parts(self, frames: Array, offset: float, unit: float, exposure: Exposure) -> tuple[Array, ...]:

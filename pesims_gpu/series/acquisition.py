@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import datetime
 import functools
+import itertools
 import os
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -16,14 +18,17 @@ from ..arrays import on_host
 from ..calibration import as_stored
 from ..dataflow.context import Progress
 from ..dataflow.scratch import evict
-from ..errors import ChangedError, NoSignalError, OutputError
+from ..errors import ChangedError, InputError, NoSignalError, OutputError
 from ..io import open_dataset, provenance
 from ..io.planes import OUTPUT_AXES, Plane, Planes
 from ..io.sim_layouts import unfolded
 from ..io.writers import Annotation, Layer, Output
+from ..movie import sequence
 from ..optics.focus import COARSE, Focus
+from ..pipeline import batches
 from ..pipeline.executor import Executor
 from ..pipeline.next_plane import Precedent
+from ..pipeline.planner import Sequel
 from ..planning.grids import upsampling
 from ..result import PSF_SIDE, Result, Volume
 from ..volume import assembly
@@ -33,7 +38,7 @@ from .request import Options
 
 #: The name of the output's first layer.
 RECONSTRUCTION = "reconstruction"
-CHANNEL = OUTPUT_AXES.index("C")
+TIME, CHANNEL = map(OUTPUT_AXES.index, "TC")
 _OF_THE_FIT = {"pattern": "pattern", "psf": "psf", "residual": "residual_map"}
 #: Settings that the provenance lists elsewhere, or through their options.
 _NOT_LISTED = (
@@ -79,6 +84,11 @@ class Acquisition:
             if options.get("volume"):
                 self.focus, origins = request.resolve_focus(options, self.planes, self.optics)
                 self.origins |= origins
+            if options.get("movie") and self.planes.shape[TIME] < 2:
+                raise InputError(
+                    f"{self.dataset.name} has one time point, so it is no movie; name the time axis with --axes, "
+                    "split a flat stack with --patterns-per-image, or leave --movie out"
+                )
             self.settings = request.resolve_settings(options, self.planes, resources)
             self._resources = resources.pop_all()
         field = self.dataset.sizes["Y"], self.dataset.sizes["X"]
@@ -105,7 +115,7 @@ class Acquisition:
 
     def read_ahead(self, plane: Plane) -> None:
         """Start to read a plane, as much of it as memory allows. Only it and the one before are kept."""
-        if plane not in self._ahead and not self.focus:
+        if plane not in self._ahead and not self.focus and not self.is_movie:
             self._ahead = dict(list(self._ahead.items())[-1:])
             self._ahead[plane] = ahead.ReadAhead(
                 self.planes.frames(plane), self._reader, ahead.budget(self.settings[0].memory_limit)
@@ -116,8 +126,16 @@ class Acquisition:
 
     @functools.cached_property
     def units(self) -> list[Plane]:
-        """What is reconstructed in one go: each plane, or each volume, which goes by its first plane."""
-        return [plane for plane in self.planes.all() if not (self.focus and plane[-1])]
+        """What is reconstructed in one go: each plane, or each volume or movie, which goes by its first plane."""
+        return [
+            plane
+            for plane in self.planes.all()
+            if not (self.focus and plane[-1]) and not (self.is_movie and plane[TIME])
+        ]
+
+    @property
+    def is_movie(self) -> bool:
+        return bool(self.options.get("movie"))
 
     @property
     def z_step_nm(self) -> float | None:
@@ -168,13 +186,59 @@ class Acquisition:
                 )
             else:
                 result, precedent = executor.reconstruct_next(
-                    self.frames(plane), optics, settings, precedent, progress, phase, self.upsampling, is_lone
+                    self.frames(plane),
+                    optics,
+                    settings,
+                    precedent,
+                    progress,
+                    phase,
+                    self.upsampling,
+                    Sequel.of(settings, True) if is_lone else None,
                 )
         except NoSignalError as error:
             if precedent is None:
                 raise
             return error, precedent
         return result, precedent
+
+    def together(
+        self, executor: Executor, planes: list[Plane], precedent: Precedent | None
+    ) -> dict[Plane, Result | None]:
+        """The first of these planes and some more of its channel, if a GPU gains by taking them at once.
+
+        Those that must be reconstructed on their own have None.
+        """
+        channel, settings = planes[0][CHANNEL], self.settings[planes[0][CHANNEL]]
+        count = (
+            1
+            if self.focus or self.is_movie
+            else batches.size(executor.backend(settings), self.stack_shape, settings, precedent)
+        )
+        if count == 1 or precedent is None or self.options.get("window_step"):
+            return {}
+        own = list(itertools.islice((each for each in planes if each[CHANNEL] == channel), count))
+        stacks, backend = list(map(self.frames, own)), executor.backend(settings)
+        return dict(
+            zip(
+                own,
+                batches.reconstruct(backend, stacks, self.optics[channel], settings, precedent, self.upsampling),
+                strict=True,
+            )
+        )
+
+    def movie(
+        self, executor: Executor, first: Plane, progress: Progress
+    ) -> Iterator[tuple[Plane, Result | NoSignalError]]:
+        planes = [(first[0], time, *first[TIME + 1 :]) for time in range(self.planes.shape[TIME])]
+        stacks, channel, evened = (
+            list(map(self.planes.frames, planes)),
+            first[CHANNEL],
+            bool(self.options.get("even_bleaching")),
+        )
+        results = sequence.time_points(
+            executor, stacks, self.optics[channel], self.settings[channel], evened, progress, self.upsampling
+        )
+        return zip(planes, results, strict=True)
 
     def store(self, output: Output, plane: Plane, result: Result | NoSignalError) -> None:
         """On the first channel's grid, if the calibration aligns them."""
@@ -227,7 +291,8 @@ class Acquisition:
             for name, value in vars(self.settings[0]).items()
             if name not in _NOT_LISTED
         }
-        stages = dict.fromkeys(stage for record in records for stage in record.timings)
+        planes = [plane for record in records for plane in record.planes]
+        stages = dict.fromkeys(stage for record in planes for stage in record.timings)
         listed = ("na", "wavelength_nm", "pixel_size_nm", "excitation_nm", "illumination_na")
         return {
             "format": provenance.FORMAT,
@@ -258,7 +323,7 @@ class Acquisition:
                 }
                 for optics, own, record in zip(self.optics, self.settings, records, strict=False)
             ],
-            "seconds": {stage: round(sum(each.timings.get(stage, 0) for each in records), 5) for stage in stages},
+            "seconds": {stage: round(sum(each.timings.get(stage, 0) for each in planes), 5) for stage in stages},
             "warnings": [{**vars(each), "planes": []} for each in self.dataset.warnings]
             + gathered_warnings(records, (*self.planes.shape[:-1], 1) if self.focus else self.planes.shape),
         }

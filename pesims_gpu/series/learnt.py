@@ -14,6 +14,8 @@ from ..result import Result, Volume
 
 #: The provenance holds images in small: at most this many values a side. `--save` writes them whole.
 SIDE = 24
+#: In photons, as a mean over a frame.
+DIM = 50.0
 
 
 def _listed(values: np.ndarray, digits: int) -> list[Any]:
@@ -106,3 +108,9 @@ def in_words(channel: dict[str, Any]) -> Iterator[tuple[str, str]]:
         return
     chosen = channel["regularizers"].items()
     yield "Regularizers", " ".join(f"--{name} {value}" for name, value in chosen if value is not None)
+
+
+def is_dim(channel: dict[str, Any]) -> bool:
+    """Whether a channel of the provenance is so dim that a movie would gain much, under a light that allows one."""
+    measured, light = channel["measurements"], channel.get("fit", {}).get("light")
+    return light != "speckle" and measured["mean_counts"] ** 2 < DIM * measured["noise_counts"] ** 2

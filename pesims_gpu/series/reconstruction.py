@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import os
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from typing import Any
 
 from .. import atomic
 from ..dataflow.context import Progress
-from ..errors import SettingsError
+from ..errors import NoSignalError, SettingsError
 from ..io.planes import Plane
 from ..io.writers import Output, output_kind
 from ..pipeline.executor import Executor
@@ -64,8 +65,25 @@ class Series:
             acquisition.require_not_an_input(each)
         return Series(acquisition, acquisition.create_output(path, scratch), page, acquisition.state)
 
-    def _one(self, executor: Executor, plane: Plane, precedent: Precedent | None, following: list[Plane]) -> Any:
+    def _movie(self, executor: Executor, first: Plane, progress: Progress) -> tuple[Plane, Result]:
+        """Returns its first time point that is not blank."""
+        shown, records = None, []
+        for plane, result in self.acquisition.movie(executor, first, progress):
+            self.write(functools.partial(self.acquisition.store, self.output, plane, result))
+            records.append(PlaneRecord.of(plane, result, None))
+            shown = shown or ((plane, result) if isinstance(result, Result) else None)
+        if shown is None:
+            raise NoSignalError("no time point holds modulated light; check the offset and the frames' order")
+        record = PlaneRecord.of(first, shown[1], Precedent.of(shown[1]))
+        self.records.append(dataclasses.replace(record, time_points=tuple(records)))
+        return shown
+
+    def _one(
+        self, executor: Executor, plane: Plane, precedent: Precedent | None, following: list[Plane]
+    ) -> tuple[Plane, Any]:
         done, total = len(self.records), len(self.acquisition.units)
+        if self.acquisition.is_movie:
+            return self._movie(executor, plane, lambda part: self.progress((done + part) / total))
         for each in following:
             self.acquisition.read_ahead(each)
         result, self._precedents[plane[CHANNEL]] = self.acquisition.reconstruct(
@@ -73,15 +91,15 @@ class Series:
         )
         self.write(functools.partial(self.acquisition.store, self.output, plane, result))
         self.records.append(PlaneRecord.of(plane, result, None if precedent else self._precedents[plane[CHANNEL]]))
-        return result
+        return plane, result
 
     def choose_settings(self, executor: Executor) -> None:
         """Reconstruct one plane of each channel. What is chosen and learnt there serves the others."""
         sections = []
         chosen = self.acquisition.representatives
         order = [*chosen, *(plane for plane in self.remaining() if plane not in chosen)]
-        for channel, plane in enumerate(chosen, 1):
-            result: Result = self._one(executor, plane, None, order[channel : channel + 1])
+        for channel, unit in enumerate(chosen, 1):
+            plane, result = self._one(executor, unit, None, order[channel : channel + 1])
             if self.acquisition.options.get("report"):
                 from ..analysis import report
 
@@ -101,9 +119,17 @@ class Series:
         return [plane for plane in self.acquisition.units if plane not in done]
 
     def reconstruct(self, executor: Executor, planes: list[Plane]) -> None:
+        ready: dict[Plane, Result | None] = {}
         for index, plane in enumerate(planes, 1):
             precedent = self._precedents.get(plane[CHANNEL]) or self.records[plane[CHANNEL]].precedent
-            self._one(executor, plane, precedent, planes[index : index + 1])
+            if plane not in ready:
+                ready |= self.acquisition.together(executor, planes[index - 1 : index + 200], precedent)
+            if (result := ready.pop(plane, None)) is None:
+                self._one(executor, plane, precedent, planes[index : index + 1])
+                continue
+            self.write(functools.partial(self.acquisition.store, self.output, plane, result))
+            self.records.append(PlaneRecord.of(plane, result, None))
+            self.progress(len(self.records) / len(self.acquisition.units))
 
     def finish(self, overwrite: bool) -> dict[str, Any]:
         """The one place where an input becomes done. The output comes last, because its presence says so."""

@@ -29,6 +29,12 @@ class PlaneRecord:
     compute: dict[str, Any] = field(default_factory=dict)
     #: The method, and what it learnt. Like `precedent`, only for the plane on which a channel's settings were chosen.
     learnt: dict[str, Any] = field(default_factory=dict)
+    #: For the first plane of a movie, those of all its time points, which hold the warnings and the timings.
+    time_points: tuple[PlaneRecord, ...] = ()
+
+    @property
+    def planes(self) -> tuple[PlaneRecord, ...]:
+        return self.time_points or (self,)
 
     @staticmethod
     def of(plane: Plane, result: Result | NoSignalError, precedent: Precedent | None) -> PlaneRecord:
@@ -61,7 +67,7 @@ def gathered_warnings(records: list[PlaneRecord], shape: tuple[int, ...]) -> lis
     What was mended differs from plane to plane, so the first few of those keep their own words.
     """
     gathered: dict[tuple[str, str], dict[str, Any]] = {}
-    for record in sorted(records, key=lambda each: each.plane):
+    for record in sorted((plane for each in records for plane in each.planes), key=lambda each: each.plane):
         for warning in record.warnings:
             key = warning.code, warning.message
             if key not in gathered and not (warning.code.startswith("bad-") and len(gathered) < MOST_WORDINGS):

@@ -18,6 +18,7 @@ from ..io import open_dataset
 from ..io.metadata import Metadata
 from ..io.pattern_axis import describe
 from ..io.planes import OUTPUT_AXES, Planes
+from ..movie import sequence
 from ..optics import Optics, wavelength
 from ..optics.focus import Focus, z_step
 from ..settings import Lattice, Regularizers, Settings, one_of
@@ -138,6 +139,14 @@ def checked(options: Options) -> dict[str, Any]:
     settings = plain_settings(options)
     if options.get("volume"):
         require_a_method(settings)
+    if options.get("movie"):
+        if options.get("volume"):
+            raise SettingsError("--movie solves planes, and --volume one time point at a time; give only one of them")
+        if options.get("window_step"):
+            raise SettingsError("a movie already shares light between time points; leave out --window-step")
+        sequence.require_a_method(settings)
+    elif options.get("even_bleaching"):
+        raise SettingsError("--even-bleaching evens out the time points of a movie; give --movie too")
     if "z_step_nm" in options:
         options["z_step_nm"] = z_step(options["z_step_nm"])
     for name, words in (("wavelength_nm", "wavelength"), ("excitation_nm", "excitation wavelength")):

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -63,6 +65,18 @@ def photographed(
     return images.astype(np.uint16) if fits else images, scale
 
 
+def patterns_of(
+    slide: Slide, illumination: str, frames: int, otf: Any, fill: float, modulation: float, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    if illumination == "spots":
+        return light.spots(slide, frames, otf)
+    if illumination == "dmd":
+        return light.dmd(slide, frames, otf, fill, rng)
+    if illumination in light.FEWEST_STEPS:
+        return light.waves(slide, illumination, frames, modulation, otf, rng)
+    return (light.speckle if illumination == "speckle" else light.diffuser)(slide, frames, rng)
+
+
 def simulate(
     optics: Optics = PAPER_OPTICS,
     *,
@@ -117,16 +131,11 @@ def simulate(
     flaws = flaws or Flaws()
     slide = Slide.around((height, width), optics, periodic)
     truth = uneven(slide, specimens.draw(slide, specimen, for_specimen), flaws.unevenness)
-    otf, lattice = light.illumination_otf(slide, defocus_waves, astigmatism_waves), None
+    otf = light.illumination_otf(slide, defocus_waves, astigmatism_waves)
+    source, lattice = patterns_of(slide, illumination, frames, otf, fill, modulation, for_light), None
     if illumination == "spots":
-        source, side = light.spots(slide, frames, otf), light.scan_side(frames)
+        side = light.scan_side(frames)
         lattice = Lattice(max(side * light.STEP / optics.detection_cutoff, 2), (side, side))
-    elif illumination == "dmd":
-        source = light.dmd(slide, frames, otf, fill, for_light)
-    elif illumination in light.FEWEST_STEPS:
-        source = light.waves(slide, illumination, frames, modulation, otf, for_light)
-    else:
-        source = (light.speckle if illumination == "speckle" else light.diffuser)(slide, frames, for_light)
 
     detect = imaging(slide, truth, flaws, frames, for_flaws)
     images, patterns = np.empty((2, frames, height, width), np.float32)

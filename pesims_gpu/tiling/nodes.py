@@ -36,7 +36,12 @@ class Nodes:
         self._backend, self._across = backend, backend.constant(across)
         self._gather_down, self._spread_down = backend.banded(down), backend.banded(down.T)
         self._weighed: tuple[Array, Array] = None, None
-        self.shape = len(down), len(across)
+        self.shape, self._sums = (len(down), len(across)), (down.sum(1), across.sum(1))
+
+    @functools.cached_property
+    def area(self) -> Array:
+        """Under each bell, in samples."""
+        return self._backend.upload(np.outer(*self._sums))
 
     def gather(self, images: Array) -> Array:
         """The sum under each bell."""

@@ -28,7 +28,7 @@ from ..vocabulary.wording import in_a_form, label
 
 #: Those that a file can state.
 STATED = ("na", "wavelength_nm", "pixel_size_nm", "offset")
-IN_VIEW = (*STATED, "method", "volume", "pattern_axis", "xi", "epsilon")
+IN_VIEW = (*STATED, "method", "calibration", "movie", "volume", "pattern_axis", "xi", "epsilon")
 #: The powers of ten between which the sliders run, and their steps to each.
 RANGES, STEPS = {"xi": (-7, -1), "epsilon": (-3, 0)}, 10
 _SWITCH = {"yes": True, "no": False}
@@ -41,7 +41,7 @@ _UNSET = {
     "illumination_na": "the NA",
     "psf_pixel_size_nm": "as its file says",
     "window_step": "one whole image",
-    "volume": "no",
+    **dict.fromkeys(("volume", "movie", "even_bleaching"), "no"),
     "join": "if they belong together",
     "device": "the current one",
     "memory_limit": "what is free",

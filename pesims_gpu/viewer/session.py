@@ -67,7 +67,9 @@ class Session:
         if options.get("volume"):  # which says that z holds no patterns
             with Acquisition(raw.source, _checked(options)) as acquisition:
                 options = options | {"pattern_axis": acquisition.planes.pattern_axes}
-        options = _checked({name: value for name, value in options.items() if name != "volume"})
+        options = _checked(
+            {name: value for name, value in options.items() if name not in ("volume", "movie", "even_bleaching")}
+        )
         with Acquisition(raw.source, options) as acquisition:
             plane = acquisition.planes.at({"C": raw.channel} | where)
             fixed = {name: value for name, value in options.items() if name not in TUNABLE}

@@ -84,6 +84,10 @@ OPTIONS = {
             choices=choices.LIGHTS,
         ),
         Option("volume", bool, METHOD, "Reconstruct each focal series as one volume, with --method auto."),
+        Option(
+            "movie", bool, METHOD, "Solve the time points together, with --method auto. It helps dim and moving cells."
+        ),
+        Option("even_bleaching", bool, METHOD, "Divide out a movie's steady fading."),
         Option("beta", float, METHOD, "Regularizer of the widefield deconvolution. All four default to automatic."),
         Option("delta", float, METHOD, "Regularizer of the patterns' soft edge."),
         Option("xi", float, METHOD, "Regularizer of the final deconvolution; smaller is sharper and noisier."),

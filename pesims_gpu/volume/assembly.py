@@ -15,7 +15,7 @@ from ..dataflow import blas
 from ..dataflow.context import Progress
 from ..dataflow.meter import Meter, Onward, Part
 from ..dataflow.scratch import Scratch
-from ..dataflow.stack import checked
+from ..dataflow.stack import Stacks, checked
 from ..dataflow.stopwatch import Stopwatch
 from ..errors import BackendError, InputError, SettingsError
 from ..optics.focus import COARSE, Focus
@@ -60,19 +60,6 @@ def _require_a_series(planes: Sequence[Any]) -> None:
         raise InputError("the series has one plane, so it is no volume; give two or more, or reconstruct the plane")
     if shape is None and len({checked(each).shape for each in planes}) > 1:
         raise InputError("the planes differ in their frames or their size; give the same for each")
-
-
-class _Planes(Sequence[Any]):
-    """Read one at a time, also from an array that has no length."""
-
-    def __init__(self, series: Any) -> None:
-        self._series = series
-
-    def __len__(self) -> int:
-        return int(self._series.shape[0] if hasattr(self._series, "shape") else len(self._series))
-
-    def __getitem__(self, plane: Any) -> Any:
-        return checked(self._series[plane])
 
 
 def _solve(
@@ -189,7 +176,7 @@ def reconstruct_on(
     """The volume, and what the next one of a series is to be given."""
     require_a_method(settings)
     _require_a_series(series)
-    planes, optics, timed, report = _Planes(series), focus.optics, Stopwatch(backend), Onward(progress)
+    planes, optics, timed, report = Stacks(series), focus.optics, Stopwatch(backend), Onward(progress)
     if optics.psf is not None and optics.psf.stack is not None:
         focus = focus.like(optics.psf)
     (room, own), shape = _budgets(backend, settings), (len(planes), *planes[0].shape[1:])

@@ -27,7 +27,7 @@ from ..pipeline import next_plane, one_stack
 from ..pipeline.next_plane import Precedent
 from ..pipeline.planner import Planner, Sequel
 from ..preprocess.summary import Screened
-from ..result import DataWarning, Result
+from ..result import DataWarning, Result, at_places
 from ..settings import Settings
 from .bands import Separated, phases_of, separate
 from .reference import Reference, recognise
@@ -72,19 +72,6 @@ def _gains(levels: np.ndarray, lit: np.ndarray) -> np.ndarray:
     hump = min(terms[2], 0) * z * z if len(terms) > 2 else 0
     gains[lit] = np.exp(logs - hump - terms[0] - abs(terms[1]) * z[-1])
     return gains
-
-
-def _named(warnings: dict[int, Sequence[DataWarning]]) -> list[DataWarning]:
-    """Each kind once, in the words of its first plane."""
-    planes: dict[str, list[int]] = {}
-    first: dict[str, DataWarning] = {}
-    for plane, each in ((plane, each) for plane, some in sorted(warnings.items()) for each in some):
-        first.setdefault(each.code, each)
-        planes.setdefault(each.code, []).append(plane)
-    return [
-        dataclasses.replace(each, message=f"at z {', '.join(map(str, planes[code]))}: {each.message}")
-        for code, each in first.items()
-    ]
 
 
 def _reference(
@@ -182,7 +169,7 @@ def gather(
     noise[:, ~lit] = np.inf
     blank = DataWarning("blank-plane", "the plane has no light, and was filled in from the others", "check the shutter")
     warnings |= dict.fromkeys(np.flatnonzero(~lit).tolist(), (blank,))
-    named = _named(warnings)
+    named = list(at_places("z", warnings))
     passed = (*_OF_THIN_SPECIMENS, *(each.code for each in named))
     named += [each for each in reference.warnings if each.code not in passed]
     bands = list(zip(images[1::2], images[2::2], strict=True))

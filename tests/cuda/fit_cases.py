@@ -134,6 +134,7 @@ def filters(run, rng):
 
 class LaunchingBands(Launching):
     mixer, assemble, block_moments = CudaBands.mixer, CudaBands.assemble, CudaBands.block_moments
+    warped = CudaBands.warped
 
 
 def bands(run, rng):

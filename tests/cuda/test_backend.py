@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import tifffile
 
-from pesims_gpu import Optics, reconstruct_file, reconstruct_volume
+from pesims_gpu import Optics, reconstruct_file, reconstruct_movie, reconstruct_volume
 from pesims_gpu.arrays import on_host
 from pesims_gpu.backends.cuda import uploads
 from pesims_gpu.backends.cuda.chunks import Chunks
 from pesims_gpu.planning import memory, tiles
-from pesims_gpu.simulation import Flaws, simulate, simulate_volume
+from pesims_gpu.simulation import Flaws, simulate, simulate_movie, simulate_volume
 from tests.cuda.stacks import TINY, on, planned
 from tests.support import FIXED, OPTICS, difference, pesims, small_scene
 
@@ -174,3 +174,13 @@ def test_the_image_does_not_depend_on_the_chunks(cupy, monkeypatch, size):
     expected = on("cuda", regularizers=FIXED, iterations=9).image
     monkeypatch.setattr(Chunks, "size", lambda *_: size)
     assert difference(on("cuda", regularizers=FIXED, iterations=9).image, expected) < 1e-5
+
+
+@pytest.mark.long
+def test_a_movie_on_the_device_matches_the_cpus(cupy):
+    scene = simulate_movie(time_points=2, shape=(48, 48), photons=500, flow_nm=100)
+    calibration = reconstruct_movie(scene.frames, scene.optics, offset=100, backend="cpu").calibration
+    ours, expected = (
+        reconstruct_movie(scene.frames, scene.optics, calibration=calibration, backend=each) for each in ("cuda", "cpu")
+    )
+    assert difference(ours.image, expected.image) < 0.01

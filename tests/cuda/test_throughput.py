@@ -8,10 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 
-from pesims_gpu import Reconstructor
+from pesims_gpu import Reconstructor, reconstruct, reconstruct_file
 from pesims_gpu.backends.cuda.chunks import Chunks
 from pesims_gpu.backends.recurrence import shortened
+from pesims_gpu.pipeline import batches
+from pesims_gpu.reduced import solvers
+from pesims_gpu.simulation import simulate_movie
 from tests.cuda.stacks import TINY, on, planned
 from tests.support import OPTICS, difference, pesims, small_scene
 
@@ -144,3 +148,22 @@ def test_a_later_window_of_fringes_takes_few_launches_and_waits_and_nothing_new(
     with Reconstructor(OPTICS, offset=100, backend="numpy", method=method) as reconstructor:
         *_, expected = reconstructor.stream(frames, 9)
     assert difference(ours.image, expected.image) < 2e-3
+
+
+@pytest.mark.long
+def test_small_time_points_of_a_file_are_fitted_together(card, tmp_path, monkeypatch):
+    frames = simulate_movie(OPTICS, time_points=7, shape=(64, 64), photons=300, flow_nm=0, travel_nm=0).frames.copy()
+    frames[4, 3] = 100
+    calibration = reconstruct(frames[0], OPTICS, offset=100, method="auto", backend="cpu").calibration
+    steps, images = [], []
+    for most in (1, 16):
+        monkeypatch.setattr(batches, "MOST", most)
+        card.reset(devices=1)
+        record = reconstruct_file(
+            frames, path := tmp_path / f"{most}.ome.tif", axes="TIYX", calibration=calibration, backend="cuda"
+        )
+        assert [each["planes"] for each in record["warnings"] if each["code"] == "bad-frames"] == [[[0, 4, 0, 0]]]
+        steps.append(card.log.count("positive_step"))
+        images.append(tifffile.imread(path))
+    assert steps[0] - steps[1] == 4 * sum(solvers.ROUNDS)  # five go together, beside the first and the damaged one
+    assert difference(*images) < 0.03

@@ -262,5 +262,5 @@ def test_speckle_is_told_what_to_use():
 
 
 def test_a_stack_too_dim_to_show_the_pattern_keeps_the_calibration_and_says_so():
-    result = run(stack(photons=1.0), method="linear", calibration=scope())
+    result = run(stack(photons=0.3), method="linear", calibration=scope())
     assert ("unconfirmed-light" in codes(result), result.calibration) == (True, scope())

@@ -49,3 +49,15 @@ class CpuBackend(CpuBands):
         arrays = *images, root, ahead, image, scratch, numbers
         self.kernels["positive_step"](*map(address_of, arrays), reach, root.size, width)
         return root, ahead, image
+
+    def warped(self, coefficients: np.ndarray, flow: np.ndarray, times: np.ndarray) -> np.ndarray:
+        (height, width), flow, times = (
+            flow.shape[1:],
+            *(np.ascontiguousarray(each, np.float32) for each in (flow, times)),
+        )
+        rows, columns = (np.arange(-1, n + 2) % n for n in (height, width))
+        padded = self.gather(coefficients.astype(np.float32, copy=False), rows, columns)
+        out, stride = self.empty((len(times), height, width), np.float32), padded[0].size * (len(padded) > 1)
+        arguments = address_of(padded), stride, address_of(flow), address_of(times), len(times), height, width
+        self._share_out(self.kernels["warp"], (*arguments, address_of(out)), height, 8 * out.size)
+        return out

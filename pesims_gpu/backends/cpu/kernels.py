@@ -13,6 +13,7 @@ from . import (
     positive_kernels,
     real_fft,
     strip_fft,
+    warp_kernels,
 )
 from .butterflies import Complex
 from .ir import FLOAT, POINTER, Module
@@ -116,4 +117,5 @@ def write(lanes: int) -> Module:
     forward_kernels.write(module)
     positive_kernels.write(module)
     band_kernels.write(module)
+    warp_kernels.write(module)
     return module

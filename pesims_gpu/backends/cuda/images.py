@@ -231,6 +231,14 @@ class CudaImages(Backend):
         self.kernels.for_each_pixel("filter_half", size, count, *source, *factor, shape[1], size, count, out)
         return self.as_real(self.transform(out, inverse=True))
 
+    def warped(self, coefficients: Array, flow: Array, times: np.ndarray) -> Array:
+        out, size = self.xp.empty((len(times), *flow.shape[1:]), np.float32), math.prod(flow.shape[1:])
+        source = self.contiguous(coefficients), size * (len(coefficients) > 1), self.contiguous(flow)
+        self.kernels.for_each_pixel(
+            "warp_images", size, len(times), *source, self.table(times, np.float32), *out.shape, out
+        )
+        return out
+
     def release(self) -> None:
         super().release()
         self._tables.clear()

@@ -1,0 +1,123 @@
+"""Several small time points under `auto` in one fit, so that each launch on a GPU has enough to do.
+
+Each is screened and reduced on its own. Only those go together that are sound, and that the last plane's profile still
+describes. Any other is left to the ordinary path.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from ..backends import fourier
+from ..backends.base import Backend
+from ..checks.inspection import Inspection
+from ..dataflow import blas
+from ..dataflow.meter import Part
+from ..errors import PesimsError
+from ..joint.field import Field
+from ..methods.common import initialise
+from ..optics import Optics
+from ..planning import fit_tiles
+from ..preprocess.summary import Screened
+from ..reduced import mosaic, residual, solvers
+from ..reduced import steps as reduced
+from ..reduced.profile import Profile
+from ..reduced.survey import Survey
+from ..result import Result
+from ..settings import Settings
+from . import one_stack
+from .next_plane import Precedent
+from .planner import Planner
+from .reporting import report
+
+#: Time points go together up to this many camera pixels in all, which is far less than one tile of a GPU has.
+PIXELS, MOST = 1 << 20, 16
+
+
+def size(backend: Backend, shape: tuple[int, ...], settings: Settings, precedent: Precedent | None) -> int:
+    """How many stacks of this shape to take at once. A CPU gains nothing, since small tiles suit its caches."""
+    is_free = settings.method == "auto" and settings.memory_limit is None and not settings.uncertainty
+    if backend.host is backend or not is_free or precedent is None or precedent.profile is None or precedent.faults:
+        return 1
+    return max(min(PIXELS // math.prod(shape[1:]), MOST), 1)
+
+
+def _followed(screened: Screened, profile: Profile) -> tuple[Field, Survey] | None:
+    field = Field(initialise(screened))
+    if not field.is_plain or screened.context.damage.warnings:
+        return None
+    blocks, _, patch = reduced.source_of(field).glance(profile.watched)
+    exposure = profile.follow(field.context.backend.host, blocks, patch, field.camera)
+    return None if exposure is None else (field, Survey(profile, exposure))
+
+
+def _solved(taken: list[tuple[Field, Survey]], precedent: Precedent) -> list[Result | None]:
+    (first, survey), light = taken[0], precedent.calibration.light
+    backend, camera, profile = first.context.backend, first.camera, survey.profile
+    tables, filters = (found := mosaic.tables_of(reduced.source_of(first), profile, False)), found.filters
+    if len(tables.tiles) > 1 or light is None:
+        return [None] * len(taken)
+    reducer, parts, sums = tables.reducers[tables.tiles[0]], [], []
+    with first.context.timed("reduced fit"):
+        for field, own in taken:
+            ((frames, offset),) = reduced.source_of(field).tiles(tables.tiles)
+            parts.append(part := reducer.reduce(frames, offset, camera.level, own.exposure))
+            sums.append(
+                residual.moments(
+                    reducer.tile, part, reducer.misfits(part, part.spectrum * filters.wiener), filters.slopes
+                )
+            )
+        spectra, means = (
+            backend.xp.stack([getattr(each, name) for each in parts]) for name in ("spectrum", "mean_spectrum")
+        )
+        fit = solvers.PositiveFit(
+            reducer, filters, spectra, means, camera, (profile.light.contrast, 1 - profile.haze), first.prior
+        )
+        images = backend.irfft2(
+            backend.pointwise(fourier.product, spectra, filters.notch), fine := reducer.tile.grids.fine
+        )
+        fit.aim_at(images.reshape(-1, fine[1]), profile.weights.misfit)
+        for steps in solvers.rounds(profile.light.contrast):
+            fit.take_round(steps, Part())
+        roots = fit.specimen.root.reshape(-1, *fine) * camera.level**0.5
+        images = reducer.tile.onto_output_grid(roots, first.context.plan.canvas.upsampling)
+        fetched, results = backend.fetch(*(each for own in sums for each in own)), list[Result | None]()
+    for index, (field, own) in enumerate(taken):
+        left = residual.residual_of(
+            tables.tiles,
+            fetched[index * len(sums[0]) :][: len(sums[0])],
+            fit_tiles.binning(profile.optics),
+            field.stack.count,
+            camera,
+        )
+        outcome = reduced.judged(field, own, light, images[index], left)
+        results.append(outcome and report(field.context, outcome, Inspection(), on_device=False))
+    return results
+
+
+def reconstruct(
+    backend: Backend, stacks: Sequence[Any], optics: Optics, settings: Settings, precedent: Precedent, upsampling: int
+) -> list[Result | None]:
+    """None for each stack that must take the ordinary path."""
+    carried, profile, taken = dataclasses.replace(precedent.apply(settings), method="auto"), precedent.profile, {}
+    assert profile is not None
+
+    def follow(_: Planner, screened: Screened) -> tuple[Field, Survey] | None:
+        return _followed(screened, profile)
+
+    for index, stack in enumerate(stacks):
+        with contextlib.suppress(PesimsError):
+            if found := one_stack.run(backend, follow, stack, optics, carried, None, upsampling):
+                taken[index] = found
+    results: dict[int, Result | None] = {}
+    try:
+        with backend.active(), blas.one_thread():
+            results = dict(zip(taken, _solved(list(taken.values()), precedent) if taken else (), strict=True))
+    except Exception as error:
+        if not backend.is_out_of_memory(error):
+            raise
+    return [results.get(index) for index in range(len(stacks))]
