@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import glob
 import json
 import os
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -33,8 +35,36 @@ def writing(path: Path) -> Iterator[None]:
         raise OutputError(f"{path} cannot be written ({error.strerror}); {cure}") from error
 
 
+def _short_name(path: Path) -> str:
+    """It leaves room for a suffix, and still belongs to one output."""
+    return path.name if len(path.name) <= 50 else f"{path.name[:42]}{zlib.crc32(os.fsencode(path.name)):08x}"
+
+
 def partial_name(path: Path, folder: Path | None = None) -> Path:
-    return (folder or path.parent) / f".{path.name[:50]}.{secrets.token_hex(4)}.partial"
+    return (folder or path.parent) / f".{_short_name(path)}.{secrets.token_hex(4)}.partial"
+
+
+@contextlib.contextmanager
+def claimed(partial: Path) -> Iterator[bool]:
+    """Locks it as in use, if nobody else has and the file system can. The lock ends with its process."""
+    with contextlib.ExitStack() as held:
+        try:
+            import fcntl
+
+            held.callback(os.close, descriptor := os.open(partial, os.O_RDONLY if partial.is_dir() else os.O_RDWR))
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            is_ours = True
+        except (ImportError, OSError):
+            is_ours = False
+        yield is_ours
+
+
+def discard_leftovers(path: Path) -> None:
+    """Remove what killed runs have left of this output."""
+    for partial in path.parent.glob(f".{glob.escape(_short_name(path))}.{'[0-9a-f]' * 8}.partial"):
+        with claimed(partial) as is_orphan:
+            if is_orphan:
+                discard(partial)
 
 
 def discard(path: Path) -> None:
@@ -69,7 +99,7 @@ def require_writable(path: Path, overwrite: bool) -> None:
             raise OutputError(f"{path} cannot be written: the folder {path.parent} does not exist; create it first")
         probe = partial_name(path)
         probe.touch()
-        probe.unlink()
+        probe.unlink(missing_ok=True)
 
 
 def make_folder(folder: Path) -> None:

@@ -4,19 +4,30 @@ from __future__ import annotations
 
 import math
 import mmap
-import shutil
+import os
 import tempfile
+from typing import IO
 
 import numpy as np
 
 from ..errors import OutputError
 
 
+def _reserve(file: IO[bytes], size: int) -> None:
+    """A mapped file that finds its disk full later would kill the process, so its blocks are taken now."""
+    if hasattr(os, "posix_fallocate"):
+        os.posix_fallocate(file.fileno(), 0, size)
+        return
+    for start in range(0, size, 1 << 22):
+        file.write(bytes(min(1 << 22, size - start)))
+    file.flush()
+
+
 class Scratch:
     """A file has no name, and lasts as long as its array."""
 
     def __init__(self, room: float) -> None:
-        self._room, self._promised = room, 0
+        self._room = room
         self._filed: list[np.ndarray] = []
 
     def new(self, shape: tuple[int, ...]) -> np.ndarray:
@@ -24,12 +35,15 @@ class Scratch:
         if (size := 4 * math.prod(shape)) <= self._room:
             self._room -= size
             return np.zeros(shape, np.float32)
-        self._promised += size
-        if self._promised > shutil.disk_usage(folder := tempfile.gettempdir()).free:
-            raise OutputError(f"the volume fits neither memory nor {folder}; set TMPDIR to a folder on a larger disk")
-        with tempfile.TemporaryFile() as file:
-            file.truncate(size)
-            self._filed.append(np.ndarray(shape, np.float32, mmap.mmap(file.fileno(), size)))
+        try:
+            with tempfile.TemporaryFile() as file:
+                _reserve(file, size)
+                self._filed.append(np.ndarray(shape, np.float32, mmap.mmap(file.fileno(), size)))
+        except OSError as error:
+            raise OutputError(
+                f"the images fit neither memory nor {tempfile.gettempdir()} ({error.strerror}); "
+                "set TMPDIR to a folder on a larger disk"
+            ) from None
         return self._filed[-1]
 
     def evict(self) -> None:

@@ -9,24 +9,21 @@ import dataclasses
 import itertools
 import math
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
 
-from ..backends.portable import NumpyBackend
 from ..errors import SettingsError
-from ..preprocess.wave_search import find_waves
+from . import fringe_signs
 from .dataset import Dataset
 from .lazy import Part, Stacked
 
 ANGLES, PHASES = 3, (3, 5)
-#: Fringes are sought on a square of at most this side, under two usual cutoffs in cycles per pixel.
-SIDE, CUTOFFS = 256, (0.4, 0.28)
-#: The sine of the angle beyond which fringes run in another direction.
-APART = 0.5
-#: A set has a wave to itself if it holds this share of its power.
-OWN = 0.8
+#: Fringes are sought on a square of at most `SIDE` pixels. A series is surveyed on a smaller one, at so many places.
+SIDE, SURVEYED_SIDE, PLACES = 256, 128, 24
+#: So many planes may fail to show all their angles.
+TRIES = 4
 #: Tiles are compared in `BLOCKS` blocks a side, each of at least `SMALLEST_BLOCK` pixels, and must correlate with their
 #: mean by `ALIKE`. Tiles that are cut at the wrong columns reach 0.6.
 BLOCKS, SMALLEST_BLOCK, ALIKE = 16, 3, 0.8
@@ -102,26 +99,8 @@ def _frames(dataset: Dataset, side: int | None = SIDE, **where: Any) -> np.ndarr
     return np.nan_to_num(np.moveaxis(block, (kept.index("Y"), kept.index("X")), (-2, -1)), posinf=0, neginf=0)
 
 
-def _directions_under(cutoff: float, sets: list[np.ndarray]) -> np.ndarray:
-    frames, none = np.array(sets) - np.min(sets), np.full(len(sets), np.nan)
-    mean, changes = frames.mean((0, 1)), frames - frames.mean(1, keepdims=True)
-    if not changes.any() or not len(waves := find_waves(NumpyBackend(), np.concatenate(frames), mean, cutoff, most=6)):
-        return none
-    down, across = (np.exp(-2j * np.pi * np.outer(np.arange(n), f)) for n, f in zip(mean.shape, waves.T, strict=True))
-    # Each set's changes, times the mean's fine detail, at each wave.
-    products = changes * (mean - scipy.ndimage.gaussian_filter(mean, 2))
-    power = (abs((products @ across * down).sum(-2)) ** 2).sum(1)
-    shares = power / (power.sum(0) + 1e-30)
-    return np.where(shares.max(1) > OWN, np.arctan2(*waves[shares.argmax(1)].T), none)
-
-
-def _directions(sets: list[np.ndarray]) -> np.ndarray:
-    """Of the fringes that each set of phases has to itself, in radians, or NaN."""
-    return min((_directions_under(cutoff, sets) for cutoff in CUTOFFS), key=lambda found: np.isnan(found).sum())
-
-
 def _are_angles(sets: list[np.ndarray]) -> bool:
-    return all(abs(math.sin(a - b)) > APART for a, b in itertools.combinations(_directions(sets), 2))
+    return fringe_signs.are_angles(fringe_signs.directions(sets))
 
 
 def _tiled(dataset: Dataset) -> Dataset | None:
@@ -158,29 +137,74 @@ def _relabelled(dataset: Dataset) -> Dataset | None:
     return None
 
 
+def _spread(count: int, most: int = PLACES) -> list[int]:
+    return list(np.unique(np.linspace(0, count - 1, most).round().astype(int)).tolist())
+
+
+def _recurs(dataset: Dataset, axis: str, counts: list[int]) -> bool:
+    """A quick look, which spares most scans and speckle the search for fringes."""
+    length = min(dataset.sizes[axis], 2 * ANGLES * max(counts))
+    starts = {(dataset.sizes[axis] - length) * each // 4 for each in (1, 2, 3)}
+    runs = [_frames(dataset, SURVEYED_SIDE // 2, **{axis: slice(each, each + length)}) for each in starts]
+    lags = [lag for n in counts for lag in (n, ANGLES * n) if lag + 2 < length]
+    return any(fringe_signs.recurs(run, lags) for run in runs)
+
+
+def _phases(dataset: Dataset, axis: str) -> int | None:
+    """Judged on the whole series, which may start or end far from the specimen."""
+    length = math.lcm(*PHASES)
+
+    def run(index: int, side: int = SURVEYED_SIDE) -> np.ndarray:
+        return _frames(dataset, side, **{axis: slice(index * length, (index + 1) * length)})
+
+    places = _spread(dataset.sizes[axis] // length)
+    best = run(max(places, key=lambda index: fringe_signs.change(run(index))), SIDE)
+    return fringe_signs.phases_to_a_set(best, (run(index, SIDE) for index in places), PHASES)
+
+
+def _holds_angles(split: Dataset) -> bool:
+    """Whether one of its liveliest planes has three directions, and a plane beside it the same ones."""
+
+    def sets(z: int, side: int = SIDE) -> list[np.ndarray]:
+        return [_frames(split, side, A=a, Z=z, H=slice(None)) for a in range(ANGLES)]
+
+    def liveliness(z: int) -> float:
+        return min(map(fringe_signs.change, sets(z, SURVEYED_SIDE)))
+
+    for best in sorted(_spread(split.sizes["Z"]), key=liveliness, reverse=True)[:TRIES]:
+        found = fringe_signs.directions(sets(best))
+        if fringe_signs.are_angles(found):
+            beside = [z for z in (best - 1, best + 1) if z in range(split.sizes["Z"])]
+            return not beside or any(fringe_signs.are_parallel(found, fringe_signs.directions(sets(z))) for z in beside)
+        if np.isnan(found).all():
+            break
+    return False
+
+
 def _flat(dataset: Dataset) -> Dataset | None:
-    """DeltaVision's: all planes of one angle, and then the next angle. Its other order is tried too."""
-    axis = next((each for each in "ZI" if dataset.sizes.get(each, 1) > 1), "")
-    counts = [n for n in PHASES if dataset.sizes.get(axis, 1) % (ANGLES * n) == 0]
-    if dataset.format not in ("DV", "MRC") or not counts:
+    """All planes of one angle and then the next angle, as DeltaVision has it, or whole stacks one after the other."""
+    sizes, is_native = dataset.sizes, dataset.format in ("DV", "MRC")
+    axis = next((each for each in "ZIT" if sizes.get(each, 1) >= ANGLES * min(PHASES)), "")
+    counts = [n for n in PHASES if sizes.get(axis, 1) % (ANGLES * n) == 0 and (is_native or sizes[axis] > ANGLES * n)]
+    if not counts or (axis != "Z" and "Z" in sizes) or min(sizes["Y"], sizes["X"]) < BLOCKS:
         return None
-    # The right number of phases sums to even light, so its sums are more alike than the frames are.
-    some = _frames(dataset, SIDE, **{axis: slice(0, 15)})
-    phases = min(
-        counts,
-        key=lambda n: n * float(np.diff(some[: len(some) // n * n].reshape(-1, n, some[0].size).mean(1), axis=0).var()),
-    )
-    sizes = {"A": ANGLES, "Z": dataset.sizes[axis] // (ANGLES * phases), "H": phases}
-    fitting = []
-    for order in ("AZH", "ZAH")[: 1 + (sizes["Z"] > 1)]:
-        split = _split(dataset, axis, {letter: sizes[letter] for letter in order})
-        sets = [
-            [_frames(split, SIDE, A=a, Z=z, H=slice(None)) for a in range(ANGLES)]
-            for z in sorted({sizes["Z"] // 2, max(sizes["Z"] // 2 - 1, 0)})
-        ]
-        if all(map(_are_angles, sets)) and (abs(np.sin(_directions(sets[0]) - _directions(sets[-1]))) < APART).all():
-            fitting.append(split)
-    return fitting[0] if len(fitting) == 1 else None
+    if not is_native and not _recurs(dataset, axis, counts):
+        return None
+    if len(counts) > 1 and (phases := _phases(dataset, axis)):
+        counts = [phases]
+    fitting = {}
+    for count in counts:
+        parts = {"A": ANGLES, "Z": sizes[axis] // (ANGLES * count), "H": count}
+        for order in ("AZH", "ZAH")[: 1 + (parts["Z"] > 1)]:
+            if _holds_angles(_split(dataset, axis, {letter: parts[letter] for letter in order})):
+                # Whole stacks may follow each other in time as well as in depth, so their axis keeps its name.
+                name = "Z" if order == "AZH" or is_native else {"I": "?"}.get(axis, axis)
+                words = ",".join(each + str(parts[each]) * (each != "Z") for each in order)
+                fitting[words] = {name if each == "Z" else each: parts[each] for each in order}
+    if len(fitting) > 1:
+        choices = " or ".join(f"--layout {each}" for each in fitting)
+        return dataset._with(_question=f"{dataset.name} is a series of fringes whose order is unclear; give {choices}")
+    return _split(dataset, axis, *fitting.values()) if fitting else None
 
 
 def unfolded(dataset: Dataset, layout: str | None = None, look: bool = True) -> Dataset:
@@ -190,3 +214,9 @@ def unfolded(dataset: Dataset, layout: str | None = None, look: bool = True) -> 
     if layout is not None or not look or set("AH") & set(dataset.axes):
         return dataset
     return _flat(dataset) or _relabelled(dataset) or _tiled(dataset) or dataset
+
+
+def as_options_say(dataset: Dataset, options: Mapping[str, Any]) -> Dataset:
+    """Nothing is sought if the user has said where the patterns are."""
+    told = any(options.get(name) for name in ("pattern_axis", "patterns_per_image", "axes"))
+    return unfolded(dataset, options.get("layout"), look=not told)

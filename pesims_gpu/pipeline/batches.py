@@ -95,7 +95,7 @@ def _solved(taken: list[tuple[Field, Survey]], precedent: Precedent) -> list[Res
             camera,
         )
         outcome = reduced.judged(field, own, light, images[index], left)
-        results.append(outcome and report(field.context, outcome, Inspection(), on_device=False))
+        results.append(None if outcome is None else report(field.context, outcome, Inspection(), on_device=False))
     return results
 
 

@@ -65,6 +65,11 @@ def _tile_bytes(workload: Workload, bounds: Tile, upsampling: int, calibrating: 
     return waiting, start + real * fitting if workload.gpu else max(start, real * fitting)
 
 
+def long_wave_bytes(frames: int, grids: FitGrids, itemsize: int) -> float:
+    """What a fit of waves takes beyond its plan. Its steps on the light hold about 20 images for each frame."""
+    return 20.0 * max(frames - MOST_WAVE_FRAMES, 0) * math.prod(grids.fine) * itemsize
+
+
 def _tile_plans(workload: Workload, budget: float) -> Iterator[Plan]:
     """From the largest tiles to the smallest. Their size does not depend on the threads, so the image does not."""
     settings, field, threads = workload.settings, (workload.shape[1], workload.shape[2]), workload.settings.threads or 1

@@ -21,7 +21,7 @@ from ..dataflow.scratch import evict
 from ..errors import ChangedError, InputError, NoSignalError, OutputError
 from ..io import open_dataset, provenance
 from ..io.planes import OUTPUT_AXES, Plane, Planes
-from ..io.sim_layouts import unfolded
+from ..io.sim_layouts import as_options_say
 from ..io.writers import Annotation, Layer, Output
 from ..movie import sequence
 from ..optics.focus import COARSE, Focus
@@ -68,8 +68,7 @@ class Acquisition:
         self.fingerprint = None if self.path is None else fingerprint.of_input(self.path)
         with ExitStack() as resources:
             opened = open_dataset(source, options.get("dataset"), options.get("axes"), join=options.get("join"))
-            told = any(options.get(name) for name in ("pattern_axis", "patterns_per_image", "axes"))
-            self.dataset = unfolded(resources.enter_context(opened), options.get("layout"), look=not told)
+            self.dataset = as_options_say(resources.enter_context(opened), options)
             windows = {
                 name: options.get(name) for name in ("pattern_axis", "patterns_per_image", "window_step", "frames")
             }

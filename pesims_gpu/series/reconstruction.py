@@ -156,15 +156,16 @@ def require_writable(output: Path, options: request.Options, overwrite: bool) ->
 def run(
     executor: Executor, acquisition: Acquisition, path: Path, overwrite: bool, progress: Progress | None
 ) -> dict[str, Any]:
+    atomic.discard_leftovers(path)
     series = Series.begin(acquisition, path, report_path(acquisition.options, path))
     series.progress = progress or series.progress
     try:
-        with ThreadPoolExecutor(1, "pesims-write") as writer:
+        with atomic.claimed(series.output.partial), ThreadPoolExecutor(1, "pesims-write") as writer:
             series.write = write = WriteBehind(writer)
             series.choose_settings(executor)
             series.reconstruct(executor, series.remaining())
             write.wait()
-        return series.finish(overwrite)
+            return series.finish(overwrite)
     finally:
         series.output.abandon()
 

@@ -215,8 +215,9 @@ def resolve_focus(options: Options, planes: Planes, optics: list[Optics]) -> tup
     dataset = planes.dataset
     if planes.shape[-1] < 2:
         raise InputError(
-            f"{dataset.name} ({describe(dataset.sizes)}) has no axis of planes, so it is no volume; name one Z with "
-            "--axes, or split a flat stack with --patterns-per-image"
+            f"{dataset.name} ({describe(dataset.sizes)}) has no axis of planes, so it is no volume; for one long "
+            "axis give its order, as --layout A3,Z,H5 for an OMX series or --layout Z,H25 for 25 patterns to a plane, "
+            "and otherwise name one axis Z with --axes"
         )
     stated = {"z_step_nm": planes.spacing("Z"), "refractive_index": dataset.metadata.refractive_index}
     if missing := [OPTIONS[name].flag for name, value in stated.items() if value is None and name not in options]:
@@ -230,6 +231,14 @@ def resolve_focus(options: Options, planes: Planes, optics: list[Optics]) -> tup
         raise SettingsError(
             f"{with_flags(error)}{f' ({from_file} came from {dataset.metadata.origin})' * bool(from_file)}"
         ) from None
+
+
+def _like_a_frame(image: np.ndarray, planes: Planes) -> np.ndarray:
+    """Cropped like the frames. If those lay side by side and it is tiled like them, each tile shows the same pixels."""
+    rows, height, columns, width = (planes.dataset.sizes.get(axis, 1) for axis in "AYHX")
+    if image.shape == (rows * height, columns * width):
+        image = image.reshape(rows, height, columns, width).mean((0, 2))
+    return image[planes.roi] if image.shape == (height, width) else image
 
 
 def resolve_settings(options: Options, planes: Planes, resources: ExitStack) -> list[Settings]:
@@ -248,9 +257,9 @@ def resolve_settings(options: Options, planes: Planes, resources: ExitStack) -> 
                 given if isinstance(given, str) else np.asarray(given), OPTIONS[name].flag, len(own)
             )
             for each, (image, noise) in zip(own, images, strict=True):
-                each[name] = image[planes.roi] if image.shape == whole else image
+                each[name] = _like_a_frame(image, planes)
                 if name == "offset" and noise is not None:
-                    each["read_noise"] = noise[planes.roi] if noise.shape == whole else noise
+                    each["read_noise"] = _like_a_frame(noise, planes)
     if settings.known_patterns is not None:
         dataset = resources.enter_context(open_dataset(settings.known_patterns))
         scale = max(dataset.sizes["Y"] // whole[0], 1)

@@ -28,7 +28,7 @@ from ..vocabulary.wording import in_a_form, label
 
 #: Those that a file can state.
 STATED = ("na", "wavelength_nm", "pixel_size_nm", "offset")
-IN_VIEW = (*STATED, "method", "calibration", "movie", "volume", "pattern_axis", "xi", "epsilon")
+IN_VIEW = (*STATED, "method", "calibration", "movie", "volume", "pattern_axis", "layout", "xi", "epsilon")
 #: The powers of ten between which the sliders run, and their steps to each.
 RANGES, STEPS = {"xi": (-7, -1), "epsilon": (-3, 0)}, 10
 _SWITCH = {"yes": True, "no": False}
@@ -40,6 +40,7 @@ _UNSET = {
     "excitation_nm": "the file's, or the wavelength",
     "illumination_na": "the NA",
     "psf_pixel_size_nm": "as its file says",
+    "layout": "as the frames show",
     "window_step": "one whole image",
     **dict.fromkeys(("volume", "movie", "even_bleaching"), "no"),
     "join": "if they belong together",
@@ -65,7 +66,7 @@ class Form(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.fields: dict[str, Any] = {
-            name: self._field(option) for name, option in OPTIONS.items() if name not in ("report", "layout", "roi")
+            name: self._field(option) for name, option in OPTIONS.items() if name not in ("report", "roi")
         }
         self.origins, self.sliders = {name: QLabel() for name in STATED}, {name: self._slider(name) for name in RANGES}
         self.browsers = {name: self._browser(name) for name in self.fields if OPTIONS[name].is_path}
@@ -174,7 +175,8 @@ class Form(QWidget):
             self.set(name, self._from_file.get(name, "" if typed == before.get(name) else typed))
 
     def ask_for_axis(self, asked: bool) -> None:
-        self._rows.setRowVisible(IN_VIEW.index("pattern_axis"), asked or bool(self.fields["pattern_axis"].text()))
+        for name in ("pattern_axis", "layout"):
+            self._rows.setRowVisible(IN_VIEW.index(name), asked or bool(self.fields[name].text()))
 
     def show_chosen(self, name: str, value: float | None, tunable: bool) -> None:
         """Where an automatic regularizer came out."""

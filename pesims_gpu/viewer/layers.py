@@ -21,6 +21,7 @@ from ..io.metadata import Metadata
 from ..io.opening import READERS, one_source
 from ..io.planes import parse_roi
 from ..io.provenance import is_result
+from ..io.sim_layouts import unfolded
 from ..series.reconstruction import stem
 from ..series.request import region, saved_layers
 from .placing import placed
@@ -155,7 +156,7 @@ def _result(path: Path) -> list[LayerData]:
 
 def _frames(path: Path) -> list[LayerData]:
     """A file that states no pixel size takes that of its own result, if one is open."""
-    dataset = open_dataset(path)
+    dataset = unfolded(open_dataset(path))
     for record in filter(
         None, (each.metadata.get("provenance") for each in _open_layers() if each.units[-1] != "pixel")
     ):

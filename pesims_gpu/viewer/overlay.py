@@ -11,8 +11,9 @@ import numpy as np
 
 from ..errors import InputError, SettingsError
 from ..io import open_dataset
-from ..io.dataset import UNNAMED
+from ..io.dataset import UNNAMED, Dataset
 from ..io.metadata import Metadata
+from ..series.reconstruction import stem
 from . import layers, placing
 from .layers import KEY, Raw
 from .pictures import Picture
@@ -29,7 +30,9 @@ _INHERITED = ("na", "wavelength_nm", "excitation_nm", "pixel_size_nm", "offset",
 
 def holds_frames(layer: Any) -> bool:
     is_image = layer._type_string == "image" and not layer.multiscale and not layer.rgb
-    return bool(is_image and layer.ndim > 2 and layer.metadata.get(KEY, True))
+    raw = layer.metadata.get(KEY, True)
+    # One picture from a file may hold its frames side by side.
+    return bool(is_image and raw and (layer.ndim > 2 or getattr(raw, "data", None) is layer.data))
 
 
 def _from_its_file(layer: Any) -> Raw | None:
@@ -78,6 +81,29 @@ def beyond_the_source(layer: Any) -> tuple[dict[str, Any], dict[str, str]]:
     if raw.stated.pixel_size_nm is None and (pixel := placing.pixel_size_nm(layer)):
         options["pixel_size_nm"], origins["pixel_size_nm"] = pixel, "the layer's scale"
     return options, origins
+
+
+def unfold(viewer: Any, layer: Any, dataset: Dataset) -> bool:
+    """Show the frames with their angles and phases as the `dataset` has them. False if the layer already does.
+
+    A file's layers are replaced. Any other layer is the user's own, and is only hidden.
+    """
+    raw, sliders = raw_of(layer), layers.sliders_of(dataset)
+    shape = tuple(dataset.sizes[axis] for axis in sliders + "YX")
+    if not set("AH") & set(sliders + raw.sliders) or (sliders, shape) == (raw.sliders, layer.data.shape):
+        return False
+    old = [each for each in viewer.layers if getattr(each.metadata.get(KEY), "source", None) is raw.source]
+    is_file = isinstance(raw.source, Path)
+    name = stem(raw.source) if is_file else f"{layer.name} unfolded"
+    for data, keywords, _ in layers.layers_of(dataset, name, raw.source, raw.stated):
+        if not is_file:
+            keywords["metadata"][KEY] = Raw(data, sliders, 0, data, raw.stated)
+            keywords["scale"][-2:], keywords["units"][-2:] = layer.scale[-2:], layer.units[-2:]
+        for each in old if is_file else ():
+            viewer.layers.remove(each)
+        layer.visible, old = False, []
+        viewer.add_image(data, **keywords)
+    return True
 
 
 def current_frame(viewer: Any, layer: Any) -> dict[str, int]:

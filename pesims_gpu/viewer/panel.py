@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import html
 import math
 from collections.abc import Callable, Sequence
@@ -25,8 +26,9 @@ from qtpy.QtWidgets import (
 from ..batch.outcome import Failure
 from ..errors import InputError
 from ..io import open_dataset
-from ..io.dataset import AXIS_NAMES
+from ..io.dataset import AXIS_NAMES, Dataset
 from ..io.pattern_axis import find_pattern_axes
+from ..io.sim_layouts import as_options_say
 from ..series.reconstruction import stem
 from ..vocabulary.method_table import METHODS
 from ..vocabulary.wording import in_a_form
@@ -58,6 +60,7 @@ class Panel(QScrollArea):
         self.spectrum = QLabel()
         self.follower: following.Follower | None = None
         self._layers: list[Any] = []
+        self._is_unfolding = False
         self._previewed: tuple[Any, Raw, str, dict[str, int]] | None = None
         actions = {
             "Draw region": (self.draw_region, "Drag a rectangle over the frames, to preview that part."),
@@ -130,7 +133,7 @@ class Panel(QScrollArea):
 
     def _complain(self, message: str) -> None:
         self._say("", [message], "error")
-        if "--pattern-axis" in message:
+        if "--pattern-axis" in message or "--layout" in message:
             self.form.ask_for_axis(True)
 
     def _attempt(self, action: Callable[[], None]) -> None:
@@ -196,12 +199,29 @@ class Panel(QScrollArea):
             self.choice.setItemText(index, layer.name)
         self._enable()
 
+    def _opened(self) -> Dataset | None:
+        """The chosen frames, as a run would take them. None if they had to be shown in new layers first."""
+        layer, raw = self.layer, overlay.raw_of(self.layer)
+        options = overlay.beyond_the_source(layer)[0] | self.form.options()
+        with contextlib.ExitStack() as held:
+            dataset = held.enter_context(open_dataset(raw.source, **{name: options.get(name) for name in _READING}))
+            is_file = isinstance(raw.source, Path)
+            if is_file or (layer.visible and not set("AH") & set(dataset.axes)):
+                dataset = as_options_say(dataset, options if is_file else self.form.options())
+            self._is_unfolding = True
+            try:
+                is_replaced = overlay.unfold(self.viewer, layer, dataset)
+            finally:
+                self._is_unfolding = False
+            held.pop_all()
+        return None if is_replaced else dataset
+
     def _describe(self) -> None:
         def describe_layer() -> None:
-            more, origins = overlay.beyond_the_source(self.layer)
-            reading = {name: (more | self.form.options()).get(name) for name in _READING}
-            with open_dataset(overlay.raw_of(self.layer).source, **reading) as dataset:
-                self.form.fill(dataset.metadata, more, origins)
+            if (dataset := self._opened() or self._opened()) is None:
+                return
+            with dataset:
+                self.form.fill(dataset.metadata, *overlay.beyond_the_source(self.layer))
                 self.form.ask_for_axis(False)
                 options, sizes = self.form.options(), dataset.sizes
                 axes = find_pattern_axes(dataset, options.get("pattern_axis"), volume=bool(options.get("volume")))
@@ -209,6 +229,8 @@ class Panel(QScrollArea):
                 frames = f"{math.prod(sizes[axis] for axis in axes)} frames of {sizes['Y']} x {sizes['X']} pixels"
                 self._say(f"Each image will be made from {frames}{''.join(others)}.", list(map(str, dataset.warnings)))
 
+        if self._is_unfolding:
+            return
         self._previewed = None
         self.spectrum.clear()
         self._attempt(describe_layer)
@@ -216,7 +238,7 @@ class Panel(QScrollArea):
     def _option_changed(self, name: str) -> None:
         if self._layers and self.parent() is not None:  # the layer remembers it for the next panel
             self.layer.metadata[TYPED] = self.form.typed()
-        if name in (*_READING, "pattern_axis", "volume") and self._layers:
+        if name in (*_READING, "layout", "pattern_axis", "patterns_per_image", "volume") and self._layers:
             self._describe()
         elif name == "method":
             for each in TUNABLE:

@@ -65,10 +65,10 @@ class Session:
     def preview(self, raw: Raw, options: Options, where: dict[str, int], again: bool, progress: Progress) -> Shown:
         """Of the plane that holds the frame at `where`. `again` keeps the patterns, if the options allow."""
         if options.get("volume"):  # which says that z holds no patterns
-            with Acquisition(raw.source, _checked(options)) as acquisition:
+            with Acquisition(raw.source, _checked(raw, options)) as acquisition:
                 options = options | {"pattern_axis": acquisition.planes.pattern_axes}
         options = _checked(
-            {name: value for name, value in options.items() if name not in ("volume", "movie", "even_bleaching")}
+            raw, {name: value for name, value in options.items() if name not in ("volume", "movie", "even_bleaching")}
         )
         with Acquisition(raw.source, options) as acquisition:
             plane = acquisition.planes.at({"C": raw.channel} | where)
@@ -88,7 +88,7 @@ class Session:
         """The whole stack, into a scratch file, so that a long series needs no memory."""
         available = request.saved_layers(options | {"save": "all"})
         saved = [*(each for each in ("widefield", "residual") if each in available), *request.saved_layers(options)]
-        self._preview, options = None, _checked(options | {"save": ",".join(dict.fromkeys(saved))})
+        self._preview, options = None, _checked(raw, options | {"save": ",".join(dict.fromkeys(saved))})
         with Acquisition(raw.source, options) as acquisition:
             run = Run(raw, name, options, _scratch())
             record = reconstruction.run(self._executor, acquisition, run.path, False, progress)
@@ -126,7 +126,7 @@ class Session:
 
     def export(self, raw: Raw, options: Options, path: Path) -> Path:
         """A job file for `pesims batch --job`. Frames that are only in memory are saved beside it."""
-        options, source = _checked(options), raw.source
+        options, source = _checked(raw, options), raw.source
         with Acquisition(source, options) as acquisition:
             acquisition.require_not_an_input(path)
             if not isinstance(source, Path):
@@ -138,9 +138,9 @@ class Session:
         return path
 
 
-def _checked(options: request.Options) -> dict[str, Any]:
-    """A result lies over the layer's own frames, so they are taken as the layer shows them."""
-    return request.checked({**options, "layout": "none"})
+def _checked(raw: Raw, options: request.Options) -> dict[str, Any]:
+    """A file is unfolded as its layer was. Frames that are only in a layer are taken as it shows them."""
+    return request.checked(options if isinstance(raw.source, Path) else {**options, "layout": "none"})
 
 
 def _as_one_input(source: Path) -> Path:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -26,7 +27,7 @@ from ..planning.budget import BASELINE, FREE_SHARE
 from ..result import DataWarning, Volume
 from ..settings import Settings
 from ..tiling.stitching import add_tile
-from . import calibration
+from . import calibration, faults, steadying
 from .box import Box
 from .gathering import Gathered, gather
 from .views import Views, VolumeModel
@@ -64,20 +65,25 @@ def _require_a_series(planes: Sequence[Any]) -> None:
 
 def _solve(
     backend: Backend, gathered: Gathered, model: VolumeModel, block: boxes.Block, upsampling: int, part: Part
-) -> list[np.ndarray]:
-    """The block's part of the volume, and of the mean's own solution."""
+) -> tuple[list[np.ndarray], bool]:
+    """The block's part of the volume and of the mean's own solution, and whether the other views contradict that."""
     box = Box(backend, model.focus, block, part=part)
     views = Views(box, gathered, model)
-    solver = calibration.solved_mean(box, model.focus, views.mean())
+    solver = calibration.solved_mean(box, model.focus, mean := views.mean())
     alone = box.deliver(solver.debiased * model.unit, upsampling)
-    others = views.bands(solver) if gathered.bands else [views.section(*model.section)] if model.section else []
+    others = (
+        views.bands(solver) if model.profiles is not None else [views.section(*model.section)] if model.section else []
+    )
+    before, is_alone = calibration.misfit_of(box, solver, mean)[0], True
     for view in others:
         solver.add(view)
+        is_alone = False
     del views
-    solver.advance(calibration.STEPS[1])
-    image = box.deliver(solver.debiased * model.unit, upsampling)
+    solver.advance(0 if is_alone else calibration.STEPS[1])
+    disagrees = calibration.misfit_of(box, solver, mean)[0] > max(calibration.CONTRADICTING * before, 1)
+    image = alone if is_alone or disagrees else box.deliver(solver.debiased * model.unit, upsampling)
     part.finish()
-    return [image, alone]
+    return [image, alone], disagrees
 
 
 def _add_block(backend: Backend, whole: np.ndarray, block: boxes.Block, part: np.ndarray, upsampling: int) -> None:
@@ -85,12 +91,33 @@ def _add_block(backend: Backend, whole: np.ndarray, block: boxes.Block, part: np
         add_tile(backend.host, whole[plane], block[1:], image * share, upsampling)
 
 
+def _steadied(
+    backend: Backend,
+    planes: Stacks,
+    gathered: Gathered,
+    focus: Focus,
+    block: boxes.Block,
+    wanted: bool,
+    scratch: Scratch,
+) -> tuple[dict[str, float], list[DataWarning]]:
+    """Check that it is a focal series, and undo its moves if that is `wanted`. Gives measurements and warnings."""
+    region = tuple(slice(span.start, span.start + span.length) for span in block)
+    detail = steadying.Detail(gathered, focus, region)
+    found = [*faults.swapped_axes(planes, region, focus)] or [
+        *faults.stuck_stage(detail, gathered.mean, focus, region[0].start)
+    ]
+    if found or not wanted:
+        return {}, found
+    steadying.undo(backend, gathered, moves := steadying.measure(gathered, focus, detail), scratch)
+    return steadying.described(moves, focus, len(planes))
+
+
 def _calibrated(
-    backend: Backend, gathered: Gathered, focus: Focus, fit_pupil: bool, part: Part
+    backend: Backend, gathered: Gathered, focus: Focus, block: boxes.Block, fit_pupil: bool, part: Part
 ) -> tuple[VolumeModel, list[DataWarning]]:
     """Its region is the smallest box that there is, so there is nothing to fall back on."""
     try:
-        return calibration.calibrate(backend, gathered, focus, fit_pupil, part)
+        return calibration.calibrate(backend, gathered, focus, block, fit_pupil, part)
     except Exception as error:
         if not backend.is_out_of_memory(error):
             raise
@@ -109,18 +136,23 @@ def _solved(
     wholes: tuple[np.ndarray, ...],
     part: Part,
     scratch: Scratch,
-) -> bool:
-    """Fill the `wholes`. If the memory runs out in spite of the plan, they are left empty, and the answer is False."""
+) -> list[DataWarning] | None:
+    """Fill the `wholes`. If the memory runs out in spite of the plan, they are left empty, and the answer is None."""
     focus, upsampling = model.focus, wholes[0].shape[1] // gathered.mean.shape[1]
     needed = boxes.box_bytes(blocks[0], focus.optics, focus.reach, np.dtype(backend.real).itemsize)
     at_once = min(max(int(budget / needed), 1), backend.threads, len(blocks))
 
-    def solve(block: boxes.Block) -> list[np.ndarray]:
+    warnings: list[DataWarning] = []
+
+    def solve(block: boxes.Block) -> tuple[list[np.ndarray], bool]:
         return _solve(backend, gathered, model, block, upsampling, part.divided(len(blocks), sum(calibration.STEPS)))
 
     try:
         for group in (blocks[first : first + at_once] for first in range(0, len(blocks), at_once)):
-            for block, parts in zip(group, (backend.map if at_once > 1 else map)(solve, group), strict=True):
+            for block, (parts, disagrees) in zip(
+                group, (backend.map if at_once > 1 else map)(solve, group), strict=True
+            ):
+                warnings = [calibration.DISAGREE] if disagrees else warnings
                 for whole, own in zip(wholes, parts, strict=True):
                     _add_block(backend, whole, block, own, upsampling)
                 scratch.evict()
@@ -128,12 +160,12 @@ def _solved(
         if not backend.is_out_of_memory(error):
             raise
     else:
-        return True
+        return warnings
     backend.release()
     for plane in itertools.chain(*wholes):
         plane[...] = 0
         scratch.evict()
-    return False
+    return None
 
 
 def _widefield(backend: Backend, gathered: Gathered, out: np.ndarray, scratch: Scratch) -> None:
@@ -200,13 +232,14 @@ def reconstruct_on(
     with backend.active(), blas.one_thread(), meter.reporting():
         backend.begin("volume")
         with timed("calibration"):
+            block = calibration.calibration_region(gathered, focus)
+            moved, found = _steadied(backend, planes, gathered, focus, block, settings.calibrate, scratch)
             part = Part(meter, itself, 5 * calibration.STEPS[0])
-            model, warnings = _calibrated(backend, gathered, focus, fit_pupil, part)
+            model, warnings = _calibrated(backend, gathered, focus, block, fit_pupil, part)
             part.finish()
         with timed("volume"):
-            while not _solved(
-                backend, gathered, model, blocks, budget, (image, alone), Part(meter, 1 - itself), scratch
-            ):
+            solved = functools.partial(_solved, backend, gathered, model)
+            while (doubts := solved(blocks, budget, (image, alone), Part(meter, 1 - itself), scratch)) is None:
                 budget = SMALLER * boxes.box_bytes(blocks[0], optics, focus.reach, itemsize)
                 blocks = boxes.blocks(shape, optics, focus.reach, itemsize, budget)
             _widefield(backend, gathered, widefield, scratch)
@@ -217,22 +250,20 @@ def reconstruct_on(
     if focus.z_step_nm > COARSE * focus.axial_width_nm:
         message = f"the z step of {focus.z_step_nm:g} nm is too coarse to resolve more in depth than widefield does"
         warnings.append(DataWarning("coarse-step", message, f"record steps of {focus.best_step_nm:.0f} nm"))
-    kept = {
-        name: getattr(reference, name)
-        for name in ("pixel_size_nm", "optics", "device", "backend_reason", "measurements")
-    }
+    kept = {name: getattr(reference, name) for name in ("pixel_size_nm", "optics", "device", "backend_reason")}
     if fit_pupil:
         measured = dataclasses.replace(settled.calibration, pupil_in_depth=Pupil(*map(float, model.focus.pupil)))
         settled = dataclasses.replace(settled, calibration=measured)
     volume = Volume(
         **images,
         **kept,
+        measurements={**reference.measurements, **moved},
         covariance=None,
         shading=None,
         patterns=None,
         settings=dataclasses.replace(reference.settings, memory_limit=settings.memory_limit),
         timings=timed.seconds(),
-        warnings=(*gathered.warnings, *warnings),
+        warnings=(*found, *gathered.warnings, *warnings, *doubts),
         method_reason=reference.method_reason,
         fit=reference.fit,
         z_step_nm=focus.z_step_nm,

@@ -20,9 +20,9 @@ from ..planning.tiles import Span
 from ..result import DataWarning
 from ..tiling.regions import best_region
 from .box import Box
-from .gathering import Gathered
+from .gathering import Gathered, aperture_of
 from .solver import Solver, View
-from .views import Views, VolumeModel
+from .views import Views, VolumeModel, plane_phases
 
 #: The calibration region's side in PSF widths, and its depth in reaches of the focus.
 REGION, REGION_DEPTH = 30.0, 4
@@ -33,6 +33,8 @@ STEPS = 12, 12
 #: The aberrations that are tried lie `STRIDE` radians apart, up to `MOST_ABERRATION`. The mean alone needs only the
 #: share `RATE` of the samples along each axis.
 STRIDE, MOST_ABERRATION, RATE = 0.2, 1.0, 0.65
+#: The aperture that the plane's fit found is tried if it is under this share of the stated one.
+NARROWER = 0.97
 #: An aberration is believed if it lowers the misfit by this share.
 SUPPORT = 0.02
 #: A section's weight times the variance of what the mean does not bear out. By trial: for most light,
@@ -41,9 +43,19 @@ SECTION_TRUST = (0.8, 5.0)
 #: A sound volume leaves less than `MOST_UNEXPLAINED` of the mean's detail unexplained, beyond the noise, and its other
 #: views correlate with that detail by more than `LEAST_LIKENESS`.
 MOST_UNEXPLAINED, LEAST_LIKENESS = 0.1, 0.4
+#: Where the detail has this many times the noise's power, half of that likeness, squared, is lost to noise.
+NOISY = 5.0
+#: Views that raise the mean's misfit by this factor, and above the noise, contradict it.
+CONTRADICTING = 1.2
+_REMEDY = "check the z step, the refractive index and the NA, and that the specimen kept still"
+DISAGREE = DataWarning(
+    "residual",
+    "what the patterns show does not agree with the widefield planes, so those were only deconvolved there",
+    _REMEDY,
+)
 
 
-def _calibration_region(gathered: Gathered, focus: Focus) -> Block:
+def calibration_region(gathered: Gathered, focus: Focus) -> Block:
     """Where the planes differ most."""
     shape, unit = gathered.mean.shape, 1 / focus.optics.detection_cutoff
     lengths = [
@@ -93,7 +105,7 @@ def solved_mean(box: Box, focus: Focus, mean: View) -> Solver:
     return solver
 
 
-def _misfit(box: Box, solver: Solver, mean: View) -> tuple[float, float]:
+def misfit_of(box: Box, solver: Solver, mean: View) -> tuple[float, float]:
     """Of the mean's detail, and that detail's own power, over the noise's variance."""
     left = _detail(box, (mean.image - solver.seen(mean.filter)) * (mean.trust > 0))
     products = _products(box, box.xp.sqrt(mean.trust), left, _detail(box, mean.image)).real * mean.weight
@@ -105,10 +117,14 @@ def _aberrated(views: Views, focus: Focus) -> Focus:
 
     def misfit(trial: Focus) -> float:
         mean = views.mean(trial)
-        return _misfit(views.box, solved_mean(views.box, trial, mean), mean)[0]
+        return misfit_of(views.box, solved_mean(views.box, trial, mean), mean)[0]
 
     if focus != focus.ideal:  # a bead's, which may have been recorded in the other direction
         return min(focus, focus.reversed, key=misfit)
+
+    if (aperture := aperture_of(views.gathered.reference)) < NARROWER:
+        # Defocus may have fooled the plane's fit.
+        focus = min(focus, focus.changed(aperture=round(aperture, 3)), key=misfit)
 
     def at(strides: float) -> Focus:
         return focus.changed(spherical=round(strides * STRIDE, 3))
@@ -129,11 +145,15 @@ def _profiles(views: Views, solver: Solver) -> tuple[np.ndarray, float]:
     spectrum, profiles, likeness = views.whole_spectrum(solver.specimen), [], 0.0
     for index in range(len(views.waves)):
         image, where, transfer = views.band(index)
-        products = _products(
-            views.box, where, *(views.expected(spectrum, transfer, each) for each in views.shapes(index)), image
+        expected = [views.expected(spectrum, transfer, each) for each in views.shapes(index)]
+        products = _products(views.box, where, *expected, image)
+        normal = products[:3, :3] + np.eye(3) * (1e-3 * products[:3, :3].trace() + 1e-30)
+        planes = views.box.backend.download(
+            views.box.xp.stack([(each.conj() * image * where).mean((1, 2)) for each in expected])
         )
-        normal, right = products[:3, :3], products[:3, 3]
-        profile = np.linalg.solve(normal + np.eye(3) * (1e-3 * normal.trace() + 1e-30), right)
+        turns = plane_phases(np.linalg.solve(np.linalg.cholesky(normal), planes).T)
+        right = planes @ turns.conj() / len(turns) / max(float(where.mean()), 1e-30)
+        profile = np.linalg.solve(normal, right)
         likeness = max(likeness, math.sqrt(abs(right.conj() @ profile / (products[3, 3] + 1e-30))))
         # Its phase is set in each box. What matters is that the waves of one view agree at the focus.
         profiles.append(profile * np.exp(-1j * np.angle(profile[abs(profile).argmax()])))
@@ -156,9 +176,8 @@ def _section(views: Views, solver: Solver) -> tuple[tuple[float, float], float]:
 
 
 def calibrate(
-    backend: Backend, gathered: Gathered, focus: Focus, fit_pupil: bool, part: Part
+    backend: Backend, gathered: Gathered, focus: Focus, block: Block, fit_pupil: bool, part: Part
 ) -> tuple[VolumeModel, list[DataWarning]]:
-    block = _calibration_region(gathered, focus)
     box, coarse = Box(backend, focus, block, 1, part), Box(backend, focus, block, RATE, part)
     if fit_pupil:
         focus = _aberrated(Views(coarse, gathered, _scaled(coarse, gathered, focus)), focus)
@@ -171,14 +190,10 @@ def calibrate(
     elif gathered.sections is not None:
         section, likeness = _section(views, solver)
         model = dataclasses.replace(model, section=section)
-    left, power = _misfit(box, solver, mean)
-    remedy = "check the z step, the refractive index and the NA, and that the specimen kept still"
+    left, power = misfit_of(box, solver, mean)
     if left > 1 + MOST_UNEXPLAINED * power:
         message = f"the volume leaves {left / power:.0%} of the planes' detail unexplained, so its model does not hold"
-        return model, [DataWarning("residual", message, remedy)]
-    if likeness < LEAST_LIKENESS:
-        message = (
-            "what the patterns show does not agree with the widefield planes, so the volume gains little from them"
-        )
-        return model, [DataWarning("residual", message, remedy)]
+        return model, [DataWarning("residual", message, _REMEDY)]
+    if likeness < LEAST_LIKENESS * math.sqrt(power / (power + NOISY)):
+        return dataclasses.replace(model, profiles=None, section=None), [DISAGREE]
     return model, []

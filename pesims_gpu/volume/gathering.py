@@ -29,7 +29,7 @@ from ..pipeline.planner import Planner, Sequel
 from ..preprocess.summary import Screened
 from ..result import DataWarning, Result, at_places
 from ..settings import Settings
-from .bands import Separated, phases_of, separate
+from .bands import Separated, phases_of, separate, sets_of_waves
 from .reference import Reference, recognise
 
 #: Of the time, for the progress bar.
@@ -46,7 +46,11 @@ class Gathered:
 
     Attributes:
         reference, precedent: the reconstruction of the stack that showed the light, and what it settled.
+        waves: (count, 2), in cycles per camera pixel.
         bands: for each wave, the real and the imaginary part.
+        centrals: each set's own mean, if there are several sets, and `shares` has their shares of the light.
+        sets: to which each wave belongs.
+        depths: by how many planes each set shows the specimen further on.
         noise: (1 + waves, planes): each image's variance over that of one frame; infinite where it is missing.
         gains: each plane's brightness, as the dye bleaches and the lamp flickers.
         camera: a pixel's dark variance, and the gain on its counts.
@@ -55,6 +59,7 @@ class Gathered:
     reference: Result
     precedent: Precedent
     mean: np.ndarray
+    waves: np.ndarray
     bands: list[tuple[np.ndarray, np.ndarray]]
     sections: np.ndarray | None
     noise: np.ndarray
@@ -62,6 +67,10 @@ class Gathered:
     gains: np.ndarray
     camera: list[float]
     warnings: list[DataWarning]
+    centrals: list[np.ndarray]
+    shares: np.ndarray
+    sets: list[int]
+    depths: np.ndarray
 
 
 def _gains(levels: np.ndarray, lit: np.ndarray) -> np.ndarray:
@@ -88,7 +97,7 @@ def _reference(
 
         def separating(screened: Screened, outcome: Outcome, inspection: Inspection) -> None:
             keep(screened, outcome, inspection)
-            separated.append(separate(screened, phases_of(outcome.fit, outcome.light, stack.shape[0])))
+            separated.append(separate(screened, phases_of(outcome.fit, outcome.light, stack.shape[0])[1]))
 
         attempts.append((reconstruct_on(stack, settings=settings, keep=separating), separated[-1]))
         return attempts[-1][0]
@@ -99,6 +108,26 @@ def _reference(
         plain = dataclasses.replace(settings, method="refined", method_origin="auto", calibration=None)
         result, settled = next_plane.reconstruct(one, plain, None, follows_order=False)
     return Reference(result, settled, plane, next(own for each, own in attempts if each.image is result.image))
+
+
+def aperture_of(result: Result) -> float:
+    """As one plane has shown it, over the stated one."""
+    return result.fit.pupil["aperture"] if result.fit else result.measurements.get("aperture", 1)
+
+
+def _of_the_reference(chosen: Reference, named: list[str]) -> list[DataWarning]:
+    """Those of its warnings that hold for the series."""
+    result, passed = chosen.result, {*_OF_THIN_SPECIMENS, *named}
+    if aperture_of(result) > 1:  # defocus narrows the band, and never widens it
+        passed.discard("optics-mismatch")
+    if chosen.plane is None:  # a blend of planes has less noise than any, and the volume compares the angles itself
+        passed |= {"uneven-angles", "drift"}
+    return [
+        each
+        for each in result.warnings
+        if each.code not in passed
+        and not (chosen.plane is None and each.code == "offset" and "too low" in each.message)
+    ]
 
 
 def _of_a_plane(phases: np.ndarray, sectioned: bool, planner: Planner, screened: Screened) -> tuple[Separated, Any]:
@@ -133,14 +162,15 @@ def gather(
         planes, 1 / optics.detection_cutoff, functools.partial(_reference, reconstruct_on, settings, precedent)
     )
     reference, fit, count, (frames, *field) = chosen.result, chosen.result.fit, len(planes), planes[0].shape
-    phases = phases_of(fit, chosen.precedent.calibration.light, frames)
+    waves, phases = phases_of(fit, chosen.precedent.calibration.light, frames)
     # Frames that the reference left out have no known phase.
     unknown = np.flatnonzero(fit.brightness == 0).tolist() if fit and phases.size else []
     settings = dataclasses.replace(chosen.precedent.apply(settings), skip_frames=(*settings.skip_frames, *unknown))
-    images = [scratch.new((count, *field)) for _ in range(1 + 2 * phases.shape[1])]
+    images = [scratch.new((count, *field)) for _ in chosen.separated.images]
     sections = None if phases.size or (fit and fit.light == "even") else scratch.new((count, *reference.image.shape))
     noise, has_section, levels = np.full((1 + phases.shape[1], count), np.inf), np.zeros(count, bool), np.zeros(count)
     warnings: dict[int, Sequence[DataWarning]] = {}
+    totals = np.zeros(len(images))
     cameras, action = np.zeros((count, 2)), functools.partial(_of_a_plane, phases, sections is not None)
 
     def within(plane: int, done: float) -> None:
@@ -155,7 +185,8 @@ def gather(
                     backend, action, planes[z], optics, settings, told, least_upsampling, Sequel(confirms=False)
                 )
             noise[:, z], cameras[z], warnings[z] = own.noise, own.camera, own.warnings
-            levels[z] = own.images[0].mean(dtype=float)
+            totals += (means := own.images.mean((1, 2), dtype=float))
+            levels[z] = means[0]
             for stored, image in zip(images, own.images, strict=True):
                 stored[z] = image
             if sections is not None and section is not None:
@@ -170,13 +201,17 @@ def gather(
     blank = DataWarning("blank-plane", "the plane has no light, and was filled in from the others", "check the shutter")
     warnings |= dict.fromkeys(np.flatnonzero(~lit).tolist(), (blank,))
     named = list(at_places("z", warnings))
-    passed = (*_OF_THIN_SPECIMENS, *(each.code for each in named))
-    named += [each for each in reference.warnings if each.code not in passed]
-    bands = list(zip(images[1::2], images[2::2], strict=True))
+    named += _of_the_reference(chosen, [each.code for each in named])
+    end = 1 + 2 * phases.shape[1]
+    bands, shares = (
+        list(zip(images[1:end:2], images[2:end:2], strict=True)),
+        totals[end:] if len(images) > end else np.ones(1),
+    )
     return Gathered(
         reference,
         chosen.precedent,
         images[0],
+        waves,
         bands,
         sections,
         noise,
@@ -184,4 +219,8 @@ def gather(
         _gains(levels, lit),
         np.median(cameras[lit], 0).tolist(),
         named,
+        images[end:],
+        shares / shares.sum(),
+        sets_of_waves(phases),
+        np.zeros(len(shares)),
     )

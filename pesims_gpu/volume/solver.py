@@ -29,7 +29,7 @@ NEIGHBOURHOOD, MOST_RAISING = 2.0, 1.5
 #: That rests on the frequencies below `SMOOTH` cutoffs, and is not believed below a chi squared of `DOUBT`.
 SMOOTH, DOUBT = 0.15, 3.0
 #: This share of a shortfall may be the error of the PSF's far skirt, which a box cuts off.
-PSF_ERROR = 0.03
+PSF_ERROR = 0.04
 
 
 @dataclass(frozen=True)

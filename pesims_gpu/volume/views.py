@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.ndimage
 
 from ..arrays import Array
 from ..backends import fourier
@@ -28,6 +29,8 @@ HAZE, HAZE_POWER = 0.1, 2.0
 LEAST_ERROR = 0.015
 #: In PSF widths: the rim in which a band shows the field's edge, and the spacing of the nodes of a wave's phase.
 RIM, PHASE_SPACING = 0.5, 8.0
+#: The weight of the planes around it in the phase of a plane's wave.
+NEIGHBOURS = 0.5
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,16 @@ class VolumeModel:
     section: tuple[float, float] | None = None
 
 
+def plane_phases(products: np.ndarray) -> np.ndarray:
+    """The phasor of each plane that makes its row of (planes, any) most like the others. Their mean phase is 0.
+
+    A plane with little in focus follows its neighbours.
+    """
+    own = products @ np.linalg.svd(products, full_matrices=False)[2][0].conj()
+    own = own + NEIGHBOURS * scipy.ndimage.gaussian_filter1d(own, 1.5, mode="constant") + 1e-3 * own.mean()
+    return np.asarray(np.exp(1j * np.angle(own * own.sum().conj())))
+
+
 def _far(frequency: np.ndarray) -> np.ndarray:
     return np.asarray(FAR_POWER * np.exp(-((frequency / FAR) ** 2)))
 
@@ -56,7 +69,7 @@ def _far(frequency: np.ndarray) -> np.ndarray:
 class Views:
     def __init__(self, box: Box, gathered: Gathered, model: VolumeModel) -> None:
         self.box, self.gathered, self.model, self._upload = box, gathered, model, box.backend.upload
-        self._table = model.focus.transfer(box.depths)
+        self._table, self.waves = self._mean_table(model.focus), gathered.waves
         span, camera = box.block[0], gathered.camera
         gains = np.pad(gathered.gains[span.start :][: span.length], box.reach, "edge")
         self._scale = self._upload(1 / (gains[:, None, None] * model.unit))
@@ -66,6 +79,14 @@ class Views:
         self._usual = float((camera[0] + camera[1] * model.level) * samples)
         counts = box.xp.maximum(self._mean / self._scale, 0.1 * model.level)
         self._variance = (camera[0] + camera[1] * counts) * (self._scale * model.unit) ** 2 * float(samples)
+
+    def _mean_table(self, focus: Focus) -> np.ndarray:
+        tables = [focus.transfer(self.box.depths + each) for each in self.gathered.depths]
+        return np.asarray(np.average(tables, 0, self.gathered.shares), tables[0].dtype)
+
+    def _depths(self, index: int) -> np.ndarray:
+        """As the set of one wave saw them."""
+        return np.asarray(self.box.depths + self.gathered.depths[self.gathered.sets[index]])
 
     def _fetch(self, images: np.ndarray) -> Array:
         return self.box.fetch(images, self.gathered.mean.shape) * self._scale
@@ -78,7 +99,7 @@ class Views:
         return View(image, trust, 1 / usual, filter, smooth)
 
     def mean(self, focus: Focus | None = None) -> View:
-        box, table = self.box, self._table if focus is None else focus.transfer(self.box.depths)
+        box, table = self.box, self._table if focus is None else self._mean_table(focus)
         filter, smooth = box.filter(box.looked_up(table, box.frequency)), _far(box.frequency)
         return self._weighed(self._mean, filter, self.gathered.noise[0], 0, smooth)
 
@@ -112,11 +133,6 @@ class Views:
     def is_sharp(self) -> bool:
         return self.is_explicit and getattr(self.gathered.reference.fit, "contrast", 0) > tuning.LOW_CONTRAST
 
-    @property
-    def waves(self) -> np.ndarray:
-        fit = self.gathered.reference.fit
-        return fit.waves if fit is not None and self.gathered.bands else np.empty((0, 2))
-
     def band(self, index: int) -> tuple[Array, Array, Array]:
         """Moved back by its wave; where it can be believed; and H_d(q + k), on whole spectra."""
         box, wave = self.box, self.waves[index]
@@ -124,14 +140,18 @@ class Views:
         down, across = (np.exp(-2j * np.pi * k * r) for k, r in zip(wave, box.positions(), strict=True))
         image = (real + 1j * imaginary) * self._upload(np.outer(down, across).astype(box.backend.complex))
         where = box.recorded(np.isfinite(self.gathered.noise[1 + index]) * 1.0, 2 * RIM)
-        return image, where, box.looked_up(self._table, box.frequencies(wave, half=False))
+        return (
+            image,
+            where,
+            box.looked_up(self.model.focus.transfer(self._depths(index)), box.frequencies(wave, half=False)),
+        )
 
     def shapes(self, index: int) -> np.ndarray:
         """(3, depths): those of `VolumeModel.profiles`. A wave that no axial beam can make has only the first."""
         focus, frequency = self.model.focus, float(np.hypot(*self.waves[index]))
         turns = 2 * np.pi * focus.lag(frequency / focus.optics.detection_cutoff, focus.optics.excitation_nm)
         possible = frequency < 0.6 * focus.optics.illumination_cutoff
-        beats = (possible * each(turns * self.box.depths) for each in (np.cos, np.sin))
+        beats = (possible * each(turns * self._depths(index)) for each in (np.cos, np.sin))
         return np.array([np.ones(len(self.box.depths)), *beats])
 
     def expected(self, spectrum: Array, transfer: Array, profile: np.ndarray) -> Array:
@@ -144,11 +164,17 @@ class Views:
         return self.box.along_z(self.box.backend.fft2(specimen.astype(self.box.backend.complex)))
 
     def _in_phase(self, image: Array, where: Array, expected: Array) -> Array:
-        """Waves bend across the field, and their frequency is not exact. The mean's solution shows by how much."""
-        nodes, product = self.box.nodes(self.box.grids.fine, PHASE_SPACING), (image.conj() * expected * where).sum(0)
-        real, imaginary = (nodes.gather(self.box.xp.ascontiguousarray(each)) for each in (product.real, product.imag))
-        real, imaginary = (nodes.spread(each + 0.05 * each.mean()) for each in (real, imaginary))
-        return image * ((real + 1j * imaginary) / (self.box.xp.hypot(real, imaginary) + 1e-30))
+        """Waves bend across the field, and creep from plane to plane. The mean's solution shows by how much."""
+        box, product = self.box, image.conj() * expected * where
+        nodes = box.nodes(box.grids.fine, PHASE_SPACING)
+        real, imaginary = box.backend.fetch(
+            *(nodes.gather(box.xp.ascontiguousarray(each)) for each in (product.real, product.imag))
+        )
+        turns = plane_phases((sums := real + 1j * imaginary).reshape(len(sums), -1))[:, None, None]
+        sums = (sums * turns.conj()).sum(0)
+        real, imaginary = (nodes.spread(self._upload(each + 0.05 * each.mean())) for each in (sums.real, sums.imag))
+        across = (real + 1j * imaginary) / (box.xp.hypot(real, imaginary) + 1e-30)
+        return image * across * self._upload(turns.astype(box.backend.complex))
 
     def _folded(self, spectra: Array) -> Array:
         """Those of a wave plus those of its opposite, as half spectra."""

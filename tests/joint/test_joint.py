@@ -253,7 +253,8 @@ def test_a_series_keeps_its_method_optics_and_scale_and_saves_what_was_learnt(tm
     assert [
         image.sum() / each.truth.sum() for image, each in zip(layers["reconstruction"], scenes, strict=False)
     ] == pytest.approx([1] * 3, abs=0.05)
-    assert all(np.array_equal(each, layers["psf"][0]) for each in layers["psf"])
+    assert all(np.array_equal(each, layers["psf"][0]) for each in layers["psf"][:3])
+    assert {each["code"]: each["where"] for each in record["warnings"]}["no-structure"] == "at time 3"
     assert layers["pattern"].shape == layers["residual"].shape == (4, 80, 80)
     assert all(
         title in (tmp_path / "out.html").read_text()

@@ -32,7 +32,7 @@ def test_a_newcomer_sees_a_result_in_two_clicks(app):
     assert any("Reconstruct" in name for name in app.viewer.window.dock_widgets)
     assert (app.panel.form.options(), set(app.panel.form.fields)) == (
         {"method": "auto"},
-        set(TABLE) - {"report", "layout", "roi"},
+        set(TABLE) - {"report", "roi"},
     )
     app.press("Preview")
     assert app.said.startswith("Method: joint")

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import io
+import math
+import struct
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
+from ...errors import InputError
 from ..dataset import Dataset
 from ..lazy import Stored
 from ..metadata import Metadata, nanometres, number
@@ -15,13 +18,36 @@ from . import Wanted, library
 from .arrays import labelled
 
 _DV_MARKS = (b"\xa0\xc0", b"\xc0\xa0")
+#: The orders of a DV file's sections, by its sequence field, with the fastest axis first.
+_SEQUENCES = (
+    "ZTCP", "CZTP", "ZCTP", "ZPCT", "ZCPT", "CZPT", "CPTZ", "PCTZ",
+    "PTCZ", "PZCT", "PCZT", "CPZT", "CTPZ", "TCPZ", "TPCZ",
+)  # fmt: skip
 #: No light microscope has pixels outside these limits. A number between them may be in nanometres.
 SMALLEST_ANGSTROMS, LARGEST_MICROMETRES = 200, 20
 
 
-def _read_dv(path: Path, file: io.BufferedIOBase, resources: ExitStack) -> Dataset:
+def _dv_sizes(path: Path, head: bytes) -> dict[str, int]:
+    """Slowest first."""
+    order = "<" if head[96:98] == _DV_MARKS[0] else ">"
+    width, height, sections = struct.unpack_from(f"{order}3i", head)
+    kind, times, sequence, channels = (struct.unpack_from(f"{order}h", head, at)[0] for at in (160, 180, 182, 196))
+    # Older files have a title where the newer ones count their positions.
+    positions = struct.unpack_from(f"{order}i", head, 880)[0] if kind >= 100 or sequence > 2 else 1
+    sizes = {"T": max(times, 1), "C": max(channels, 1), "P": max(positions, 1)}
+    if sequence not in range(len(_SEQUENCES)) or sections % math.prod(sizes.values()):
+        raise InputError(
+            f"{path} has {sections} sections in sequence {sequence}, for {sizes['C']} channels, {sizes['T']} times and "
+            f"{sizes['P']} positions, which is no order that is known; convert it to OME-TIFF with its own software"
+        )
+    sizes["Z"] = sections // math.prod(sizes.values())
+    return {axis: sizes[axis] for axis in _SEQUENCES[sequence][::-1] if sizes[axis] > 1} | {"Y": height, "X": width}
+
+
+def _read_dv(path: Path, file: io.BufferedIOBase, head: bytes, resources: ExitStack) -> Dataset:
+    sizes = _dv_sizes(path, head)
     with library("mrc", "mrc", "reading DV").DVFile(path) as dv:
-        header, dtype, sizes = dv.hdr, dv.dtype, {axis: n for axis, n in dv.sizes.items() if n > 1 or axis in "YX"}
+        header, dtype = dv.hdr, dv.dtype
     array = Stored(file, 1024 + header.ext_hdr_len, list(sizes.values()), dtype)
     width, height, depth = (nanometres(each, "um") for each in (header.dx, header.dy, header.dz))
     wavelengths = tuple(number(getattr(header, f"wave{i + 1}")) for i in range(min(sizes.get("C", 1), 5)))
@@ -40,7 +66,7 @@ def read(path: Path, wanted: Wanted, resources: ExitStack) -> Dataset:
     wanted.require_no_part(path)
     file = resources.enter_context(path.open("rb"))
     if (head := file.read(1024))[96:98] in _DV_MARKS:
-        return _read_dv(path, file, resources)
+        return _read_dv(path, file, head, resources)
     mrcfile = library("mrcfile", "mrc", "reading MRC")
     # Older writers leave out the mark and the machine stamp, so the header is taken in the order that makes sense.
     headers = (

@@ -48,8 +48,11 @@ def members(owner: Path, root: Any) -> list[Path]:
     return [owner] if len(paths) == 1 and not min(paths).exists() else sorted({owner} | paths)
 
 
-def _subdivisions(image: Any, root: Any) -> dict[str, tuple[str, int]]:
-    """The further axis that a Modulo annotation puts inside T, Z or C, and its length."""
+def _subdivisions(image: Any, root: Any, sizes: dict[str, int]) -> dict[str, tuple[str, int, bool]]:
+    """The further axis that a Modulo annotation folds into T, Z or C, its length, and whether it is the outer one.
+
+    The standard has it inside. For a CZI, Bio-Formats puts it outside, and counts it in steps of the inner axis's size.
+    """
     used, found = {each.get("ID") for each in image.findall("{*}AnnotationRef")}, {}
     for note in root.iterfind(".//{*}XMLAnnotation"):
         for along in note.iterfind(".//{*}Modulo/*") if note.get("ID") in used else ():
@@ -57,7 +60,9 @@ def _subdivisions(image: Any, root: Any) -> dict[str, tuple[str, int]]:
             count = (
                 count or round((float(along.get("End")) - float(along.get("Start"))) / float(along.get("Step", 1))) + 1
             )
-            found[along.tag[-1]] = letter_of(along.get("Type")), count
+            letter, step = letter_of(along.get("Type")), float(along.get("Step", 1))
+            is_outer = float(along.get("Start", 0)) == 0 and 1 < step == sizes.get(along.tag[-1], 0) / count
+            found[along.tag[-1]] = letter, count, is_outer
     return found
 
 
@@ -88,10 +93,11 @@ def _image(
     require_plausible(str(name), math.prod(sizes.values()), int(pixels.get("SizeX")) * int(pixels.get("SizeY")), 1)
     if not (pages := _pages(pixels, sizes, owner, root, files)):
         return None, []
-    axes, shape, inner = "", list[int](), _subdivisions(image, root)
+    axes, shape, inner = "", list[int](), _subdivisions(image, root, sizes)
     for axis, size in sizes.items():
-        letter, count = inner.get(axis, ("", 1))
-        axes, shape = axes + axis + (letter or "?"), [*shape, size // count, count]
+        letter, count, is_outer = inner.get(axis, ("", 1, False))
+        way = -1 if is_outer else 1
+        axes, shape = axes + (axis + (letter or "?"))[::way], shape + [size // count, count][::way]
     order = sorted(pages)
     places: list[Index] = list(zip(*(each.tolist() for each in np.unravel_index(order, shape)), strict=True))
     block = whole_block(name, axes, places, math.prod(shape))

@@ -15,6 +15,8 @@ import numpy as np
 
 from ....calibration import Illumination, stored_phases
 from ....dataflow.damage import Damage
+from ....errors import BackendError
+from ....planning import budget
 from ....planning.fit_tiles import binned
 from ....preprocess.wave_search import FEWEST_SPOTS, are_sums, find_waves
 from ....result import DataWarning
@@ -73,6 +75,18 @@ def _are_spots(waves: np.ndarray, count: int) -> bool:
     return bool((is_first & are_sums(waves) & (lengths > 1.2 * lengths.min())).any())
 
 
+def _require_room(region: CalibrationRegion) -> None:
+    """The memory plan is made before the light is known, and allows for a usual number of frames under waves."""
+    context, count = region.context, region.tile.count
+    extra = budget.long_wave_bytes(count, region.tile.grids, np.dtype(context.backend.real).itemsize)
+    needed, limit = context.plan.bytes + extra + budget.BASELINE, context.settings.memory_limit
+    if extra and isinstance(limit, int) and needed > limit:
+        raise BackendError(
+            f"{count} frames of fringes need {needed / 1e6:,.0f} MB as one image, more than the memory limit; "
+            f"raise that, or {soundness.AS_A_SERIES}"
+        )
+
+
 @dataclass(frozen=True)
 class Waves(Explicit):
     """
@@ -124,6 +138,7 @@ class Waves(Explicit):
         if not (real := measured.significance > tuning.LEAST_SIGNIFICANCE).any():
             yield Rejection("no plane wave carries the specimen's detail")
             return
+        _require_room(region)
         parameters = dataclasses.replace(region.parameters, pupil=measured.pupil)
         yield cls(
             parameters,
@@ -186,7 +201,9 @@ class Waves(Explicit):
 
     def calibration(self, damage: Damage) -> Illumination:
         waves, modulation, coherence = (each.tolist() for each in (self.waves, self.modulation, self.coherence))
-        phases = stored_phases(damage.for_all_frames(self.description()["phases"], np.nan))
+        # The model's drift carries the light along, and a calibration holds the phases that the camera saw.
+        seen = self.description()["phases"] - 2 * np.pi * self.parameters.drifts @ self.waves.T
+        phases = stored_phases(damage.for_all_frames(seen, np.nan))
         known = super().calibration(damage)._replace(phases=phases)
         return known._replace(waves=tuple(map(tuple, waves)), modulation=tuple(modulation), coherence=tuple(coherence))
 

@@ -20,12 +20,24 @@ WIDEST_GAP = 105
 LEAST_SPAN = 0.4
 #: Of the real stacks, those that reconstruct cleanly reach 2.3, and the one that does not has 5.
 MOST_UNEVEN = 3.5
+#: A stack whose light comes this many times, alike by this correlation, is likely to be several stacks.
+REPEATS, ALIKE = 3, 0.9
+AS_A_SERIES = "if it is a series, give --patterns-per-image, or its order with --layout"
 
 
 def _span(amplitudes: np.ndarray) -> float:
     phases = np.angle(amplitudes[amplitudes != 0])
     terms = np.stack([np.ones_like(phases), 2**0.5 * np.cos(phases), 2**0.5 * np.sin(phases)])
     return float(np.sqrt(max(np.linalg.eigvalsh(terms @ terms.T / max(len(phases), 1))[0], 0)))
+
+
+def _period(amplitudes: np.ndarray) -> int | None:
+    """The frames after which the light repeats, if it does so often."""
+    for period in range(3, len(amplitudes) // REPEATS + 1):
+        early, late = amplitudes[:-period], amplitudes[period:]
+        if np.vdot(early, late).real > ALIKE * np.linalg.norm(early) * np.linalg.norm(late):
+            return period
+    return None
 
 
 def warnings(
@@ -46,6 +58,11 @@ def warnings(
             + f", where another angle has {best:.2f}" * bool(best > WEAK),
             "check the polarisation, the focus and the immersion oil",
         )
+    if period := _period(amplitudes):
+        message = (
+            f"the fringes repeat every {period} frames, so these {len(held)} may be a series that became one image"
+        )
+        yield DataWarning("long-series", message, AS_A_SERIES)
     ordered = np.sort(angles)
     gaps = np.diff(ordered, append=ordered[0] + 180)
     if gaps.max() > WIDEST_GAP:
