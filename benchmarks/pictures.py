@@ -1,8 +1,14 @@
-"""Draws the manual's pictures, all from simulated data. Run it as a module, from the top folder."""
+"""Draws the manual's pictures, from simulated data. Run it as a module, from the top folder.
+
+Given the file of the real actin stack that the README credits, it also draws that.
+"""
 
 import contextlib
 import shutil
+import sys
 import tempfile
+
+import tifffile
 
 from pesims_gpu import Optics, reconstruct, reconstruct_volume
 from pesims_gpu.analysis import figures, volume_figures
@@ -22,6 +28,13 @@ def lights():
         images.append((f"From {light}", result.image))
     panels = [("Widefield", result.widefield), *frames, ("The specimen", scene.truth), *images]
     (DOCS / "lights.png").write_bytes(figures.png(figures.sheet(panels, 4, optics.pixel_size_nm, 2.6), 90))
+
+
+def real(path):
+    result = reconstruct(tifffile.imread(path), Optics(1.49, 685, 65), offset=100, method="auto")
+    part = figures.most_detailed(result.image, len(result.image) // 2, 230 / result.pixel_size_nm)
+    panels = [("Widefield", result.widefield[part]), ("pesims-gpu", result.image[part])]
+    (DOCS / "real.png").write_bytes(figures.png(figures.sheet(panels, 2, result.pixel_size_nm, 4.2), 90))
 
 
 def volume():
@@ -48,3 +61,5 @@ def tutorial():
 if __name__ == "__main__":
     for draw in (lights, volume, tutorial):
         draw()
+    for given in sys.argv[1:]:
+        real(given)

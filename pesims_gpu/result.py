@@ -71,6 +71,8 @@ class JointFit:
         modulation: of each wave: its amplitude over the mean light.
         haze: the share of the widefield image's light that was taken for out of focus, and is not in the image.
         phases: (frames, count), in radians at the field's first pixel. NaN where a frame lacks the wave.
+        motion_map: on the camera's grid and on the host, up to 1 where things moved. None unless `motion` was warned
+            of.
     """
 
     pattern: Array = field(repr=False)
@@ -91,6 +93,7 @@ class JointFit:
     phases: np.ndarray = field(default_factory=lambda: np.empty((0, 0)), repr=False)
 
     haze: float = 0.0
+    motion_map: np.ndarray | None = field(default=None, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of an earlier release lacks the later fields."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import contextlib
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,12 +16,14 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
 
 from .. import __version__
+from ..errors import BackendError, InputError
 from ..pipeline import one_stack
 from ..pipeline.executor import Executor
 from ..preprocess.spectra import taper
 from ..result import Result, Volume
-from . import figures, fit_figures, resolution, volume_figures
+from . import course, figures, fit_figures, methods_text, resolution, trust, volume_figures
 from .convergence import watch_fista
+from .resolution import Resolution
 
 #: Spectra are taken from a square of at most this many pixels.
 ANALYSED_SIDE = 1024
@@ -57,7 +60,7 @@ def _spectra(images: dict[str, np.ndarray], result: Result, limits: list[float])
     return figure
 
 
-def _ring_correlations(measured: resolution.Resolution) -> Figure:
+def _ring_correlations(measured: Resolution) -> Figure:
     figure = Figure((6, 2.8), layout="constrained")
     axes = figure.subplots()
     for name, rings in vars(measured).items():
@@ -116,24 +119,23 @@ def _of_a_volume(volume: Volume) -> dict[str, Any]:
     return {"pictures": pictures, "axial_widths": volume_figures.axial_widths(volume, images)}
 
 
-def section(executor: Executor, frames: Any, result: Result, title: str) -> dict[str, Any]:
+def section(executor: Executor, frames: Any, result: Result, measured: Resolution | None, title: str) -> dict[str, Any]:
     """The report on one plane, or on one volume."""
     return {
         "title": title,
         "method": f"{result.settings.method}: {result.method_reason}",
-        "warnings": result.warnings,
         "settings": _settings(result),
         "timings": result.timings,
-        **(_of_a_volume(result) if isinstance(result, Volume) else _of_a_plane(executor, frames, result)),
+        **(_of_a_volume(result) if isinstance(result, Volume) else _of_a_plane(executor, frames, result, measured)),
     }
 
 
-def _of_a_plane(executor: Executor, frames: Any, result: Result) -> dict[str, Any]:
+def _of_a_plane(executor: Executor, frames: Any, result: Result, measured: Resolution | None) -> dict[str, Any]:
     download, optics = executor.backend(result.settings).download, result.optics
     images = {"Widefield": download(result.widefield), "Result": download(result.image)}
     square = figures.busiest(images["Result"], ANALYSED_SIDE)
     parts = {name: image[square] for name, image in images.items()}
-    limits = [optics.resolution_nm, optics.pixel_size_nm / (optics.detection_cutoff + optics.illumination_cutoff)]
+    limits = [optics.resolution_nm, resolution.finest_period_nm(result)]
     pictures = [
         _embedded("Images", "Each is scaled to its own brightness.", _comparison(images, result)),
         _embedded(
@@ -144,7 +146,15 @@ def _of_a_plane(executor: Executor, frames: Any, result: Result) -> dict[str, An
             _spectra(parts, result, limits),
         ),
     ]
-    if (measured := resolution.measure(executor, frames, result)) is not None:
+    if resolution.why_unclaimed(result) is None:
+        with contextlib.suppress(InputError, BackendError):  # too little light or memory to solve it again
+            caption = (
+                "Believe fine detail where the patterns showed, nothing moved, and the noise is small. Empty areas are "
+                "red too, since they hold only noise. A large field is judged on its busiest part."
+            )
+            drawn = trust.figure(trust.measure(executor, frames, result), result.pixel_size_nm)
+            pictures.insert(1, _embedded("Where to believe it", caption, drawn))
+    if measured is not None:
         caption = (
             "Between two reconstructions that share the photons. The dotted line is the threshold. Each curve ends "
             "where it has fallen below that: further out, the two agree only in what the method assumes."
@@ -158,12 +168,21 @@ def _of_a_plane(executor: Executor, frames: Any, result: Result) -> dict[str, An
             _embedded("Shading map", "Where it is dark, the patterns were not seen and the result is dimmed.", shading)
         )
     pictures += [_embedded(*each) for each in fit_figures.figures(result)]
-    return {"resolution": measured, "limits": limits, "pictures": pictures}
+    return {"resolution": resolution.described(result, measured), "limits": limits, "pictures": pictures}
 
 
-def page(name: str, metadata: Mapping[str, str], sections: list[dict[str, Any]]) -> str:
+def page(name: str, metadata: Mapping[str, str], sections: list[dict[str, Any]], record: dict[str, Any]) -> str:
+    """`record` is the provenance of the whole run."""
+    drawn = course.figure(record)
+    caption = "A jump or a steady slide shows where to look. Modulation is how much the patterns change the frames."
     template = Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     return environment.from_string(template).render(
-        name=name, metadata=metadata, sections=sections, version=__version__
+        name=name,
+        metadata=metadata,
+        sections=sections,
+        version=__version__,
+        warnings=record["warnings"],
+        course=drawn and _embedded("The whole run", caption, drawn),
+        methods=methods_text.paragraph(record),
     )

@@ -2,8 +2,8 @@
 
 Each pixel's photons are dealt at random to two stacks, which works for any scan: both get every pattern. A filter
 scales both spectra alike and so changes nothing. But clipping and priors turn coarse detail into fine detail, alike in
-both images. So a result is credited with no more than the two stacks' covariance images share, which no regularizer of
-the last steps touches.
+both images. So a result is credited with no more than two images share that no prior has touched: the linear ones under
+waves or a scan, and otherwise the covariance images.
 """
 
 from __future__ import annotations
@@ -17,18 +17,18 @@ import scipy.fft
 import scipy.ndimage
 
 from ..arrays import on_host
-from ..errors import InputError
+from ..errors import BackendError, InputError
 from ..pipeline import one_stack
 from ..pipeline.executor import Executor
-from ..pipeline.next_plane import Precedent
+from ..pipeline.planner import Sequel
 from ..preprocess.spectra import Rings, taper
-from ..preprocess.summary import Screened
 from ..result import Result
+from ..settings import Settings
 from ..vocabulary.method_table import DEFAULT_METHOD, METHODS
-from .figures import busiest
+from .parts import busiest_part
 
-#: After these warnings, two halves would agree on what is not there, so no gain is claimed.
-UNEXPLAINED = {"no-structure", "residual", "pattern-covariance"}
+#: After these warnings, two halves would agree on what is not there, so no resolution is claimed.
+UNEXPLAINED = {"no-structure", "unexplained-light", "residual", "pattern-covariance", "phases", "mixed-specimens"}
 #: The customary threshold (Nieuwenhuizen et al., Nature Methods 10, 557, 2013).
 THRESHOLD = 1 / 7
 #: The side of the part of the field that is measured, and the rim that is left out of it, in PSF widths.
@@ -106,74 +106,68 @@ def ring_correlation(
     return RingCorrelation(1000 * step * np.arange(1, count), both / np.sqrt(own * other + 1e-300))
 
 
-def _part(image: Any, place: tuple[slice, ...], field: tuple[int, ...]) -> Any:
-    """Of a map or a stack that covers the field on the camera's grid or a multiple of it. A number stays as it is."""
-    if image is None or len(np.shape(image)) < 2:
-        return image
-    step = image.shape[-1] // field[1] if hasattr(image, "shape") else 1
-    scaled: Any = (..., *(slice(each.start * step, each.stop * step) for each in place))
-    if len(np.shape(image)) == 2 or not hasattr(image, "shape"):
-        return np.asarray(on_host(image))[scaled]
-    return np.concatenate([np.asarray(on_host(image[i : i + 1]))[scaled] for i in range(image.shape[0])])
+def why_unclaimed(result: Result) -> str | None:
+    """Two halves would agree on a ghost of the light, so nothing is claimed for light that was not explained."""
+    if doubts := [each.code for each in result.warnings if each.code in UNEXPLAINED]:
+        return f"the light was not explained (see the warning {doubts[0]})"
+    return None if METHODS[result.settings.method].structured else "this method does not use the patterns"
 
 
-def _mended(_: object, screened: Screened) -> tuple[Any, np.ndarray]:
-    return screened.stack.source, screened.context.damage.kept
+def _witness(result: Result, settings: Settings) -> tuple[Settings, str]:
+    """How to make an image that no prior has touched, and its name in a result."""
+    if result.covariance is not None:
+        return settings, "covariance"
+    if result.fit is not None and result.fit.light in ("waves", "scan"):
+        return dataclasses.replace(settings, method="linear", method_origin="named", light="auto"), "image"
+    known = None if settings.lattice else settings.known_patterns
+    plain = {"method": DEFAULT_METHOD, "light": "auto", "calibration": None, "method_origin": "named"}
+    return dataclasses.replace(settings, known_patterns=known, **plain), "covariance"  # type: ignore[arg-type]
+
+
+def finest_period_nm(result: Result) -> float:
+    """That the optics and the light can carry."""
+    optics, waves = result.optics, () if result.fit is None else result.fit.waves
+    light = float(np.hypot(*np.transpose(waves)).max()) if len(waves) else optics.illumination_cutoff
+    return optics.pixel_size_nm / (optics.detection_cutoff + light)
 
 
 def measure(executor: Executor, frames: Any, result: Result) -> Resolution | None:
-    """On the busiest part of the field, with the result's own settings. None if the frames show no noise."""
-    optics, settings, field = result.optics, result.settings, tuple(frames.shape[1:])
-    samples, kept = len(result.image) // field[0], np.arange(frames.shape[0])
-    if settings.skip_frames or any(each.code.startswith("bad-") for each in result.warnings):
-        frames, kept = one_stack.run(executor.backend(settings), _mended, frames, optics, settings)
-    place = busiest(on_host(result.widefield)[::samples, ::samples], round(SIDE / optics.detection_cutoff))
-    offset = np.asarray(_part(0 if settings.offset is None else settings.offset, place, field), np.float32)
-    signal = _part(frames, place, field).astype(np.float32) - (offset.mean(0) if offset.ndim == 3 else offset)
-    if result.measurements["noise_counts"] < NOISELESS * signal.max():
+    """On the busiest part of the field. None if nothing is claimed, or if the frames have no photons to split."""
+    if why_unclaimed(result):
         return None
-    maps = {
-        name: _part(getattr(settings, name), place, field) for name in ("flat_field", "read_noise", "known_patterns")
-    }
-    if maps["known_patterns"] is not None:
-        maps["known_patterns"] = maps["known_patterns"][kept]
-    maps |= {"repair": False, "skip_frames": (), "uncertainty": False}
-    lattice = settings.lattice and dataclasses.replace(
-        settings.lattice, origin_px=tuple(np.subtract(settings.lattice.origin_px, [each.start for each in place]))
-    )
-    borders = settings.borders if signal.shape[1:] == field else "open"
-    settings = dataclasses.replace(settings, offset=0, keep_patterns=False, lattice=lattice, borders=borders, **maps)
+    part, optics = busiest_part(executor, frames, result, SIDE), result.optics
+    if result.measurements["noise_counts"] < NOISELESS * part.signal.max():
+        return None
     camera = result.measurements["camera_gain"], result.measurements["camera_dark_variance"]
-    stacks, precedent = split_photons(signal, *camera, np.random.default_rng(0)), Precedent.of(result)
-    settings = precedent.of_frames(kept).apply(settings)
-    plain = dataclasses.replace(
-        settings,
-        method=DEFAULT_METHOD,
-        light="auto",
-        calibration=None,
-        method_origin="named",
-        known_patterns=None if settings.lattice else settings.known_patterns,
+    stacks, (settings, witness) = (
+        split_photons(part.signal, *camera, np.random.default_rng(0)),
+        _witness(result, part.settings),
     )
-    backend = executor.backend(settings)
-    claimed = METHODS[settings.method].structured and not UNEXPLAINED & {each.code for each in result.warnings}
+    backend, sequel = executor.backend(settings), Sequel("lone", confirms=False)
     try:
-        halves = [one_stack.reconstruct_on(backend, each, optics, settings, None, samples) for each in stacks]
-        witnesses = halves
-        if result.covariance is None and claimed:
-            witnesses = [one_stack.reconstruct_on(backend, each, optics, plain, None, samples) for each in stacks]
-    except InputError:  # half of the light is too little
+        halves = [
+            one_stack.reconstruct_on(backend, each, optics, settings, None, part.samples, None, sequel)
+            for each in stacks
+        ]
+    except (InputError, BackendError):  # half of the light is too little, or the memory limit leaves no room
         return None
     rim = min(round(RIM * optics.resolution_nm / result.pixel_size_nm), min(halves[0].image.shape) // 4)
 
-    def between(results: list[Result], name: str, limit_nm: float) -> RingCorrelation:
-        a, b = (on_host(getattr(each, name))[rim:-rim, rim:-rim].astype(float) for each in results)
+    def between(name: str, limit_nm: float) -> RingCorrelation:
+        a, b = (on_host(getattr(each, name))[rim:-rim, rim:-rim].astype(float) for each in halves)
         return ring_correlation(a, b, result.pixel_size_nm, optics.resolution_nm, limit_nm)
 
-    widefield = between(halves, "widefield", optics.resolution_nm)
-    if not claimed:
-        return Resolution(widefield, widefield)
-    reach = optics.pixel_size_nm / (optics.detection_cutoff + optics.illumination_cutoff)
-    ours, measured = between(halves, "image", reach), between(witnesses, "covariance", reach)
-    return Resolution(
-        widefield, RingCorrelation(ours.cycles_per_um, np.minimum(ours.correlation, measured.correlation))
-    )
+    ours = between(witness, reach := finest_period_nm(result))
+    if result.covariance is not None:
+        ours = RingCorrelation(ours.cycles_per_um, np.minimum(ours.correlation, between("image", reach).correlation))
+    return Resolution(between("widefield", optics.resolution_nm), ours)
+
+
+def described(result: Result, measured: Resolution | None) -> dict[str, Any]:
+    """For the provenance."""
+    found = None if measured is None else measured.result.resolution_nm
+    if measured is None or found is None:
+        reason = why_unclaimed(result) or "the frames have no noise, or too little light to share between two stacks"
+        return {"result_nm": None, "widefield_nm": None, "gain": None, "reason": reason}
+    plain, gain = measured.widefield.resolution_nm, measured.gain
+    return {"result_nm": round(found, 1), "widefield_nm": plain and round(plain, 1), "gain": gain and round(gain, 2)}

@@ -64,7 +64,7 @@ class _Progress:
         acquisition.settings = [
             dataclasses.replace(each, memory_limit=started.memory_limit) for each in acquisition.settings
         ]
-        return Series(acquisition, started.output, self.item.page, started.state, started.records, started.report)
+        return Series(acquisition, started.output, self.item.page, started.state, started.records, started.sections)
 
 
 def _opaque() -> Callable[[bytes], bytes]:

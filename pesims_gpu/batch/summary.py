@@ -16,14 +16,17 @@ from typing import Any
 from .. import atomic
 from ..errors import OutputError, with_flags
 from ..result import warning_text
-from ..series import fingerprint
+from ..series import fingerprint, learnt
 from ..vocabulary.options import is_number
 from .items import Item, identity
 
 log = logging.getLogger(__name__)
 
 FORMAT, VERSION = "pesims-gpu batch summary", 1
-COLUMNS = ("input", "status", "output", "error", "seconds", "warnings", "settings")
+#: A table is known as ours by its first columns, which every release has written.
+FIRST_COLUMNS = "input", "status", "output", "error", "seconds", "warnings", "settings"
+HEALTH = tuple(learnt.health({}))
+COLUMNS = FIRST_COLUMNS + HEALTH
 #: While a batch runs, the files are brought up to date at most this often.
 SAVE_INTERVAL_S = 5.0
 
@@ -46,6 +49,14 @@ def _csv(rows: list[dict[str, Any]]) -> bytes:
             "warnings": " | ".join(f"{each['code']}: {warning_text(each)}" for each in row["warnings"]),
             "settings": json.dumps(row["settings"], ensure_ascii=False),
         }
+        for name in HEALTH:
+            values = [each.get(name) for each in row.get("health", ())]
+            is_several = len(values) > 1 and any(each is not None for each in values)
+            cells[name] = (
+                " | ".join("" if each is None else str(each) for each in values)
+                if is_several
+                else next(iter(values), None)
+            )
         table.writerow(_as_text(cell) if isinstance(cell, str) else cell for cell in map(cells.get, COLUMNS))
     # Excel needs the mark to read anything beyond ASCII.
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig", "backslashreplace")
@@ -64,7 +75,7 @@ def _is_free(path: Path, mark: bytes) -> bool:
 def _own_name(folder: Path, suffix: str) -> Path:
     """The usual name, unless someone else's file has it."""
     names = ("summary", *(f"pesims-summary{number or ''}" for number in range(99)))
-    mark = FORMAT if suffix == ".json" else ",".join(COLUMNS)
+    mark = FORMAT if suffix == ".json" else ",".join(FIRST_COLUMNS)
     paths = [folder / f"{name}{suffix}" for name in names]
     ours = (path for path in paths[:3] if path.exists() and _is_free(path, mark.encode()))
     return next(itertools.chain(ours, (path for path in paths if _is_free(path, mark.encode()))))
@@ -127,6 +138,7 @@ class Summary:
             "seconds": seconds and round(seconds, 3),
             "warnings": record["warnings"] if record else [],
             "settings": settings,
+            "health": list(map(learnt.health, record["channels"])) if record else [],
         }
         self._parts |= {str(item.source), *map(str, fingerprint.members(item.source))}
         self.behind = True

@@ -63,7 +63,7 @@ class Started:
     output: Output
     state: str
     records: list[PlaneRecord]
-    report: bytes | None
+    sections: list[dict[str, Any]]
     remaining: list[Plane]
     memory_limit: Any
 
@@ -93,7 +93,7 @@ def start(item: Item, scratch: Path, version: str) -> Started:
             series.output.abandon()
             raise
         limit = series.acquisition.settings[0].memory_limit
-        return Started(series.output, series.state, series.records, series.report, series.remaining(), limit)
+        return Started(series.output, series.state, series.records, series.sections, series.remaining(), limit)
 
 
 def continue_with(item: Item, started: Started, planes: list[Plane]) -> list[PlaneRecord]:

@@ -96,6 +96,7 @@ def modulation(context: Context, data: Evidence) -> Findings:
         return
     power = float(data.sample_power[inside].mean())
     depth = math.sqrt(max(power - data.noise_level, 0) * inside.mean()) / max(float(data.sample.mean()), 1e-30)
+    context.measurements["frame_contrast"] = round(depth, 4)
     if depth < 0.03 or power < 1.5 * data.noise_level:
         yield DataWarning(
             "low-modulation",

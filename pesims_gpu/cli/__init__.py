@@ -12,7 +12,7 @@ import typer
 from .. import __version__
 from ..errors import PesimsError, with_flags
 from ..vocabulary.method_table import INTERMEDIATES
-from . import batch, calibrate, console, examine, machine, reconstruct, simulate
+from . import batch, calibrate, console, examine, info, machine, reconstruct, simulate
 from .help import GroupedHelp
 
 #: The exit code when nothing could be done. A batch in which some inputs failed exits with 1.
@@ -26,7 +26,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    reconstruct.reconstruct, calibrate.calibrate, batch.batch, reconstruct.info, examine.tune, examine.compare,
+    reconstruct.reconstruct, calibrate.calibrate, batch.batch, info.info, examine.tune, examine.compare,
     simulate.demo, simulate.simulate, simulate.reproduce, machine.doctor, machine.bench,
 ):  # fmt: skip
     app.command(cls=GroupedHelp)(command)

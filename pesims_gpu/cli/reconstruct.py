@@ -1,17 +1,15 @@
-"""`pesims reconstruct` and `pesims info`."""
+"""`pesims reconstruct`."""
 
 from __future__ import annotations
 
-import json
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..errors import InputError, with_flags
 from . import console
-from .flags import AsJson, Overwrite, Source, with_options
+from .flags import Overwrite, Source, with_options
 
 if TYPE_CHECKING:
     from ..series.acquisition import Acquisition
@@ -118,44 +116,3 @@ def reconstruct(
         console.say(
             "Add --method auto for true brightness and a sharper image under any light; it takes several times as long."
         )
-
-
-@with_options(only=("dataset", "axes", "join"))
-def info(source: Source, as_json: AsJson = False, **options: Any) -> None:
-    """Describe an acquisition, or how a result was made.
-
-    Example:
-        pesims info raw.nd2
-    """
-    from ..io import open_dataset, read_provenance
-    from ..io.opening import one_source
-    from ..io.pattern_axis import find_pattern_axes
-    from ..io.sim_layouts import unfolded
-
-    with open_dataset(one_source(source), **options) as opened:
-        dataset = unfolded(opened, look=not options.get("axes"))
-        facts: dict[str, Any] = {"path": dataset.name, "format": dataset.format, "axes": dataset.axes}
-        facts |= {"shape": list(dataset.shape), "dtype": dataset.dtype.name}
-        facts |= {
-            name: None if isinstance(value, tuple) and not any(value) else value
-            for name, value in vars(dataset.metadata).items()
-        }
-        facts["warnings"] = [str(each) for each in dataset.warnings] or None
-        try:
-            facts["pattern_axes"], facts["problem"] = find_pattern_axes(dataset), None
-        except InputError as error:
-            facts["pattern_axes"], facts["problem"] = None, with_flags(error)
-    try:
-        facts["provenance"], facts["problem"] = read_provenance(facts["path"]), None
-    except InputError:
-        facts["provenance"] = None
-    if as_json:
-        print(json.dumps(facts, indent=1))
-        return
-    for name, value in facts.items():
-        if name == "provenance" and value:
-            console.say(f"{'made from':>16}: {value['input']['path']}, with {value['options']}")
-            console.say(f"{'regularizers':>16}: {[each['regularizers'] for each in value['channels']]}")
-        elif value is not None or name in ("pixel_size_nm", "na", "wavelength_nm"):
-            shown = ", ".join(map(str, value)) if isinstance(value, list | tuple) else value
-            console.say(f"{name.replace('_', ' '):>16}: {'unknown' if value is None else shown}")

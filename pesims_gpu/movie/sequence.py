@@ -168,11 +168,13 @@ class _Movie:
                 tables.tiles, sums, fit_tiles.binning(survey.profile.optics), field.stack.count, camera
             )
             outcome: Outcome = reduced.outcome_of(field, survey, self._light, solved.images[0], left)
-            if warning := motion.warning(np.sqrt(lost.clip(0)), 1 / context.optics.detection_cutoff, "record faster"):
+            if warning := motion.warning(
+                moving := np.sqrt(lost.clip(0)), 1 / context.optics.detection_cutoff, "record faster"
+            ):
                 warning = dataclasses.replace(
                     warning, message=f"{warning.message}; the flow could not follow them, so they are blurred"
                 )
-                outcome = dataclasses.replace(outcome, warnings=(*outcome.warnings, warning))
+                outcome = reduced.warned_of_motion(outcome, moving, warning)
             reason = "its time points were solved together"
             return report(context, dataclasses.replace(outcome, reason=reason), Inspection(), on_device)
 

@@ -174,7 +174,8 @@ def _result(
         fit=dataclasses.replace(before.fit, **changing),  # type: ignore[arg-type]
         calibration=calibration,
         timings=timed.seconds(),
-        measurements={**before.measurements, "mean_counts": float(blocks.mean())},
+        measurements={name: value for name, value in before.measurements.items() if name != "frame_contrast"}
+        | {"mean_counts": float(blocks.mean())},
     )
 
 

@@ -163,7 +163,12 @@ def with_motion(field: Field, outcome: Outcome, found: Survey | None) -> Outcome
             return outcome
         image = outcome.image if is_linear else motion.blurred(source, outcome.image, moving)
     warning = dataclasses.replace(warning, message=f"{warning.message}, {effect}")
-    return dataclasses.replace(outcome, image=image, warnings=(*outcome.warnings, warning))
+    return warned_of_motion(dataclasses.replace(outcome, image=image), moving, warning)
+
+
+def warned_of_motion(outcome: Outcome, moving: np.ndarray, warning: DataWarning) -> Outcome:
+    fit = outcome.fit and dataclasses.replace(outcome.fit, motion_map=moving)
+    return dataclasses.replace(outcome, fit=fit, warnings=(*outcome.warnings, warning))
 
 
 def outcome_of(field: Field, found: Survey, light: Illumination, image: Array, residual: Residual) -> Outcome:

@@ -33,7 +33,7 @@ from ..planning.grids import upsampling
 from ..result import PSF_SIDE, Result, Volume
 from ..volume import assembly
 from . import ahead, alignment, fingerprint, request
-from .records import PlaneRecord, gathered_warnings
+from .records import PlaneRecord, course, gathered_warnings
 from .request import Options
 
 #: The name of the output's first layer.
@@ -322,6 +322,7 @@ class Acquisition:
                 }
                 for optics, own, record in zip(self.optics, self.settings, records, strict=False)
             ],
+            "course": course(records),
             "seconds": {stage: round(sum(each.timings.get(stage, 0) for each in planes), 5) for stage in stages},
             "warnings": [{**vars(each), "planes": []} for each in self.dataset.warnings]
             + gathered_warnings(records, (*self.planes.shape[:-1], 1) if self.focus else self.planes.shape),

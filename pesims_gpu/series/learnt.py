@@ -72,7 +72,7 @@ def describe(result: Result) -> dict[str, Any]:
 
 def in_words(channel: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """Headings and lines, from a channel's entry in the provenance."""
-    if channel["method_reason"] != "as requested":
+    if channel.get("method_reason", "as requested") != "as requested":
         yield "Method", f"{channel['method']}, because {channel['method_reason']}"
     measured = channel["measurements"]
     if measured.get("aperture", 1) != 1:
@@ -86,8 +86,7 @@ def in_words(channel: dict[str, Any]) -> Iterator[tuple[str, str]]:
             f"spherical aberration {volume['spherical_rad']:.2f} rad rms; the dimmest plane had "
             f"{min(lit) / max(lit):.0%} of the brightest one's light, which was evened out",
         )
-        return
-    if fit := channel.get("fit"):
+    if (fit := channel.get("fit")) and not volume:
         width, travel = fit["psf_width_nm"], np.hypot(*np.ptp(fit["drift_nm"], axis=0))
         what = (
             f"{', '.join(fit['terms']) or 'the specimen alone'} in {fit['steps']} steps"
@@ -102,12 +101,37 @@ def in_words(channel: dict[str, Any]) -> Iterator[tuple[str, str]]:
         )
         if fit.get("haze"):
             yield "Haze", f"{fit['haze']:.0%} of the light was taken for out of focus, and is not in the image"
-        for wave in fit.get("waves", ()):
-            yield "Wave", in_a_line(wave)
-    if channel.get("fit"):  # the fit has none; those of its start would mislead
+    for wave in (fit or {}).get("waves", ()):
+        yield "Wave", in_a_line(wave)
+    if (found := channel.get("resolution", {})).get("result_nm"):
+        gain = f"{found['gain']:.2f} times finer than widefield" if found["gain"] else "no finer than widefield"
+        yield "Resolution", f"{found['result_nm']:.0f} nm by ring correlation, {gain}"
+    if fit or volume:  # the fit has none; those of its start would mislead
         return
     chosen = channel["regularizers"].items()
     yield "Regularizers", " ".join(f"--{name} {value}" for name, value in chosen if value is not None)
+
+
+def health(channel: dict[str, Any]) -> dict[str, Any]:
+    """The figures by which a microscope is followed from day to day. What was not measured is None."""
+    fit = channel.get("fit", {})
+    # A harmonic is always weak, so the strongest wave of each direction speaks for it.
+    angles: dict[int, float] = {}
+    for wave in fit.get("waves", ()):
+        near = next(
+            (each for each in angles if abs((each - wave["angle_deg"] + 90) % 180 - 90) < 5), round(wave["angle_deg"])
+        )
+        angles[near] = max(angles.get(near, 0), wave["modulation"])
+    depth = (
+        float(np.mean(list(angles.values()))) if angles else (2 * fit["contrast"]) ** 0.5 if "contrast" in fit else None
+    )
+    return {
+        "light": fit.get("light"),
+        "modulation": depth and round(depth, 3),
+        "psf_fwhm_nm": fit.get("psf_width_nm", {}).get("fitted"),
+        "residual": None if "volume" in channel else fit.get("residual"),
+        "resolution_nm": channel.get("resolution", {}).get("result_nm"),
+    }
 
 
 def is_dim(channel: dict[str, Any]) -> bool:

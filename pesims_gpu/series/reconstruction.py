@@ -53,7 +53,8 @@ class Series:
     page: Path | None
     state: str
     records: list[PlaneRecord] = field(default_factory=list)
-    report: bytes | None = None
+    #: The report's part on each channel.
+    sections: list[dict[str, Any]] = field(default_factory=list)
     write: Writer = lambda action: action()
     progress: Progress = lambda _: None
     #: What each channel's next plane is given.
@@ -95,24 +96,41 @@ class Series:
 
     def choose_settings(self, executor: Executor) -> None:
         """Reconstruct one plane of each channel. What is chosen and learnt there serves the others."""
-        sections = []
         chosen = self.acquisition.representatives
         order = [*chosen, *(plane for plane in self.remaining() if plane not in chosen)]
         for channel, unit in enumerate(chosen, 1):
             plane, result = self._one(executor, unit, None, order[channel : channel + 1])
-            if self.acquisition.options.get("report"):
-                from ..analysis import report
-
-                where = f"position {plane[0]}, time {plane[1]}, channel {plane[2]}"
-                title = (where + f", z {plane[3]}" * (not self.acquisition.focus)) * (len(self.acquisition.units) > 1)
-                sections.append(report.section(executor, self.acquisition.frames(plane), result, title))
+            self._examine(executor, plane, result)
             del result
-        if sections:
-            metadata = {
-                "format": self.acquisition.dataset.format,
-                "channels": ", ".join(self.acquisition.dataset.metadata.channel_names),
-            }
-            self.report = report.page(self.acquisition.dataset.name, metadata, sections).encode("utf-8", "replace")
+
+    def _examine(self, executor: Executor, plane: Plane, result: Result) -> None:
+        """Measure the resolution if that is quick beside the image, or for a report, which is begun here."""
+        acquisition, measured = self.acquisition, None
+        is_reported, light = acquisition.options.get("report"), result.calibration and result.calibration.light
+        is_quick = result.settings.method == "joint" and not (light and light.kind == "scan" and not light.waves)
+        if not acquisition.focus and (is_reported or is_quick):
+            from ..analysis import resolution
+
+            measured = resolution.measure(executor, acquisition.frames(plane), result)
+            self.records[-1].learnt["resolution"] = resolution.described(result, measured)
+        if is_reported:
+            from ..analysis import report
+
+            where = f"position {plane[0]}, time {plane[1]}, channel {plane[2]}" + f", z {plane[3]}" * (
+                not acquisition.focus
+            )
+            is_one = len(acquisition.units) == 1 and not acquisition.is_movie
+            self.sections.append(
+                report.section(executor, acquisition.frames(plane), result, measured, where * (not is_one))
+            )
+
+    def report(self, record: dict[str, Any]) -> bytes:
+        """The page, given the provenance of the whole run."""
+        from ..analysis import report
+
+        dataset = self.acquisition.dataset
+        metadata = {"format": dataset.format, "channels": ", ".join(dataset.metadata.channel_names)}
+        return report.page(dataset.name, metadata, self.sections, record).encode("utf-8", "replace")
 
     def remaining(self) -> list[Plane]:
         done = {record.plane for record in self.records}
@@ -136,10 +154,10 @@ class Series:
         self.acquisition.require_unchanged(self.state)
         record, page = self.acquisition.provenance(self.records), self.page
         self.output.describe(record)
-        if page is not None and self.report is not None:
+        if page is not None and self.sections:
             atomic.write_bytes(
                 page,
-                self.report,
+                self.report(record),
                 overwrite,
                 self.output.partial.parent if page.parent == self.output.path.parent else None,
             )

@@ -10,7 +10,7 @@ from typing import Any
 from ..errors import NoSignalError, with_flags
 from ..io.planes import Plane
 from ..pipeline.next_plane import Precedent
-from ..result import DataWarning, Result
+from ..result import DataWarning, Result, Volume
 from . import learnt
 
 #: Warnings that keep their own words, and planes that one warning names.
@@ -31,6 +31,7 @@ class PlaneRecord:
     learnt: dict[str, Any] = field(default_factory=dict)
     #: For the first plane of a movie, those of all its time points, which hold the warnings and the timings.
     time_points: tuple[PlaneRecord, ...] = ()
+    residual: float | None = None
 
     @property
     def planes(self) -> tuple[PlaneRecord, ...]:
@@ -45,11 +46,25 @@ class PlaneRecord:
         settings = result.settings
         compute = {"backend": settings.backend, "threads": settings.threads, "processor": result.device}
         record = PlaneRecord(plane, result.warnings, None, dict(result.timings), dict(result.measurements), compute)
+        if result.fit is not None and not isinstance(result, Volume):
+            record = dataclasses.replace(record, residual=result.fit.residual)
         return (
             record
             if precedent is None
             else dataclasses.replace(record, precedent=precedent, learnt=learnt.describe(result))
         )
+
+
+def course(records: list[PlaneRecord]) -> dict[str, list[Any]]:
+    """Each plane's figures, in order. What a plane has not measured is None."""
+    planes = sorted((plane for each in records for plane in each.planes), key=lambda each: each.plane)
+    figures: dict[str, list[Any]] = {
+        "residual": [each.residual for each in planes],
+        "brightness": [each.measurements.get("mean_counts", 0) for each in planes],
+        "modulation": [each.measurements.get("frame_contrast") for each in planes],
+    }
+    rounded = {name: [each and float(f"{each:.4g}") for each in own] for name, own in figures.items()}
+    return {"planes": [list(each.plane) for each in planes], **rounded}
 
 
 def _where(planes: list[Plane], shape: tuple[int, ...]) -> str:

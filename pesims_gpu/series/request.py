@@ -22,7 +22,7 @@ from ..movie import sequence
 from ..optics import Optics, wavelength
 from ..optics.focus import Focus, z_step
 from ..settings import Lattice, Regularizers, Settings, one_of
-from ..vocabulary.method_table import DEFAULT_METHOD, METHODS
+from ..vocabulary.method_table import DEFAULT_METHOD, INTERMEDIATES, METHODS
 from ..vocabulary.options import OPTIONS, is_number
 from ..volume.assembly import require_a_method
 from . import calibration_files
@@ -105,6 +105,14 @@ def saved_layers(options: Options) -> list[str]:
     words = ["all"] if wanted is True else wanted.split(",") if isinstance(wanted, str) else wanted
     names = [str(word).strip().lower().replace("_", "-") for word in words]
     for name in names:
+        if name in INTERMEDIATES and name not in available:
+            others = [each for each in METHODS if name in METHODS[each].intermediates and not options.get("volume")]
+            raise SettingsError(
+                f"{'a volume' if options.get('volume') else method} does not make {name}; "
+                f"save {', '.join(available[:-1])} or {available[-1]}"
+                + f", or use --method {' or '.join(others[:2])}"
+                * bool(others)
+            )
         one_of("the intermediate", name, (*available, "all"))
     return [name for name in available if name in names or ("all" in names and name not in ("patterns", "uncertainty"))]
 

@@ -16,7 +16,7 @@ from ..io.metadata import Metadata
 from ..series.reconstruction import stem
 from . import layers, placing
 from .layers import KEY, Raw
-from .pictures import Picture
+from .pictures import DOUBT, Picture
 
 #: Without a rectangle, a preview takes this many pixels a side from the middle of the view.
 PREVIEW_SIDE = 256
@@ -155,6 +155,7 @@ def show(viewer: Any, over: Any, raw: Raw, picture: Picture) -> Any:
     place, identity = placing.placed(over, steps, picture.corner, picture.pitch), (picture.kind, picture.channel)
     middle = picture.data[tuple(n // 2 for n in picture.data.shape[:-2])]
     limits = [0, 3] if "residual" in picture.kind else [0, max(layers.contrast_of(middle)[1], 1e-9)]
+    limits = [0, 1] if picture.kind == DOUBT else limits
     for old in [each for each in viewer.layers if SHOWS in each.metadata]:
         kind, channel, of = old.metadata[SHOWS]
         if not (kind == picture.kind if is_preview else (kind, channel) == identity and of is raw):
@@ -172,6 +173,8 @@ def show(viewer: Any, over: Any, raw: Raw, picture: Picture) -> Any:
     colours = (
         {"colormap": "magma"} if "residual" in picture.kind else layers.appearance(picture.channel, picture.channels)
     )
+    if picture.kind == DOUBT:
+        colours = {"colormap": "red", "blending": "additive", "opacity": 0.5}
     return viewer.add_image(
         picture.data,
         name=picture.kind if is_preview else picture.name,

@@ -35,7 +35,7 @@ from ..vocabulary.wording import in_a_form
 from . import following, overlay
 from .form import Form
 from .layers import KEY, Raw
-from .pictures import Shown
+from .pictures import DOUBT, Shown
 from .session import TUNABLE, Run, Session
 from .tasks import Tasks
 
@@ -67,6 +67,7 @@ class Panel(QScrollArea):
             "Preview": (self.preview, "The current plane, in the rectangle or the middle of the view."),
             "Run all": (self.run, "Every plane, over the whole field."),
             "Cancel": (self.cancel, "Stop the work in progress."),
+            "Trust": (self.trust, "A preview that is red where it is not to be believed."),
             "Side by side": (self.side_by_side, "Show the layers in a grid, or over each other again."),
             "Follow folder": (self.follow_folder, "Reconstruct what arrives in a folder, and show the latest."),
             "Save": (self.save, "The whole run of these frames, with a record of how it was made."),
@@ -145,7 +146,7 @@ class Panel(QScrollArea):
     def _enable(self, *_: object) -> None:
         busy, ready = self.tasks.busy, bool(self._layers) and not self.tasks.busy
         finished = self.finished_run is not None and not busy
-        states = dict.fromkeys(("Draw region", "Preview", "Run all", "Export job"), ready)
+        states = dict.fromkeys(("Draw region", "Preview", "Trust", "Run all", "Export job"), ready)
         states |= {"Save": finished, "Report": finished, "Cancel": busy or self.follower is not None}
         for name, state in (states | {"Follow folder": self.follower is None}).items():
             self.buttons[name].setEnabled(state)
@@ -250,7 +251,7 @@ class Panel(QScrollArea):
         if over not in self.viewer.layers:
             return self._say("The frames were closed, so their result is not shown.")
         kinds = {each.kind for each in shown.pictures}
-        for each in [each for each in self.viewer.layers if each.name == "preview residual" and each.name not in kinds]:
+        for each in [each for each in self.viewer.layers if each.name in {"preview residual", DOUBT} - kinds]:
             self.viewer.layers.remove(each)
         for picture in shown.pictures:
             layer = overlay.show(self.viewer, over, raw, picture)
@@ -284,6 +285,14 @@ class Panel(QScrollArea):
         where = overlay.region(self.viewer, layer), overlay.current_frame(self.viewer, layer)
         self._previewed = layer, overlay.raw_of(layer), *where
         self._draw_preview(again=False)
+
+    def trust(self) -> None:
+        layer, raw, where = self.layer, overlay.raw_of(self.layer), overlay.current_frame(self.viewer, self.layer)
+        options = self._options() | {"region": overlay.region(self.viewer, layer)}
+        self.tasks.start(
+            lambda progress: self.session.trust(raw, options, where, progress),
+            lambda shown: self._show(layer, raw, shown),
+        )
 
     def _draw_preview(self, again: bool) -> None:
         assert self._previewed is not None

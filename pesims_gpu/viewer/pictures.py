@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..analysis import figures, fit_figures
+from ..analysis.methods_text import LIGHTS
+from ..analysis.trust import Trust
 from ..io import open_dataset
 from ..io.planes import OUTPUT_AXES
 from ..result import Result, warning_text
@@ -17,13 +19,7 @@ from ..series.acquisition import RECONSTRUCTION, Acquisition
 from . import layers
 from .layers import Raw
 
-_LIGHTS = {
-    "scan": "one pattern, moved from frame to frame",
-    "waves": "fringes or a lattice",
-    "speckle": "a new random pattern in each frame",
-    "known": "the patterns that were given",
-    "even": "even, with no pattern",
-}
+DOUBT = "preview doubt"
 
 
 @dataclass(frozen=True)
@@ -63,7 +59,7 @@ def _corner(acquisition: Acquisition) -> tuple[int, int]:
 def _lines(channel: dict[str, Any]) -> list[str]:
     lines = [f"Method: {channel['method']} ({channel['method_reason']})."]
     if fit := channel.get("fit"):
-        lines.append(f"Light: {_LIGHTS[fit['light']]}.")
+        lines.append(f"Light: {LIGHTS[fit['light']]}.")
     return lines + [
         f"{heading}: {line}." for heading, line in learnt.in_words(channel) if heading in ("Haze", "Volume")
     ]
@@ -86,6 +82,14 @@ def of_a_preview(acquisition: Acquisition, channel: int, result: Result) -> Show
     found = {**learnt.describe(result), "measurements": result.measurements}
     warnings = [str(each) for each in (*acquisition.dataset.warnings, *result.warnings)]
     return Shown(pictures, warnings, _lines(found), _spectrum(found, result.image, result.pixel_size_nm), result)
+
+
+def with_trust(preview: Shown, trust: Trust) -> Shown:
+    image = preview.pictures[-1]
+    top, left = (corner + part.start for corner, part in zip(image.corner, trust.place, strict=True))
+    doubt = Picture(DOUBT, image.channel, 1 - trust.overall, (top, left), 1)
+    line = "Red marks where the patterns did not show, things moved, or noise rules."
+    return replace(preview, pictures=[*preview.pictures, doubt], lines=[*preview.lines, line])
 
 
 def _over_the_frames(acquisition: Acquisition, raw: Raw, path: Path, kind: str, channel: int, owner: object) -> Any:

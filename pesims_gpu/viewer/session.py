@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from .. import atomic
+from ..analysis import trust
 from ..analysis.preview import Preview
 from ..batch import jobfile
 from ..dataflow.context import Progress
 from ..io import open_dataset, read_provenance
 from ..io.opening import files_in
-from ..io.planes import OUTPUT_AXES
+from ..io.planes import OUTPUT_AXES, Plane
 from ..io.writers import Output, TiffOutput, output_kind
 from ..pipeline.executor import Executor
 from ..series import reconstruction, request
@@ -56,6 +57,7 @@ class Session:
     def __init__(self) -> None:
         self._executor = Executor()
         self._preview: tuple[object, Preview] | None = None
+        self._previewed: tuple[Options, Plane] | None = None
 
     def close(self) -> None:
         """More work would open everything again."""
@@ -82,7 +84,18 @@ class Session:
                 backend, frames = self._executor.backend(settings), acquisition.frames(plane)
                 preview = Preview(backend, frames, acquisition.optics[channel], settings, progress)
                 self._preview = key, preview
+        self._previewed = options, plane
         return pictures.of_a_preview(acquisition, channel, preview.result)
+
+    def trust(self, raw: Raw, options: Options, where: dict[str, int], progress: Progress) -> Shown:
+        """A preview, with a map of where to believe it."""
+        shown = self.preview(raw, options, where, True, lambda done: progress(0.25 * done))
+        assert self._previewed is not None
+        assert shown.result is not None
+        with Acquisition(raw.source, self._previewed[0]) as acquisition:
+            frames = acquisition.frames(self._previewed[1])
+            found = trust.measure(self._executor, frames, shown.result, lambda done: progress(0.25 + 0.75 * done))
+        return pictures.with_trust(shown, found)
 
     def run(self, raw: Raw, name: str, options: Options, progress: Progress) -> tuple[Run, Shown]:
         """The whole stack, into a scratch file, so that a long series needs no memory."""
@@ -121,7 +134,10 @@ class Session:
                     tidy.callback(work.output.abandon)
                     work.progress = progress
                     work.choose_settings(self._executor)
-            atomic.write_bytes(page, work.report or b"")
+                record = read_provenance(run.path)
+                for channel, again in zip(record["channels"], work.records, strict=True):
+                    channel |= {name: value for name, value in again.learnt.items() if name == "resolution"}
+                atomic.write_bytes(page, work.report(record))
         return page
 
     def export(self, raw: Raw, options: Options, path: Path) -> Path:

@@ -116,7 +116,11 @@ OPTIONS = {
         Option("frames", str, SELECTION, "Only the first N frames, or START:STOP.", "RANGE"),
         Option("skip_frames", str, SELECTION, "Leave these out of each image, counting from 0.", "0,7,20-24"),
         Option(
-            "save", str, OUTPUT, f"Add {', '.join(INTERMEDIATES)}; bare, all but patterns and uncertainty.", "[NAMES]"
+            "save",
+            str,
+            OUTPUT,
+            f"Add {', '.join(INTERMEDIATES)}, if the method makes it; bare, all but patterns and uncertainty.",
+            "[NAMES]",
         ),
         Option("report", str, OUTPUT, "Write an HTML report; bare, beside the output.", "[FILE.html]"),
         Option("backend", str, COMPUTE, f"{_either(choices.BACKENDS)}.", "NAME", choices=choices.BACKENDS),

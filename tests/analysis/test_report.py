@@ -38,6 +38,7 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(tmp_path, method):
     pictures = [attributes for tag, attributes in page.tags if tag == "img"]
     assert [each["alt"] for each in pictures] == [
         "Images",
+        "Where to believe it",
         "Spectra",
         "Ring correlation",
         "Estimated patterns",

@@ -179,3 +179,12 @@ def test_a_folder_is_followed_until_cancelled(app, answer, tmp_path, monkeypatch
     assert np.array_equal(app.viewer.layers["latest in incoming"].data, tifffile.imread(tmp_path / "alone.ome.tif"))
     app.press("Cancel")
     app.wait(lambda: app.panel.follower is None)
+
+
+def test_trust_lies_over_the_preview_until_the_next_one(app, series):
+    app.open(series, na=1.2, offset=100)
+    app.press("Trust")
+    doubt = app.viewer.layers["preview doubt"]
+    assert (doubt.data.shape, tuple(doubt.scale), 0 < doubt.data.mean() < 0.7) == ((64, 72), (0.09, 0.09), True)
+    app.press("Preview")
+    assert "preview doubt" not in app.viewer.layers
