@@ -10,11 +10,12 @@ import numpy as np
 import scipy.ndimage
 from matplotlib.figure import Figure
 
-from ..arrays import on_host, rise
+from ..arrays import on_host
 from ..dataflow.context import Progress
 from ..pipeline import one_stack
 from ..pipeline.executor import Executor
 from ..pipeline.planner import Sequel
+from ..planning.tiles import rise
 from ..result import Result
 from . import figures
 from .parts import busiest_part
