@@ -185,5 +185,5 @@ class DaskRunner:
         length = max(min(math.ceil(len(planes) / (2 * slots)), LONGEST_RUN), 1)
         runs = [planes[start : start + length] for start in range(0, len(planes), length)]
         progress.waiting += len(runs)
-        known = dataclasses.replace(result, report=None, remaining=[])
+        known = dataclasses.replace(result, sections=[], remaining=[])
         return [self._submit(worker.continue_with, progress.item, known, run, priority=1) for run in runs]

@@ -56,11 +56,11 @@ def _result(record: dict[str, Any]) -> None:
 
 @with_options(only=("dataset", "axes", "join"))
 def info(source: Source, as_json: AsJson = False, **options: Any) -> None:
-    """Describe an acquisition, a result or a calibration, or compare two calibrations.
+    """Describe frames, a result or a calibration.
 
     Example:
         pesims info raw.nd2
-        pesims info monday.json friday.json
+        pesims info monday.json friday.json  # says what has changed
     """
     if all(_is_a_calibration(Path(each)) for each in source):
         return _calibrations(source, as_json)

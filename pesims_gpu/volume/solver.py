@@ -29,7 +29,7 @@ NEIGHBOURHOOD, MOST_RAISING = 2.0, 1.5
 #: That rests on the frequencies below `SMOOTH` cutoffs, and is not believed below a chi squared of `DOUBT`.
 SMOOTH, DOUBT = 0.15, 3.0
 #: This share of a shortfall may be the error of the PSF's far skirt, which a box cuts off.
-PSF_ERROR = 0.04
+PSF_ERROR = 0.03
 
 
 @dataclass(frozen=True)
@@ -111,9 +111,9 @@ class Solver:
         )
         along = box.backend.upload(np.exp(-0.5 * (scipy.linalg.circulant(box.depths) / box.reach) ** 2))
         pull, sureness = ((along @ each.reshape(len(along), -1)).reshape(each.shape) for each in sums)
-        return specimen * (
-            1 + nodes.spread((pull / (box.xp.maximum(sureness, 0) + DOUBT) - PSF_ERROR).clip(0, MOST_RAISING))
-        )
+        weight = box.xp.maximum(sureness, 0) + DOUBT  # so that an empty node does not raise the object beside it
+        raising = (pull / weight - PSF_ERROR).clip(0, MOST_RAISING)
+        return specimen * (1 + nodes.spread(raising * weight) / nodes.spread(weight))
 
     def seen(self, filter: Array) -> Array:
         return self._box.volume(self._box.spectrum(self.specimen) * filter)

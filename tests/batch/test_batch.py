@@ -53,7 +53,9 @@ def test_text_stays_text_in_a_spreadsheet():
         "warnings": [],
         "settings": {},
     }
-    assert summary._csv([row]).decode("utf-8-sig").splitlines()[1] == "'=cmd|'/c calc'!A1,failed,'1e5,'@Zoë,1.5,,{}"
+    assert (
+        summary._csv([row]).decode("utf-8-sig").splitlines()[1] == "'=cmd|'/c calc'!A1,failed,'1e5,'@Zoë,1.5,,{},,,,,"
+    )
 
 
 def test_a_rerun_redoes_exactly_what_changed(tmp_path):

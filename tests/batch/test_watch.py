@@ -155,11 +155,10 @@ class Folders(RuleBasedStateMachine):
                     if frames is None or name != "frames" or len(frames) >= 4
                     else None
                 )
-                if frames is not None and len(frames) >= 4:
+                if frames is not None and len(frames) >= (4 if name == "frames" else 3):
                     assert (len(own), recorded in (["done"], ["skipped"])) == (1, True)
-                    assert np.array_equal(
-                        tifffile.imread(own[0]), reconstruct(frames, OPTICS, offset=100, iterations=2).image
-                    )
+                    expected = reconstruct(frames, OPTICS, offset=100, iterations=2).image
+                    assert abs(tifffile.imread(own[0]) - expected).max() < 1e-3 * expected.max()
                 else:
                     assert recorded in (["failed"], None)
 

@@ -26,11 +26,12 @@ def test_kernel_matches_numpy(cupy, case):
 
     def run(name, grid, block, *arguments):
         arguments = [whole(each) if isinstance(each, np.ndarray) else each for each in arguments]
-        on_device = [cupy.asarray(each) if isinstance(each, np.ndarray) else each for each in arguments]
+        uploaded = {each.ctypes.data: cupy.asarray(each) for each in arguments if isinstance(each, np.ndarray)}
+        on_device = [uploaded[each.ctypes.data] if isinstance(each, np.ndarray) else each for each in arguments]
         loaded.launch(name, grid, block, *on_device)
         for before, after in zip(arguments, on_device, strict=True):
             if isinstance(before, np.ndarray):
-                before[...] = after.get()
+                before[...] = after.get().reshape(before.shape)
 
     case(run, np.random.default_rng(1))
 

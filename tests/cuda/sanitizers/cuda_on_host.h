@@ -85,4 +85,6 @@ static int launch(const unsigned* shape, bool reversed, bool has_barriers, std::
 
 }  // namespace emulation
 
+static inline int min(int a, int b) { return a < b ? a : b; }
+static inline int max(int a, int b) { return a > b ? a : b; }
 static inline void __syncthreads() { swapcontext(&emulation::running->context, &emulation::scheduler); }
