@@ -15,7 +15,7 @@ from .movie.assembly import assembled
 from .optics import Optics
 from .optics.focus import Focus
 from .pipeline.executor import Executor, on_their_gpu
-from .pipeline.next_plane import Precedent
+from .pipeline.next_plane import CarriedState
 from .result import Movie, Result, Volume
 from .settings import Settings
 from .streams import LiveStream, Steady, Windows, results
@@ -49,9 +49,9 @@ class Reconstructor:
             return self._executor.reconstruct(frames, self._optics, self._settings, progress)
 
     def _steady(self) -> Steady:
-        def reconstruct(frames: Any, precedent: Precedent | None, phase: int) -> tuple[Result, Precedent]:
+        def reconstruct(frames: Any, carried: CarriedState | None, phase: int) -> tuple[Result, CarriedState]:
             with self._turn:
-                return self._executor.reconstruct_next(frames, self._optics, self._settings, precedent, phase=phase)
+                return self._executor.reconstruct_next(frames, self._optics, self._settings, carried, phase=phase)
 
         return Steady(reconstruct)
 

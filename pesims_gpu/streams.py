@@ -15,7 +15,7 @@ import numpy as np
 from .arrays import FEWEST_FRAMES, Array
 from .backends.base import is_on_gpu
 from .errors import InputError, NoSignalError, SettingsError
-from .pipeline.next_plane import Precedent
+from .pipeline.next_plane import CarriedState
 from .result import Result
 from .settings import Settings, whole_number
 
@@ -75,13 +75,13 @@ class Windows:
 class Steady:
     """Reconstructs window after window with what was chosen and learnt before."""
 
-    def __init__(self, reconstruct: Callable[[Array, Precedent | None, int], tuple[Result, Precedent]]) -> None:
+    def __init__(self, reconstruct: Callable[[Array, CarriedState | None, int], tuple[Result, CarriedState]]) -> None:
         self._reconstruct = reconstruct
-        self._precedent: Precedent | None = None
+        self._carried: CarriedState | None = None
 
     def __call__(self, window: Window) -> Result:
         first, frames, copied = window
-        result, self._precedent = self._reconstruct(_stacked(frames, copied), self._precedent, first % len(frames))
+        result, self._carried = self._reconstruct(_stacked(frames, copied), self._carried, first % len(frames))
         where = f"in the window from frame {first} on"
         warnings = tuple(dataclasses.replace(each, message=f"{where}: {each.message}") for each in result.warnings)
         return dataclasses.replace(

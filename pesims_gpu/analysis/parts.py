@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import on_host
 from ..pipeline import one_stack
 from ..pipeline.executor import Executor
-from ..pipeline.next_plane import Precedent
+from ..pipeline.next_plane import CarriedState
 from ..preprocess.summary import Screened
 from ..result import Result
 from ..settings import Settings
@@ -59,4 +59,4 @@ def busiest_part(executor: Executor, frames: Any, result: Result, widths: float)
     )
     borders = settings.borders if signal.shape[1:] == field else "open"
     settings = dataclasses.replace(settings, lattice=lattice, borders=borders, **own)
-    return Part(signal, Precedent.of(result).of_frames(kept).apply(settings), place, samples)
+    return Part(signal, CarriedState.of(result).of_frames(kept).apply(settings), place, samples)

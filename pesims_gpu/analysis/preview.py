@@ -13,7 +13,7 @@ from ..dataflow.stopwatch import Stopwatch
 from ..methods.common import Outcome
 from ..optics import Optics
 from ..pipeline import one_stack
-from ..pipeline.planner import Sequel
+from ..pipeline.planner import Role
 from ..pipeline.reporting import report
 from ..preprocess.summary import Screened
 from ..result import Result
@@ -24,7 +24,7 @@ class Preview:
     def __init__(self, backend: Backend, frames: Any, optics: Optics, settings: Settings, progress: Progress) -> None:
         self._given = settings.regularizers
         self.result = one_stack.reconstruct_on(
-            backend, frames, optics, settings, progress, keep=self._keep, sequel=Sequel.of(settings, True)
+            backend, frames, optics, settings, progress, keep=self._keep, role=Role.of(settings, True)
         )
 
     def _keep(self, screened: Screened, outcome: Outcome, inspection: Inspection) -> None:

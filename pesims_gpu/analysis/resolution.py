@@ -20,7 +20,7 @@ from ..arrays import on_host
 from ..errors import BackendError, InputError
 from ..pipeline import one_stack
 from ..pipeline.executor import Executor
-from ..pipeline.planner import Sequel
+from ..pipeline.planner import Role
 from ..preprocess.spectra import Rings, taper
 from ..result import Result
 from ..settings import Settings
@@ -49,10 +49,8 @@ class RingCorrelation:
     @property
     def resolution_nm(self) -> float | None:
         """The period at which it first falls below the threshold, or None if it starts there."""
-        smooth, places = (
-            scipy.ndimage.convolve1d(self.correlation, [0.25, 0.5, 0.25], mode="nearest"),
-            self.cycles_per_um,
-        )
+        smooth = scipy.ndimage.convolve1d(self.correlation, [0.25, 0.5, 0.25], mode="nearest")
+        places = self.cycles_per_um
         below = int(np.append(smooth < THRESHOLD, True).argmax())
         if below == 0:
             return None
@@ -139,15 +137,12 @@ def measure(executor: Executor, frames: Any, result: Result) -> Resolution | Non
     if result.measurements["noise_counts"] < NOISELESS * part.signal.max():
         return None
     camera = result.measurements["camera_gain"], result.measurements["camera_dark_variance"]
-    stacks, (settings, witness) = (
-        split_photons(part.signal, *camera, np.random.default_rng(0)),
-        _witness(result, part.settings),
-    )
-    backend, sequel = executor.backend(settings), Sequel("lone", confirms=False)
+    stacks = split_photons(part.signal, *camera, np.random.default_rng(0))
+    settings, witness = _witness(result, part.settings)
+    backend, role = executor.backend(settings), Role("lone", confirms=False)
     try:
         halves = [
-            one_stack.reconstruct_on(backend, each, optics, settings, None, part.samples, None, sequel)
-            for each in stacks
+            one_stack.reconstruct_on(backend, each, optics, settings, None, part.samples, None, role) for each in stacks
         ]
     except (InputError, BackendError):  # half of the light is too little, or the memory limit leaves no room
         return None

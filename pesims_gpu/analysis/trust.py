@@ -14,7 +14,7 @@ from ..arrays import on_host
 from ..dataflow.context import Progress
 from ..pipeline import one_stack
 from ..pipeline.executor import Executor
-from ..pipeline.planner import Sequel
+from ..pipeline.planner import Role
 from ..planning.tiles import rise
 from ..result import Result
 from . import figures
@@ -58,10 +58,10 @@ def measure(executor: Executor, frames: Any, result: Result, progress: Progress 
         return np.asarray(scipy.ndimage.gaussian_filter(coarse, REACH / result.optics.detection_cutoff))
 
     if result.uncertainty is None:
-        settings, sequel = dataclasses.replace(part.settings, uncertainty=True), Sequel("lone", confirms=False)
+        settings, role = dataclasses.replace(part.settings, uncertainty=True), Role("lone", confirms=False)
         backend = executor.backend(settings)
         again = one_stack.reconstruct_on(
-            backend, part.signal, result.optics, settings, progress, part.samples, None, sequel
+            backend, part.signal, result.optics, settings, progress, part.samples, None, role
         )
         deviation = on_host(again.uncertainty)
     else:

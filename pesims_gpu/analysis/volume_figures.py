@@ -48,10 +48,8 @@ def views(volume: Volume, images: dict[str, np.ndarray]) -> Figure:
     """From above, and two slabs through the brightest place, in true proportions."""
     depth, height, width = images["Result"].shape
     _, y, x = np.unravel_index(images["Result"].argmax(), (depth, height, width))
-    half, aspect = (
-        round(THICKNESS * volume.optics.resolution_nm / volume.pixel_size_nm / 2),
-        volume.z_step_nm / volume.pixel_size_nm,
-    )
+    half = round(THICKNESS * volume.optics.resolution_nm / volume.pixel_size_nm / 2)
+    aspect = volume.z_step_nm / volume.pixel_size_nm
     heights = [height / width, depth * aspect / width, depth * aspect / height]
     figure = Figure((9.2, min(4.6 * sum(heights) + 1, 24)), layout="constrained")
     for (title, image), column in zip(images.items(), figure.subplots(3, 2, height_ratios=heights).T, strict=True):

@@ -130,7 +130,7 @@ def bench(
     from ..backends.selection import processor_name
     from ..io.provenance import versions
     from ..pipeline.executor import Executor
-    from ..pipeline.planner import Sequel
+    from ..pipeline.planner import Role
     from ..settings import Settings
     from ..simulation import simulate
 
@@ -144,13 +144,13 @@ def bench(
         if isinstance(backend, BackendError):
             absent[name] = with_flags(backend)
             continue
-        runs, executor, precedent = [], Executor(backend), None
+        runs, executor, carried = [], Executor(backend), None
         for _ in range(1 + repeats):
             started, busy = time.perf_counter(), time.process_time()  # the result's download waits for the device
-            result, precedent = executor.reconstruct_next(
-                scene.frames, scene.optics, settings, precedent, sequel=None if is_stream else Sequel.of(settings, True)
+            result, carried = executor.reconstruct_next(
+                scene.frames, scene.optics, settings, carried, role=None if is_stream else Role.of(settings, True)
             )
-            precedent = precedent if is_stream else None
+            carried = carried if is_stream else None
             runs.append({**result.timings, "total": time.perf_counter() - started, "host": time.process_time() - busy})
         seconds = {stage: statistics.median(run.get(stage, 0) for run in runs[1:]) for stage in runs[-1]}
         rows.append(

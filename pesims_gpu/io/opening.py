@@ -125,7 +125,7 @@ def _open_path(path: Path, wanted: Wanted, resources: ExitStack) -> Dataset:
             _open_path(found[0], wanted, resources) if len(found) == 1 else _open_files(path, found, wanted, resources)
         )
     dataset = _open_file(path, wanted, resources)
-    return tiff.with_a_word_on_its_sequel(path, dataset) if path.suffix.lower() in TIFF_SUFFIXES else dataset
+    return tiff.noting_a_continuation(path, dataset) if path.suffix.lower() in TIFF_SUFFIXES else dataset
 
 
 def open_dataset(

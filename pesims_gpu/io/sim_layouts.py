@@ -20,8 +20,8 @@ from .dataset import Dataset
 from .lazy import Part, Stacked
 
 ANGLES, PHASES = 3, (3, 5)
-#: Fringes are sought on a square of at most `SIDE` pixels. A series is surveyed on a smaller one, at so many places.
-SIDE, SURVEYED_SIDE, PLACES = 256, 128, 24
+#: Fringes are sought on a square of at most `SIDE` pixels. A series is sampled on a smaller one, at so many places.
+SIDE, SAMPLED_SIDE, PLACES = 256, 128, 24
 #: So many planes may fail to show all their angles.
 TRIES = 4
 #: Tiles are compared in `BLOCKS` blocks a side, each of at least `SMALLEST_BLOCK` pixels, and must correlate with their
@@ -145,7 +145,7 @@ def _recurs(dataset: Dataset, axis: str, counts: list[int]) -> bool:
     """A quick look, which spares most scans and speckle the search for fringes."""
     length = min(dataset.sizes[axis], 2 * ANGLES * max(counts))
     starts = {(dataset.sizes[axis] - length) * each // 4 for each in (1, 2, 3)}
-    runs = [_frames(dataset, SURVEYED_SIDE // 2, **{axis: slice(each, each + length)}) for each in starts]
+    runs = [_frames(dataset, SAMPLED_SIDE // 2, **{axis: slice(each, each + length)}) for each in starts]
     lags = [lag for n in counts for lag in (n, ANGLES * n) if lag + 2 < length]
     return any(fringe_signs.recurs(run, lags) for run in runs)
 
@@ -154,7 +154,7 @@ def _phases(dataset: Dataset, axis: str) -> int | None:
     """Judged on the whole series, which may start or end far from the specimen."""
     length = math.lcm(*PHASES)
 
-    def run(index: int, side: int = SURVEYED_SIDE) -> np.ndarray:
+    def run(index: int, side: int = SAMPLED_SIDE) -> np.ndarray:
         return _frames(dataset, side, **{axis: slice(index * length, (index + 1) * length)})
 
     places = _spread(dataset.sizes[axis] // length)
@@ -169,7 +169,7 @@ def _holds_angles(split: Dataset) -> bool:
         return [_frames(split, side, A=a, Z=z, H=slice(None)) for a in range(ANGLES)]
 
     def liveliness(z: int) -> float:
-        return min(map(fringe_signs.change, sets(z, SURVEYED_SIDE)))
+        return min(map(fringe_signs.change, sets(z, SAMPLED_SIDE)))
 
     for best in sorted(_spread(split.sizes["Z"]), key=liveliness, reverse=True)[:TRIES]:
         found = fringe_signs.directions(sets(best))

@@ -129,10 +129,8 @@ class Output:
     @staticmethod
     def create(path: Path, layers: tuple[Layer, ...], annotation: Annotation, scratch: Path | None = None) -> Output:
         kind = output_kind(path)
-        output, size = (
-            kind(path, atomic.partial_name(path, scratch), layers, annotation),
-            sum(each.nbytes for each in layers),
-        )
+        output = kind(path, atomic.partial_name(path, scratch), layers, annotation)
+        size = sum(each.nbytes for each in layers)
         try:
             with atomic.writing(path):
                 if size > (free := shutil.disk_usage(output.partial.parent).free):

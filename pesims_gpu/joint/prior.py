@@ -103,11 +103,9 @@ def _descended(
 
 
 def roughness(tile: ImageTile, root: Array, curvature: Array, factor: float, strength: Array) -> Penalty:
-    pointwise, nodes, at = (
-        tile.backend.pointwise,
-        tile.nodes(tile.grids.fine, tuning.TENSOR_SPACING),
-        _neighbours(tile, root),
-    )
+    pointwise = tile.backend.pointwise
+    nodes = tile.nodes(tile.grids.fine, tuning.TENSOR_SPACING)
+    at = _neighbours(tile, root)
     sides = at(-1, 0), at(1, 0), at(0, -1), at(0, 1)
     crossed = pointwise(_crossed, *sides)
     products = pointwise(_squares, root, *sides[:2]), pointwise(_squares, root, *sides[2:]), crossed

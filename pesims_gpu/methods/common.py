@@ -34,7 +34,7 @@ class Outcome:
         warnings: the method's own.
         modelled: the codes of the warnings that do not apply, because it has allowed for their causes.
         reason: why this method did the work.
-        profile: from the reduced solver, for the stack that follows.
+        model: from the reduced solver, for the stack that follows.
     """
 
     image: Array
@@ -50,7 +50,7 @@ class Outcome:
     warnings: tuple[DataWarning, ...] = ()
     modelled: tuple[str, ...] = ()
     reason: str = "as requested"
-    profile: Any = None
+    model: Any = None
 
 
 @dataclass(frozen=True)

@@ -46,12 +46,10 @@ class Estimate:
 
 
 def begin(initial: Initialised) -> Start:
-    context, summary, widefield, settings = (
-        initial.context,
-        initial.summary,
-        initial.widefield,
-        initial.context.settings,
-    )
+    context = initial.context
+    summary = initial.summary
+    widefield = initial.widefield
+    settings = initial.context.settings
     with context.timed("automatic settings"):
         crowding, noise = automatic.crowding_and_noise(context, summary.noise, widefield.image, widefield.gain)
         blind = settings.known_patterns is None

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..arrays import on_host
 from ..errors import NoSignalError
-from ..reduced.profile import Profile
+from ..reduced.model import ReducedModel
 from ..result import Result
 
 #: At most this many time points, evenly spread, are read for it.
@@ -32,12 +32,12 @@ class Known:
     """What holds for the whole series.
 
     Attributes:
-        reference, profile: of the averaged stack. There is no profile unless the light is waves or a scan.
+        reference, model: of the averaged stack. There is no model unless the light is waves or a scan.
         fading: each time point's light over the first one's, along a smooth curve.
     """
 
     reference: Result
-    profile: Profile | None
+    model: ReducedModel | None
     fading: np.ndarray
 
 
@@ -79,14 +79,14 @@ def _candidates(points: np.ndarray, brightest: int, count: int) -> Iterator[list
         yield [brightest]
 
 
-def _depth(attempt: tuple[Result, Profile | None]) -> float:
+def _depth(attempt: tuple[Result, ReducedModel | None]) -> float:
     """How clear the pattern is. Phases that wander average it away."""
     fit = attempt[0].fit
     return 0.0 if attempt[1] is None or fit is None else float(fit.contrast)
 
 
 def calibrate(
-    stacks: Sequence[Any], offset: Any, reconstruct: Callable[[np.ndarray], tuple[Result, Profile | None]]
+    stacks: Sequence[Any], offset: Any, reconstruct: Callable[[np.ndarray], tuple[Result, ReducedModel | None]]
 ) -> Known:
     points = np.unique(np.linspace(0, len(stacks) - 1, MOST_POINTS).round().astype(int))
     levels = np.array(
@@ -107,7 +107,7 @@ def calibrate(
         raise failure
     # The more time points the better, unless fewer show a clearly deeper pattern.
     deepest = max(map(_depth, attempts))
-    reference, profile = next((each for each in attempts if _depth(each) >= STEADY * deepest > 0), attempts[-1])
+    reference, model = next((each for each in attempts if _depth(each) >= STEADY * deepest > 0), attempts[-1])
     curve = (
         np.polynomial.Polynomial.fit(points, np.log(means.clip(1e-6)), min(2, len(points) // 3 + (len(points) > 1)))
         if len(points) > 1
@@ -116,6 +116,6 @@ def calibrate(
     fading = np.exp(curve(np.arange(len(stacks))))
     return Known(
         dataclasses.replace(reference, image=None, widefield=None, widefield_deconvolved=None),
-        profile,
+        model,
         fading / fading[0],
     )

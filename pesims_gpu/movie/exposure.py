@@ -21,8 +21,8 @@ from .flow import local_moves, spline_filter
 
 #: In PSF widths: the spacing of the windows in which the frames refine the flow, and of those that judge its fit.
 WINDOW, JUDGING = 1.0, 0.6
-#: A window's step is damped by this share of its own sureness, and as if this many samples of move were usual. By
-#: trial.
+#: A window's step is damped by this share of its own sureness, and as if this many samples of move were usual.
+#: Both were chosen by trial.
 DAMPING, USUAL_MOVE = 0.1, 1.0
 #: In PSF widths: the longest step of the flow.
 LONGEST_STEP = 0.4
@@ -43,10 +43,8 @@ class Exposures:
         """From now on the specimen is moved to at most so many moments of the stack."""
         edges = np.linspace(0, count := len(self._frames), min(count, moments) + 1).round().astype(int)
         self._runs = list(itertools.starmap(slice, itertools.pairwise(edges.tolist())))
-        self._times, self._of_frames = (
-            (edges[1:] + edges[:-1]) / (2 * count) - 0.5,
-            np.repeat(np.arange(len(self._runs)), np.diff(edges)),
-        )
+        self._times = (edges[1:] + edges[:-1]) / (2 * count) - 0.5
+        self._of_frames = np.repeat(np.arange(len(self._runs)), np.diff(edges))
         self._frame_times = self._tile.table(self._times[self._of_frames, None, None])
 
     def _seen(self, images: Array) -> Array:
@@ -92,10 +90,8 @@ class Exposures:
         def summed(a: Array, b: Array) -> Array:
             return on_data.gather(backend.total(a * b) / self._variance)
 
-        normal, longest = (
-            [summed(down, down), summed(down, across), summed(across, across)],
-            float(LONGEST_STEP * tile.grids.unit / tile.grids.pitch[0]),
-        )
+        normal = [summed(down, down), summed(down, across), summed(across, across)]
+        longest = float(LONGEST_STEP * tile.grids.unit / tile.grids.pitch[0])
         left, damping = self.residuals(specimen, flow), DAMPING * (normal[0] + normal[2]) + 1 / USUAL_MOVE**2
         moves = local_moves(backend, [*normal, summed(down, left), summed(across, left)], damping)
         return flow + on_fine.spread(moves.clip(-longest, longest))

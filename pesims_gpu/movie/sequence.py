@@ -26,16 +26,16 @@ from ..methods.common import Outcome, initialise
 from ..optics import Optics
 from ..pipeline import one_stack
 from ..pipeline.executor import Executor
-from ..pipeline.next_plane import Precedent
-from ..pipeline.planner import Planner, Sequel
+from ..pipeline.next_plane import CarriedState
+from ..pipeline.planner import Planner, Role
 from ..pipeline.reporting import report
 from ..planning import fit_tiles, grids
 from ..planning.tiles import Tile
 from ..preprocess.summary import Screened
 from ..reduced import brightness, mosaic, motion, residual, solvers, unmixing
 from ..reduced import steps as reduced
-from ..reduced.profile import Profile
-from ..reduced.survey import Survey
+from ..reduced.measurement import Measurement
+from ..reduced.model import ReducedModel
 from ..reduced.waves import Exposure
 from ..result import DataWarning, Result
 from ..settings import Settings
@@ -53,12 +53,12 @@ MOST_STEADYING = 3.0
 
 @dataclass(frozen=True)
 class _Point:
-    """A time point that has been screened and reduced. Its field and its survey go once it is solved."""
+    """A time point that has been screened and reduced. Its field and its measurement go once it is solved."""
 
     pieces: dict[Tile, Piece]
     is_sound: bool
     field: Field | None = None
-    survey: Survey | None = None
+    measured: Measurement | None = None
     camera: NoiseModel | None = None
 
 
@@ -87,75 +87,75 @@ def _with_room(backend: Backend, shape: tuple[int, ...], optics: Optics, setting
 
 
 class _Movie:
-    def __init__(self, backend: Backend, light: Illumination, profile: Profile) -> None:
-        self._backend, self._light, self._latest = backend, light, profile
+    def __init__(self, backend: Backend, light: Illumination, model: ReducedModel) -> None:
+        self._backend, self._light, self._latest = backend, light, model
         self._tables: MovieTables | None = None
 
-    def _survey(self, field: Field) -> Survey:
+    def _measure(self, field: Field) -> Measurement:
         """Under the series' own envelopes and weights.
 
         A stack that cannot show its phases takes those of the series.
         """
-        profile, source, damage = self._latest, reduced.source_of(field), field.context.damage
-        found = reduced.under_waves(field, profile.pupil, self._light, profile, keeps_weights=True)
-        if found is not None and (found.profile is profile or (found.is_confirmed and found.profile.patch is not None)):
+        model, source, damage = self._latest, reduced.source_of(field), field.context.damage
+        found = reduced.under_waves(field, model.pupil, self._light, model, keeps_weights=True)
+        if found is not None and (found.model is model or (found.is_confirmed and found.model.patch is not None)):
             if len(damage.kept) == damage.count:
-                self._latest = found.profile
+                self._latest = found.model
             return found
         if found is not None and len(damage.kept) < damage.count:
             return found
         if len(damage.kept) < damage.count:
             raise NoSignalError("too few of the frames are sound to separate the bands; check the acquisition")
-        gains = brightness.gains_of(source.glance()[0], unmixing.sets_of(profile.light.phasors))
-        return Survey(profile, Exposure(gains, profile.light.phasors, np.zeros((len(gains), 2))))
+        gains = brightness.gains_of(source.block_statistics()[0], unmixing.sets_of(model.light.phasors))
+        return Measurement(model, Exposure(gains, model.light.phasors, np.zeros((len(gains), 2))))
 
     def take(self, _: Planner, screened: Screened) -> _Point:
         field = Field(initialise(screened))
-        survey, source, own = self._survey(field), reduced.source_of(field), field.camera
+        measured, source, own = self._measure(field), reduced.source_of(field), field.camera
         # In units of its own mean light, a time point compares with its neighbours however the dye fades.
         level = max(float(field.summary.moments.levels.mean(dtype=float)) - field.summary.mean_offset, 1e-3 * own.level)
         camera = NoiseModel(own.gain * own.level / level, own.dark * (own.level / level) ** 2, level)
-        tables = self._tables_of(field, survey.profile)
+        tables = self._tables_of(field, measured.model)
 
         def piece(bounds: Tile, frames: Array, offset: float) -> Piece:
             assert self._tables is not None
-            return self._tables.piece(tables.reducers[bounds], frames, offset, camera, survey.exposure)
+            return self._tables.piece(tables.reducers[bounds], frames, offset, camera, measured.exposure)
 
         with field.context.timed("movie"):
             pieces = dict(zip(tables.tiles, source.each_tile(tables.tiles, piece), strict=True))
-        return _Point(pieces, len(screened.context.damage.kept) == screened.context.damage.count, field, survey, camera)
+        return _Point(
+            pieces, len(screened.context.damage.kept) == screened.context.damage.count, field, measured, camera
+        )
 
-    def _tables_of(self, field: Field, profile: Profile) -> mosaic.Tables:
-        tables = mosaic.tables_of(reduced.source_of(field), profile, False)
+    def _tables_of(self, field: Field, model: ReducedModel) -> mosaic.Tables:
+        tables = mosaic.tables_of(reduced.source_of(field), model, False)
         first = tables.reducers[tables.tiles[0]]
         if self._tables is None or self._tables.filters is not tables.filters:
-            self._tables = MovieTables(first, tables.filters, profile)
+            self._tables = MovieTables(first, tables.filters, model)
         return tables
 
     def solve(
         self, point: _Point, sides: list[list[_Point]], steadying: float, progress: Progress, on_device: bool
     ) -> Result:
-        field, survey, camera = point.field, point.survey, point.camera
+        field, measured, camera = point.field, point.measured, point.camera
         assert field is not None
-        assert survey is not None
+        assert measured is not None
         assert camera is not None
         backend, context, source, meter = self._backend, field.context, reduced.source_of(field), Meter(progress)
-        tables, upsampling = self._tables_of(field, survey.profile), context.plan.canvas.upsampling
+        tables, upsampling = self._tables_of(field, measured.model), context.plan.canvas.upsampling
 
         def one(bounds: Tile, frames: Array, offset: float) -> tuple[list[Array], list[Array]]:
             assert self._tables is not None
-            reducer, own, part = (
-                tables.reducers[bounds],
-                point.pieces[bounds],
-                Part(meter, 1 / len(tables.tiles), sum(solvers.ROUNDS)),
-            )
+            reducer = tables.reducers[bounds]
+            own = point.pieces[bounds]
+            part = Part(meter, 1 / len(tables.tiles), sum(solvers.ROUNDS))
             # A stack that lost a frame may have other waves, and so other grids.
             pieces = ([each.pieces.get(bounds) for each in side] for side in sides)
             others = [[each for each in side if each and each.spectrum.shape == own.spectrum.shape] for side in pieces]
             root, lost = solver.solve(
-                self._tables, reducer, own, others, (frames, offset, survey.exposure), steadying, field.prior, part
+                self._tables, reducer, own, others, (frames, offset, measured.exposure), steadying, field.prior, part
             )
-            again, tile = reducer.reduce(frames, offset, camera.level, survey.exposure), reducer.tile
+            again, tile = reducer.reduce(frames, offset, camera.level, measured.exposure), reducer.tile
             sums = residual.moments(tile, again, reducer.misfits(again, again.spectrum * tables.filters.wiener), None)
             part.finish()
             return [tile.onto_output_grid(each, upsampling) for each in (root * camera.level**0.5, lost)], sums
@@ -165,9 +165,9 @@ class _Movie:
                 solved = mosaic.stitched(backend, tables.tiles, source.each_tile(tables.tiles, one), upsampling)
                 *sums, lost = backend.fetch(*solved.moments, solved.images[1][::upsampling, ::upsampling])
             left = residual.residual_of(
-                tables.tiles, sums, fit_tiles.binning(survey.profile.optics), field.stack.count, camera
+                tables.tiles, sums, fit_tiles.binning(measured.model.optics), field.stack.count, camera
             )
-            outcome: Outcome = reduced.outcome_of(field, survey, self._light, solved.images[0], left)
+            outcome: Outcome = reduced.outcome_of(field, measured, self._light, solved.images[0], left)
             if warning := motion.warning(
                 moving := np.sqrt(lost.clip(0)), 1 / context.optics.detection_cutoff, "record faster"
             ):
@@ -188,7 +188,7 @@ def _one_by_one(
     progress: Progress,
     upsampling: int,
 ) -> Iterator[Result | NoSignalError]:
-    precedent: Precedent | None = None
+    carried: CarriedState | None = None
     note = DataWarning(
         "not-a-movie",
         f"the time points were solved one by one, because {cause}",
@@ -197,9 +197,7 @@ def _one_by_one(
     for index in range(len(stacks)):
         try:
             told = functools.partial(lambda at, done: progress((at + done) / len(stacks)), index)
-            result, precedent = executor.reconstruct_next(
-                stacks[index], optics, settings, precedent, told, 0, upsampling
-            )
+            result, carried = executor.reconstruct_next(stacks[index], optics, settings, carried, told, 0, upsampling)
         except NoSignalError as error:
             yield error
         else:
@@ -216,14 +214,12 @@ def _together(
     upsampling: int,
 ) -> Iterator[Result | NoSignalError]:
     calibrated = known.reference.calibration
-    assert known.profile is not None
+    assert known.model is not None
     assert calibrated is not None
     assert calibrated.light is not None
-    movie, window, count = (
-        _Movie(backend, calibrated.light, known.profile),
-        dict[int, _Point | NoSignalError](),
-        len(stacks),
-    )
+    movie = _Movie(backend, calibrated.light, known.model)
+    window = dict[int, _Point | NoSignalError]()
+    count = len(stacks)
     settings = dataclasses.replace(settings, calibration=calibrated, method_origin="named")
     usual = float(np.exp(np.log(known.fading).mean()))
     for index in range(count):
@@ -261,28 +257,24 @@ def time_points(
     require_a_method(settings)
     if len(stacks) < 2:
         raise InputError("the series has one time point, so it is no movie; give two or more, or leave --movie out")
-    backend, onward, share = (
-        executor.backend(settings),
-        Onward(progress),
-        CALIBRATION_POINTS / (CALIBRATION_POINTS + len(stacks)),
-    )
-    own, early = (
-        _with_room(backend, checked(stacks[0]).shape, optics, settings),
-        Onward(lambda done: onward(share * done)),
-    )
+    backend = executor.backend(settings)
+    onward = Onward(progress)
+    share = CALIBRATION_POINTS / (CALIBRATION_POINTS + len(stacks))
+    own = _with_room(backend, checked(stacks[0]).shape, optics, settings)
+    early = Onward(lambda done: onward(share * done))
 
-    def averaged(frames: np.ndarray) -> tuple[Result, Profile | None]:
+    def averaged(frames: np.ndarray) -> tuple[Result, ReducedModel | None]:
         early.again()
-        result, precedent = executor.reconstruct_next(
-            frames, optics, own, None, lambda done: early(0.7 * done), 0, upsampling, Sequel("movie")
+        result, carried = executor.reconstruct_next(
+            frames, optics, own, None, lambda done: early(0.7 * done), 0, upsampling, Role("movie")
         )
-        return result, precedent.profile
+        return result, carried.model
 
     def later(done: float) -> None:
         onward(share + (1 - share) * done)
 
     known = calibration.calibrate(stacks, settings.offset, averaged)
-    if known.profile is None:
+    if known.model is None:
         fit = known.reference.fit
         cause = (
             f"the light is {fit.light}"
@@ -295,10 +287,8 @@ def time_points(
     noted = tuple(each for each in known.reference.warnings if each.code == "learnt-again")
     for result, fading in zip(results, known.fading.tolist(), strict=True):
         if isinstance(result, Result):
-            factor, names = (
-                1 / fading if even_bleaching else 1.0,
-                ("image", "widefield", "widefield_deconvolved") * even_bleaching,
-            )
+            factor = 1 / fading if even_bleaching else 1.0
+            names = ("image", "widefield", "widefield_deconvolved") * even_bleaching
             result = dataclasses.replace(
                 result,
                 **{name: getattr(result, name) * np.float32(factor) for name in names},

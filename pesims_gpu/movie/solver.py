@@ -23,7 +23,7 @@ from ..joint.parameters import NoiseModel
 from ..joint.prior import Prior
 from ..reduced import solvers
 from ..reduced.framewise import FrameModel
-from ..reduced.profile import Profile
+from ..reduced.model import ReducedModel
 from ..reduced.tile import Reducer
 from ..reduced.waves import Exposure
 from .exposure import Exposures
@@ -35,8 +35,8 @@ COMPARISONS = ((0.2, 0.7), (0.6, 0.9))
 AGREEING, HALVING = 1.3, 0.5
 #: Linear images are regularized by these shares of G's peak: a guide, the start at rest, and the start in motion.
 FLOORS = (0.06, 0.015, 0.1)
-#: Motion within the stack is modelled from this travel on, in PSF widths rms, if the frames show it by this chi
-#: squared.
+#: Motion within the stack is modelled if it travels at least so many PSF widths rms, and if the frames show it by this
+#: chi squared.
 LEAST_TRAVEL, SURE = 0.04, 25.0
 #: Motion is plain from this chi squared a pixel on. Only then do the frames refine the flow, and the specimen is moved
 #: to the larger of these numbers of moments.
@@ -80,14 +80,12 @@ def _weight(xp: Any, misfit: Array, usual: float) -> Array:
 class MovieTables:
     """What all tiles and time points share."""
 
-    def __init__(self, reducer: Reducer, filters: solvers.Filters, profile: Profile) -> None:
+    def __init__(self, reducer: Reducer, filters: solvers.Filters, model: ReducedModel) -> None:
         tile, fine = reducer.tile, reducer.tile.grids.fine
-        self.filters, self.profile, self.flows, self.model = (
-            filters,
-            profile,
-            Flows(tile),
-            FrameModel(tile, profile.weights),
-        )
+        self.filters = filters
+        self.model = model
+        self.flows = Flows(tile)
+        self.frame_model = FrameModel(tile, model.weights)
         gain, radius = tile.backend.download(filters.gain).clip(0), tile.radius_on(fine)
         rising = reducer.strength * np.minimum(radius / 0.3, 1) ** 2
         self.guiding, *self.starting = (filters.notch / tile.table(gain + each * rising + 1e-6) for each in FLOORS)
@@ -122,11 +120,9 @@ def _neighbours(
             on_fine = flows.on_fine_grid(flow)
             nearest += [on_fine * way] * (step == 1)
             moved = backend.warped(backend.irfft2(other.spectrum * tables.spline, fine)[None], on_fine, np.ones(1))[0]
-            theirs, difference, weight = (
-                other.camera.dark + other.camera.gain * light,
-                backend.rfft2(moved - image),
-                1.0,
-            )
+            theirs = other.camera.dark + other.camera.gain * light
+            difference = backend.rfft2(moved - image)
+            weight = 1.0
             for transfer, (_, spacing) in zip(tables.comparing, COMPARISONS, strict=True):
                 nodes, left = tile.nodes(fine, spacing), backend.irfft2(difference * transfer, fine)
                 misfit = nodes.gather(backend.pointwise(_squared, left, variance + theirs)) / nodes.area
@@ -153,14 +149,12 @@ def solve(
         stack: its frames, their offset and their exposure.
         steadying: a factor on the noise, so that all time points are smoothed alike.
     """
-    tile, backend, filters, profile, camera = (
-        reducer.tile,
-        reducer.tile.backend,
-        tables.filters,
-        tables.profile,
-        own.camera,
-    )
-    fine, light, (frames, offset, exposure) = tile.grids.fine, (profile.light.contrast, 1 - profile.haze), stack
+    tile = reducer.tile
+    backend = reducer.tile.backend
+    filters = tables.filters
+    model = tables.model
+    camera = own.camera
+    fine, light, (frames, offset, exposure) = tile.grids.fine, (model.light.contrast, 1 - model.haze), stack
     image = backend.irfft2(own.spectrum * filters.notch, fine)
     smooth = own.mean_spectrum * filters.smoothing
     others, count, nearest = _neighbours(tables, own, sides, image, on_fine := backend.irfft2(smooth, fine, tile.band))
@@ -174,8 +168,8 @@ def solve(
         variance = camera.dark + camera.gain * backend.xp.maximum(
             backend.irfft2(smooth, tile.binned_shape, tile.band), 0
         )
-        padded = tables.model.padded(frames, offset, 1 / (camera.level * exposure.gains))
-        exposures = Exposures(tables.model, tile, reducer.lights(exposure), padded, variance)
+        padded = tables.frame_model.padded(frames, offset, 1 / (camera.level * exposure.gains))
+        exposures = Exposures(tables.frame_model, tile, reducer.lights(exposure), padded, variance)
         shares, evidence = exposures.shares(backend.irfft2(own.spectrum * tables.guiding, fine), nearest)
         if evidence > SURE:
             is_plain = evidence > PLAIN * math.prod(tile.grids.recorded)

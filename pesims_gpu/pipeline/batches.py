@@ -1,6 +1,6 @@
 """Several small time points under `auto` in one fit, so that each launch on a GPU has enough to do.
 
-Each is screened and reduced on its own. Only those go together that are sound, and that the last plane's profile still
+Each is screened and reduced on its own. Only those go together that are sound, and that the last plane's model still
 describes. Any other is left to the ordinary path.
 """
 
@@ -25,12 +25,12 @@ from ..planning import fit_tiles
 from ..preprocess.summary import Screened
 from ..reduced import mosaic, residual, solvers
 from ..reduced import steps as reduced
-from ..reduced.profile import Profile
-from ..reduced.survey import Survey
+from ..reduced.measurement import Measurement
+from ..reduced.model import ReducedModel
 from ..result import Result
 from ..settings import Settings
 from . import one_stack
-from .next_plane import Precedent
+from .next_plane import CarriedState
 from .planner import Planner
 from .reporting import report
 
@@ -38,27 +38,27 @@ from .reporting import report
 PIXELS, MOST = 1 << 20, 16
 
 
-def size(backend: Backend, shape: tuple[int, ...], settings: Settings, precedent: Precedent | None) -> int:
+def size(backend: Backend, shape: tuple[int, ...], settings: Settings, carried: CarriedState | None) -> int:
     """How many stacks of this shape to take at once. A CPU gains nothing, since small tiles suit its caches."""
     is_free = settings.method == "auto" and settings.memory_limit is None and not settings.uncertainty
-    if backend.host is backend or not is_free or precedent is None or precedent.profile is None or precedent.faults:
+    if backend.host is backend or not is_free or carried is None or carried.model is None or carried.faults:
         return 1
     return max(min(PIXELS // math.prod(shape[1:]), MOST), 1)
 
 
-def _followed(screened: Screened, profile: Profile) -> tuple[Field, Survey] | None:
+def _followed(screened: Screened, model: ReducedModel) -> tuple[Field, Measurement] | None:
     field = Field(initialise(screened))
     if not field.is_plain or screened.context.damage.warnings:
         return None
-    blocks, _, patch = reduced.source_of(field).glance(profile.watched)
-    exposure = profile.follow(field.context.backend.host, blocks, patch, field.camera)
-    return None if exposure is None else (field, Survey(profile, exposure))
+    blocks, _, patch = reduced.source_of(field).block_statistics(model.patch_bounds)
+    exposure = model.follow(field.context.backend.host, blocks, patch, field.camera)
+    return None if exposure is None else (field, Measurement(model, exposure))
 
 
-def _solved(taken: list[tuple[Field, Survey]], precedent: Precedent) -> list[Result | None]:
-    (first, survey), light = taken[0], precedent.calibration.light
-    backend, camera, profile = first.context.backend, first.camera, survey.profile
-    tables, filters = (found := mosaic.tables_of(reduced.source_of(first), profile, False)), found.filters
+def _solved(taken: list[tuple[Field, Measurement]], carried: CarriedState) -> list[Result | None]:
+    (first, measured), light = taken[0], carried.calibration.light
+    backend, camera, model = first.context.backend, first.camera, measured.model
+    tables, filters = (found := mosaic.tables_of(reduced.source_of(first), model, False)), found.filters
     if len(tables.tiles) > 1 or light is None:
         return [None] * len(taken)
     reducer, parts, sums = tables.reducers[tables.tiles[0]], [], []
@@ -75,13 +75,13 @@ def _solved(taken: list[tuple[Field, Survey]], precedent: Precedent) -> list[Res
             backend.xp.stack([getattr(each, name) for each in parts]) for name in ("spectrum", "mean_spectrum")
         )
         fit = solvers.PositiveFit(
-            reducer, filters, spectra, means, camera, (profile.light.contrast, 1 - profile.haze), first.prior
+            reducer, filters, spectra, means, camera, (model.light.contrast, 1 - model.haze), first.prior
         )
         images = backend.irfft2(
             backend.pointwise(fourier.product, spectra, filters.notch), fine := reducer.tile.grids.fine
         )
-        fit.aim_at(images.reshape(-1, fine[1]), profile.weights.misfit)
-        for steps in solvers.rounds(profile.light.contrast):
+        fit.aim_at(images.reshape(-1, fine[1]), model.weights.misfit)
+        for steps in solvers.rounds(model.light.contrast):
             fit.take_round(steps, Part())
         roots = fit.specimen.root.reshape(-1, *fine) * camera.level**0.5
         images = reducer.tile.onto_output_grid(roots, first.context.plan.canvas.upsampling)
@@ -90,7 +90,7 @@ def _solved(taken: list[tuple[Field, Survey]], precedent: Precedent) -> list[Res
         left = residual.residual_of(
             tables.tiles,
             fetched[index * len(sums[0]) :][: len(sums[0])],
-            fit_tiles.binning(profile.optics),
+            fit_tiles.binning(model.optics),
             field.stack.count,
             camera,
         )
@@ -100,23 +100,23 @@ def _solved(taken: list[tuple[Field, Survey]], precedent: Precedent) -> list[Res
 
 
 def reconstruct(
-    backend: Backend, stacks: Sequence[Any], optics: Optics, settings: Settings, precedent: Precedent, upsampling: int
+    backend: Backend, stacks: Sequence[Any], optics: Optics, settings: Settings, carried: CarriedState, upsampling: int
 ) -> list[Result | None]:
     """None for each stack that must take the ordinary path."""
-    carried, profile, taken = dataclasses.replace(precedent.apply(settings), method="auto"), precedent.profile, {}
-    assert profile is not None
+    applied, model, taken = dataclasses.replace(carried.apply(settings), method="auto"), carried.model, {}
+    assert model is not None
 
-    def follow(_: Planner, screened: Screened) -> tuple[Field, Survey] | None:
-        return _followed(screened, profile)
+    def follow(_: Planner, screened: Screened) -> tuple[Field, Measurement] | None:
+        return _followed(screened, model)
 
     for index, stack in enumerate(stacks):
         with contextlib.suppress(PesimsError):
-            if found := one_stack.run(backend, follow, stack, optics, carried, None, upsampling):
+            if found := one_stack.run(backend, follow, stack, optics, applied, None, upsampling):
                 taken[index] = found
     results: dict[int, Result | None] = {}
     try:
         with backend.active(), blas.one_thread():
-            results = dict(zip(taken, _solved(list(taken.values()), precedent) if taken else (), strict=True))
+            results = dict(zip(taken, _solved(list(taken.values()), carried) if taken else (), strict=True))
     except Exception as error:
         if not backend.is_out_of_memory(error):
             raise

@@ -11,12 +11,12 @@ from ..dataflow.context import Progress
 from ..dataflow.meter import Onward
 from ..dataflow.stack import checked
 from ..optics import Optics
-from ..reduced.profile import Profile
+from ..reduced.model import ReducedModel
 from ..result import Result
 from ..settings import Settings
 from . import next_plane, one_stack, quick, selfcheck
-from .next_plane import Precedent
-from .planner import Sequel
+from .next_plane import CarriedState
+from .planner import Role
 
 
 def _request(settings: Settings) -> tuple[str, int | None, int | None, str]:
@@ -63,7 +63,7 @@ class Executor:
     ) -> Result:
         """One stack on its own."""
         return self.reconstruct_next(
-            frames, optics, settings, None, progress, 0, least_upsampling, Sequel.of(settings, True)
+            frames, optics, settings, None, progress, 0, least_upsampling, Role.of(settings, True)
         )[0]
 
     def reconstruct_next(
@@ -71,29 +71,27 @@ class Executor:
         frames: Any,
         optics: Optics,
         settings: Settings,
-        precedent: Precedent | None,
+        carried: CarriedState | None,
         progress: Progress | None = None,
         phase: int = 0,
         least_upsampling: int = 1,
-        sequel: Sequel | None = None,
-    ) -> tuple[Result, Precedent]:
-        """One plane of several, unless its `sequel` says otherwise. See `next_plane.reconstruct`."""
+        role: Role | None = None,
+    ) -> tuple[Result, CarriedState]:
+        """One plane of several, unless its `role` says otherwise. See `next_plane.reconstruct`."""
         frames = checked(frames)
         settings = on_their_gpu(frames, settings)
-        backend, onward, precedent = self.backend(settings), Onward(progress), precedent and precedent.at_phase(phase)
-        if precedent and precedent.routine and precedent.profile:
-            result = quick.reconstruct(
-                backend, frames, precedent.routine, precedent.profile, precedent.calibration, onward
-            )
+        backend, onward, carried = self.backend(settings), Onward(progress), carried and carried.at_phase(phase)
+        if carried and carried.reference and carried.model:
+            result = quick.reconstruct(backend, frames, carried.reference, carried.model, carried.calibration, onward)
             if result is not None:
-                return result, precedent
-        own = sequel or Sequel.of(settings, is_lone=False)
+                return result, carried
+        own = role or Role.of(settings, is_lone=False)
 
-        def one(settings: Settings, keep: one_stack.Keep, profile: Profile | None) -> Result:
-            sequel = dataclasses.replace(own, profile=profile)
-            return one_stack.reconstruct_on(backend, frames, optics, settings, onward, least_upsampling, keep, sequel)
+        def one(settings: Settings, keep: one_stack.Keep, model: ReducedModel | None) -> Result:
+            role = dataclasses.replace(own, model=model)
+            return one_stack.reconstruct_on(backend, frames, optics, settings, onward, least_upsampling, keep, role)
 
-        return next_plane.reconstruct(one, settings, precedent, phase, follows_order=sequel is None)
+        return next_plane.reconstruct(one, settings, carried, phase, follows_order=role is None)
 
     def close(self) -> None:
         if self._backend is not None:

@@ -12,10 +12,10 @@ from ..joint import steps as joint
 from ..joint.steps import Field, NoFit, RegionFit
 from ..methods.common import Outcome
 from ..reduced import steps as reduced
-from ..reduced.survey import SAME_WAVE, Survey
+from ..reduced.measurement import SAME_WAVE, Measurement
 from ..result import DataWarning
 from ..settings import NOT_LINEAR
-from .planner import Sequel
+from .planner import Role
 
 #: Times the noise, over two PSF widths. Simulated fringes at rest reach 1.2, and the real scan 1.8.
 RESTLESS = {"waves": 1.3, "scan": 2.0}
@@ -27,13 +27,15 @@ UNCONFIRMED = DataWarning(
 )
 
 
-def _reduced(field: Field, sequel: Sequel, surveyed: Survey | None, light: Illumination, done: float) -> Outcome | None:
-    is_linear, insist = field.context.settings.method == "linear", sequel.solver in ("reduced", "movie")
-    if surveyed is None or not (
-        is_linear or insist or (sequel.solver != "whole" and field.is_plain and surveyed.is_complete)
+def _reduced(
+    field: Field, role: Role, measured: Measurement | None, light: Illumination, done: float
+) -> Outcome | None:
+    is_linear, insist = field.context.settings.method == "linear", role.solver in ("reduced", "movie")
+    if measured is None or not (
+        is_linear or insist or (role.solver != "whole" and field.is_plain and measured.is_complete)
     ):
         return None
-    return reduced.solve(field, surveyed, light, 1 - done, insist)
+    return reduced.solve(field, measured, light, 1 - done, insist)
 
 
 def _is_restless(field: Field, found: RegionFit, whole: Outcome) -> bool:
@@ -45,39 +47,39 @@ def _is_restless(field: Field, found: RegionFit, whole: Outcome) -> bool:
 
 
 def _solved(
-    field: Field, sequel: Sequel, found: RegionFit, light: Illumination, surveyed: Survey | None
+    field: Field, role: Role, found: RegionFit, light: Illumination, measured: Measurement | None
 ) -> Outcome | NoFit:
     """Once the region has been fitted."""
     is_linear = field.context.settings.method == "linear"
     if is_linear and light.kind == "speckle":
         raise InputError(NOT_LINEAR)
-    if is_linear and surveyed is None and light.kind != "scan":
+    if is_linear and measured is None and light.kind != "scan":
         return NoFit("the light has no pattern" if light.kind == "even" else "the phases do not separate the waves")
-    if outcome := _reduced(field, sequel, surveyed, light, min(found.share, 0.9)):
+    if outcome := _reduced(field, role, measured, light, min(found.share, 0.9)):
         return outcome
     whole = joint.solve(field, found)
-    if (is_linear or sequel.solver == "movie") and light.kind == "scan" and isinstance(whole, Outcome) and whole.fit:
-        surveyed = reduced.under_a_pattern(field, found.light.parameters.pupil, whole.fit, sequel.profile)
-        return _reduced(field, sequel, surveyed, light, 1.0) or whole
+    if (is_linear or role.solver == "movie") and light.kind == "scan" and isinstance(whole, Outcome) and whole.fit:
+        measured = reduced.under_a_pattern(field, found.light.parameters.pupil, whole.fit, role.model)
+        return _reduced(field, role, measured, light, 1.0) or whole
     if isinstance(whole, NoFit):
         return whole
-    if sequel.confirms and light.phases and _is_restless(field, found, whole):
-        surveyed = surveyed or reduced.under_waves(field, found.light.parameters.pupil, light, None)
-        whole = reduced.with_motion(field, whole, surveyed)
+    if role.confirms and light.phases and _is_restless(field, found, whole):
+        measured = measured or reduced.under_waves(field, found.light.parameters.pupil, light, None)
+        whole = reduced.with_motion(field, whole, measured)
     return dataclasses.replace(whole, light=light)
 
 
-def _on_its_own(field: Field, sequel: Sequel, only: str | None) -> Outcome | NoFit:
+def _on_its_own(field: Field, role: Role, only: str | None) -> Outcome | NoFit:
     if isinstance(found := joint.calibrate(field, only), NoFit):
         return found
-    light, surveyed = reduced.described(field, found), None
+    light, measured = reduced.described(field, found), None
     if (
         field.context.settings.method == "linear"
-        or sequel.solver == "movie"
-        or (sequel.solver == "either" and field.is_plain)
+        or role.solver == "movie"
+        or (role.solver == "either" and field.is_plain)
     ):
-        surveyed = reduced.under_waves(field, found.light.parameters.pupil, light, None)
-    return _solved(field, sequel, found, light, surveyed)
+        measured = reduced.under_waves(field, found.light.parameters.pupil, light, None)
+    return _solved(field, role, found, light, measured)
 
 
 def _are_the_same(given: Illumination, found: Illumination, cutoff: float) -> bool:
@@ -86,40 +88,38 @@ def _are_the_same(given: Illumination, found: Illumination, cutoff: float) -> bo
     return bool(min(np.hypot(*(np.array(given.waves) - each).T).min() for each in (wave, -wave)) < SAME_WAVE * cutoff)
 
 
-def _under(field: Field, sequel: Sequel, given: Calibration, light: Illumination) -> Outcome | NoFit:
-    terms, surveyed = field.terms_of(given), None
-    if sequel.confirms or sequel.solver != "whole":
-        surveyed = reduced.under_waves(field, terms, light, sequel.profile)
-    outcome = _surveyed(field, sequel, given, light, surveyed)
-    if isinstance(outcome, Outcome) and surveyed is not None and surveyed.too_dim and sequel.confirms:
+def _under(field: Field, role: Role, given: Calibration, light: Illumination) -> Outcome | NoFit:
+    terms, measured = field.terms_of(given), None
+    if role.confirms or role.solver != "whole":
+        measured = reduced.under_waves(field, terms, light, role.model)
+    outcome = _confirmed_and_solved(field, role, given, light, measured)
+    if isinstance(outcome, Outcome) and measured is not None and measured.too_dim and role.confirms:
         return dataclasses.replace(outcome, warnings=(*outcome.warnings, UNCONFIRMED))
     return outcome
 
 
-def _surveyed(
-    field: Field, sequel: Sequel, given: Calibration, light: Illumination, surveyed: Survey | None
+def _confirmed_and_solved(
+    field: Field, role: Role, given: Calibration, light: Illumination, measured: Measurement | None
 ) -> Outcome | NoFit:
     """If the calibrated phases do not show the waves, they are fitted anew. The waves themselves must be there."""
-    is_confirmed = surveyed is not None and (surveyed.is_confirmed or surveyed.too_dim or not sequel.confirms)
-    if is_confirmed and (outcome := _reduced(field, sequel, surveyed, light, 0.0)):
+    is_confirmed = measured is not None and (measured.is_confirmed or measured.too_dim or not role.confirms)
+    if is_confirmed and (outcome := _reduced(field, role, measured, light, 0.0)):
         return outcome
     if isinstance(found := joint.refit(field, given), NoFit):
         return found
-    if is_confirmed or not (sequel.confirms and light.waves):
-        return _solved(field, sequel, found, light, None)
-    own, was_tried = reduced.described(field, found), surveyed is not None
-    surveyed, cutoff = (
-        reduced.under_waves(field, field.terms_of(given), own, None),
-        field.context.optics.detection_cutoff,
-    )
+    if is_confirmed or not (role.confirms and light.waves):
+        return _solved(field, role, found, light, None)
+    own, was_tried = reduced.described(field, found), measured is not None
+    measured = reduced.under_waves(field, field.terms_of(given), own, None)
+    cutoff = field.context.optics.detection_cutoff
     is_there = (
-        surveyed is not None and surveyed.is_confirmed and surveyed.is_complete and _are_the_same(light, own, cutoff)
+        measured is not None and measured.is_confirmed and measured.is_complete and _are_the_same(light, own, cutoff)
     )
     # Without phases that separate any wave there is nothing to confirm by, and the fit's residual must judge.
-    return _solved(field, sequel, found, own, surveyed) if is_there or not was_tried else NOT_THERE
+    return _solved(field, role, found, own, measured) if is_there or not was_tried else NOT_THERE
 
 
-def fitted(field: Field, sequel: Sequel, only: str | None = None) -> Outcome | NoFit:
+def fitted(field: Field, role: Role, only: str | None = None) -> Outcome | NoFit:
     """It calibrates only if it has not been given the light, and then tries any kind, or `only` the one named."""
     given = field.context.settings.calibration
-    return _under(field, sequel, given, given.light) if given and given.light else _on_its_own(field, sequel, only)
+    return _under(field, role, given, given.light) if given and given.light else _on_its_own(field, role, only)

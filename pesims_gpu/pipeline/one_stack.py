@@ -30,7 +30,7 @@ from ..result import DataWarning, Result
 from ..settings import Settings
 from ..vocabulary.method_table import DEFAULT_METHOD, METHODS
 from . import fitting, uncertainty
-from .planner import Answer, Planner, Sequel
+from .planner import Answer, Planner, Role
 from .reporting import report, without_the_blank
 
 #: Is shown the stack and its outcome before they are dropped, for whoever needs more of them than a `Result` holds.
@@ -61,7 +61,7 @@ def solved_directly(screened: Screened) -> Outcome:
 
 
 def _fitted(planner: Planner, screened: Screened, only: str | None = None) -> Outcome | joint.NoFit:
-    return fitting.fitted(joint.Field(initialise(screened)), planner.sequel, only)
+    return fitting.fitted(joint.Field(initialise(screened)), planner.role, only)
 
 
 def _by_default(planner: Planner, screened: Screened) -> tuple[Screened, Outcome]:
@@ -134,7 +134,7 @@ def run(
     settings: Settings,
     progress: Progress | None = None,
     least_upsampling: int = 1,
-    sequel: Sequel | None = None,
+    role: Role | None = None,
 ) -> Answer:
     """Screen the frames, and do `action` with them."""
     frames, settings = checked(frames), dataclasses.replace(settings, backend=backend.name, threads=backend.threads)
@@ -143,9 +143,7 @@ def run(
         if settings.offset is None:
             settings = dataclasses.replace(settings, offset=calibration.camera.offset)
     frames, damage = skipping(frames, settings.skip_frames)
-    planner = Planner(
-        backend, optics, settings, Onward(progress), Stopwatch(backend), least_upsampling, sequel or Sequel()
-    )
+    planner = Planner(backend, optics, settings, Onward(progress), Stopwatch(backend), least_upsampling, role or Role())
     return planner.within_memory(lambda planner: action(planner, screen(planner, frames, damage)))
 
 
@@ -157,7 +155,7 @@ def reconstruct_on(
     progress: Progress | None = None,
     least_upsampling: int = 1,
     keep: Keep | None = None,
-    sequel: Sequel | None = None,
+    role: Role | None = None,
 ) -> Result:
     on_device = backend.name == "cuda" and is_on_gpu(frames)
     runs, onward = 1 + uncertainty.REPEATS * settings.uncertainty, Onward(progress)
@@ -166,10 +164,10 @@ def reconstruct_on(
         return Onward(lambda done: onward((index + done) / runs))
 
     def action(planner: Planner, screened: Screened) -> Result:
-        profiles = []
+        models = []
 
         def noting(screened: Screened, outcome: Outcome, inspection: Inspection) -> None:
-            profiles.append(outcome.profile)
+            models.append(outcome.model)
             if keep is not None:
                 keep(screened, outcome, inspection)
 
@@ -178,9 +176,7 @@ def reconstruct_on(
             return result
         with planner.timed("uncertainty"):
             fixed, repeats = uncertainty.held_fixed(result), []
-            planner = dataclasses.replace(
-                planner, sequel=Sequel("reduced" if profiles[0] else "whole", profiles[0], False)
-            )
+            planner = dataclasses.replace(planner, role=Role("reduced" if models[0] else "whole", models[0], False))
             for index, noisier in enumerate(uncertainty.noisier_frames(screened), 1):
                 own = dataclasses.replace(planner, settings=fixed, progress=during(index), timed=Stopwatch(backend))
                 repeats.append(on_host(_solved(own, screen(own, noisier, screened.context.damage))[1].image))
@@ -189,4 +185,4 @@ def reconstruct_on(
         scatter = scatter if on_device else backend.download(scatter)
         return dataclasses.replace(result, uncertainty=scatter, timings=planner.timed.seconds())
 
-    return run(backend, action, frames, optics, settings, during(0), least_upsampling, sequel)
+    return run(backend, action, frames, optics, settings, during(0), least_upsampling, role)

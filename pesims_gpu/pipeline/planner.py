@@ -23,7 +23,7 @@ from ..optics import Optics
 from ..planning.budget import plans_that_fit
 from ..planning.memory import Plan, Workload
 from ..preprocess.summary import Screened
-from ..reduced.profile import Profile
+from ..reduced.model import ReducedModel
 from ..settings import Settings
 from ..vocabulary.method_table import METHODS
 
@@ -32,25 +32,25 @@ Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True)
-class Sequel:
+class Role:
     """How a stack stands to others that its image is to compare with.
 
     Attributes:
         solver: for `auto`. With "either" it takes the reduced image where that does. A "lone" stack does so only under
             a calibration: its own has been fitted by the whole model anyway.
             For a "movie" it always does, under any scan too.
-        profile: that an earlier stack has left.
+        model: that an earlier stack has left.
         confirms: whether a calibration's waves must show in the frames.
     """
 
     solver: Literal["lone", "either", "reduced", "movie", "whole"] = "whole"
-    profile: Profile | None = None
+    model: ReducedModel | None = None
     confirms: bool = True
 
     @staticmethod
-    def of(settings: Settings, is_lone: bool) -> Sequel:
+    def of(settings: Settings, is_lone: bool) -> Role:
         """`joint` always takes the whole model."""
-        return Sequel("whole" if settings.method == "joint" else "lone" if is_lone else "either")
+        return Role("whole" if settings.method == "joint" else "lone" if is_lone else "either")
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Planner:
     progress: Onward
     timed: Stopwatch
     least_upsampling: int = 1
-    sequel: Sequel = Sequel()
+    role: Role = Role()
     failures: int = 0
 
     def _plans(self, frames: Frames, settings: Settings) -> Iterator[Plan]:

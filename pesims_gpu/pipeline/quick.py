@@ -29,22 +29,22 @@ from ..preprocess import defects, saturation
 from ..preprocess.summary import Screened
 from ..reduced import mosaic
 from ..reduced import steps as reduced
-from ..reduced.profile import Profile
+from ..reduced.model import ReducedModel
 from ..reduced.residual import Residual, residual_of
 from ..reduced.source import Source
 from ..result import Result
 
 #: A frame's brightness may differ by this factor from what it was in the sound stack. Flicker stays within it.
 SAME_GAIN = 1.15
-#: The residual may rise by this factor over the field, and by `LOCAL_RISE` over the worst block's. Chance gives a block
-#: 1.3.
+#: The residual may rise by this factor over the field, and by `LOCAL_RISE` over the worst block's.
+#: By chance alone, a block's rises by a factor of 1.3.
 RISE, LOCAL_RISE = 1.3, 2.0
 #: What befell one stack, and says nothing of the next.
 PASSING = ("learnt-again", "out-of-step")
 
 
 @dataclass(frozen=True, eq=False)
-class Routine:
+class ReferenceStack:
     """What a sound stack was like, and how it was worked on. It can be sent to a worker.
 
     Attributes:
@@ -67,7 +67,7 @@ class Routine:
     worst: float = 0.0
 
     @staticmethod
-    def begun(screened: Screened) -> Routine | None:
+    def begun(screened: Screened) -> ReferenceStack | None:
         context, summary, source = screened.context, screened.summary, screened.stack.source
         settings = context.settings
         if (
@@ -83,7 +83,7 @@ class Routine:
             each if isinstance(each, float) else on_host(each) for each in (summary.offset, summary.response)
         )
         clipping = summary.moments.highest if summary.saturated else None
-        return Routine(
+        return ReferenceStack(
             tuple(source.shape),
             np.dtype(source.dtype),
             context.plan,
@@ -94,7 +94,7 @@ class Routine:
             clipping,
         )
 
-    def after(self, result: Result) -> Routine:
+    def after(self, result: Result) -> ReferenceStack:
         assert result.fit is not None
         fit = dataclasses.replace(result.fit, pattern=None, residual_map=None)
         warnings = tuple(each for each in result.warnings if each.code not in PASSING)
@@ -124,16 +124,21 @@ class Routine:
 
 
 def _result(
-    backend: Backend, frames: Frames, routine: Routine, profile: Profile, calibration: Calibration, progress: Onward
+    backend: Backend,
+    frames: Frames,
+    reference: ReferenceStack,
+    model: ReducedModel,
+    calibration: Calibration,
+    progress: Onward,
 ) -> Result | None:
-    before, timed, damage = routine.result, Stopwatch(backend), Damage.none(frames.shape[0])
+    before, timed, damage = reference.result, Stopwatch(backend), Damage.none(frames.shape[0])
     assert before is not None
     assert before.fit is not None
     assert calibration.light is not None
-    context = Context(backend, profile.optics, before.settings, routine.plan, timed, damage, progress)
+    context = Context(backend, model.optics, before.settings, reference.plan, timed, damage, progress)
     with timed("phases"):
-        stack, maps = Stack(backend, frames, routine.plan.resident), (routine.offset, routine.response)
-        if (pixels := routine.defects) is not None:
+        stack, maps = Stack(backend, frames, reference.plan.resident), (reference.offset, reference.response)
+        if (pixels := reference.defects) is not None:
             stack.correct(
                 backend.kept(pixels, lambda: defects.repair_of(context, stack.shape, pixels)),
                 in_place=True,
@@ -142,29 +147,27 @@ def _result(
             context,
             stack,
             *backend.kept(
-                routine, lambda: [each if isinstance(each, float) else backend.upload(each) for each in maps]
+                reference, lambda: [each if isinstance(each, float) else backend.upload(each) for each in maps]
             ),
         )
-        blocks, peaks, patch = source.glance(profile.watched)
-        exposure = profile.follow(backend.host, blocks, patch, routine.camera) if np.isfinite(blocks).all() else None
-    if exposure is None or not routine.clips_alike(peaks):
+        blocks, peaks, patch = source.block_statistics(model.patch_bounds)
+        exposure = model.follow(backend.host, blocks, patch, reference.camera) if np.isfinite(blocks).all() else None
+    if exposure is None or not reference.clips_alike(peaks):
         return None
     if np.ptp(np.log(np.sort(exposure.gains) / np.sort(before.fit.brightness))) > np.log(SAME_GAIN):
         return None
     with timed("linear filter"):
-        solved = mosaic.solve(source, profile, exposure, routine.camera, None, Meter(progress), live=True)
+        solved = mosaic.solve(source, model, exposure, reference.camera, None, Meter(progress), live=True)
     on_device = backend.name == "cuda" and is_on_gpu(frames)
-    fetched, home = (
-        backend.fetch(*solved.moments, *(() if on_device else solved.images)),
-        backend if on_device else backend.host,
-    )
+    fetched = backend.fetch(*solved.moments, *(() if on_device else solved.images))
+    home = backend if on_device else backend.host
     residual = residual_of(
-        solved.tiles, fetched[: len(solved.moments)], fit_tiles.binning(profile.optics), stack.count, routine.camera
+        solved.tiles, fetched[: len(solved.moments)], fit_tiles.binning(model.optics), stack.count, reference.camera
     )
-    if not routine.fits_alike(residual):
+    if not reference.fits_alike(residual):
         return None
     image, widefield, deconvolved = map(home.handed_over, fetched[len(solved.moments) :] or solved.images)
-    changing = reduced.changing(home, profile, calibration.light, exposure, residual, damage.kept, stack.shape)
+    changing = reduced.changing(home, model, calibration.light, exposure, residual, damage.kept, stack.shape)
     changing |= {name: home.handed_over(changing[name]) for name in ("pattern", "residual_map")}
     return dataclasses.replace(
         before,
@@ -180,19 +183,24 @@ def _result(
 
 
 def reconstruct(
-    backend: Backend, frames: Frames, routine: Routine, profile: Profile, calibration: Calibration, progress: Onward
+    backend: Backend,
+    frames: Frames,
+    reference: ReferenceStack,
+    model: ReducedModel,
+    calibration: Calibration,
+    progress: Onward,
 ) -> Result | None:
     """None if the stack must take the ordinary path."""
-    assert routine.result is not None
+    assert reference.result is not None
     if (tuple(frames.shape), frames.dtype, backend.device_name) != (
-        routine.shape,
-        routine.dtype,
-        routine.result.device,
+        reference.shape,
+        reference.dtype,
+        reference.result.device,
     ):
         return None
     with backend.active(), blas.one_thread(), np.errstate(invalid="ignore"):
         try:
-            return _result(backend, frames, routine, profile, calibration, progress)
+            return _result(backend, frames, reference, model, calibration, progress)
         except Exception as error:
             if not backend.is_out_of_memory(error):
                 raise

@@ -5,6 +5,6 @@
 is the specimen under one known blur G, if the light's statistics are even across the field. The linear image is then a
 filter of b, and a step of the positive fit costs one pair of transforms, whatever the number of frames.
 
-`survey` measures on one stack what a calibration cannot hold, and `tracking` follows the phases from stack to stack.
+`measurement` finds on one stack what a calibration cannot hold, and `tracking` follows the phases from stack to stack.
 `separation` makes b under plane waves, and `framewise` under other scans. `solvers` make the image of it.
 """

@@ -37,10 +37,8 @@ def cell_sums(
         member = (((span.start + places) // cell).clip(0, shape[axis] - 1)[:, None] == np.arange(shape[axis])) * own[
             :, None
         ]
-        used, turns = (
-            member.any(0),
-            np.exp(-2j * np.pi * np.outer(separator.places[:, axis], np.arange(length) / length)),
-        )
+        used = member.any(0)
+        turns = np.exp(-2j * np.pi * np.outer(separator.places[:, axis], np.arange(length) / length))
         cells.append((used, (turns[..., None] * member[:, used]).astype(np.complex64)))
     (rows, down), (columns, across) = cells
     across, parts = tile.table(np.ascontiguousarray(across).view(np.float32)), []

@@ -47,12 +47,12 @@ class ScanPattern:
 
     def known(self, tile: ReducedTile, shifts: np.ndarray, size: int, rim: tuple[float, float]) -> Array:
         """For each shift, on pixels of that `size`: it rises to 1 over that `rim` inside the pattern, in PSF widths."""
-        profiles = []
+        models = []
         for span, extent, moves in zip(tile.bounds, tile.grids.extent, shifts.T, strict=True):
             places = span.start - tile.grids.before * tile.grids.binning + np.arange(0, extent, size) - moves[:, None]
             depth = np.minimum(places, span.canvas - 1 - places) / span.unit
-            profiles.append(rise((depth - rim[0]) / (rim[1] - rim[0])))
-        return tile.table(profiles[0][:, :, None]) * tile.table(profiles[1][:, None])
+            models.append(rise((depth - rim[0]) / (rim[1] - rim[0])))
+        return tile.table(models[0][:, :, None]) * tile.table(models[1][:, None])
 
     def on(self, tile: ReducedTile, shifts: np.ndarray) -> Array:
         """The light at these shifts on the fine grid. Where it is not known, it is even."""
@@ -163,10 +163,8 @@ class Framewise(Reducer):
     def reduce(self, frames: Array, offset: float, unit: float, exposure: Exposure) -> Reduced:
         tile, backend, fine, model = self.tile, self.tile.backend, self.tile.grids.fine, self._model
         lights, padded, mean = self._begin(frames, offset, 1 / (unit * exposure.gains))
-        regularizer, mean_spectrum = (
-            tile.table(tile.profile(self._weights.regularizer, fine)),
-            backend.rfft2(mean, tile.band),
-        )
+        regularizer = tile.table(tile.profile(self._weights.regularizer, fine))
+        mean_spectrum = backend.rfft2(mean, tile.band)
         twice = tile.table(np.where(np.arange(fine[1] // 2 + 1) > 0, 2.0, 1.0))
 
         def residuals(frames: Iterable[Array], spectrum: Array) -> Iterator[Array]:

@@ -1,4 +1,4 @@
-"""Solving every tile of the field under a profile, and putting them together."""
+"""Solving every tile of the field under one model, and putting them together."""
 
 from __future__ import annotations
 
@@ -16,23 +16,23 @@ from ..joint.prior import Prior
 from ..planning.tiles import Tile
 from ..tiling import stitching
 from . import residual, solvers
-from .profile import Profile
+from .model import ReducedModel
 from .source import Source
 from .tile import ReducedTile
 from .waves import Exposure, PlaneWaves
 
 
 class Tables:
-    """Of each tile of a field. They serve every stack that has the same profile."""
+    """Of each tile of a field. They serve every stack that has the same model."""
 
-    def __init__(self, source: Source, profile: Profile, linear: bool) -> None:
-        backend, self.tiles = source.context.backend, source.layout(linear and isinstance(profile.light, PlaneWaves))
+    def __init__(self, source: Source, model: ReducedModel, linear: bool) -> None:
+        backend, self.tiles = source.context.backend, source.layout(linear and isinstance(model.light, PlaneWaves))
         # The light's statistics are taken from the middle of the field.
-        first = profile.reducer(backend, self.tiles[len(self.tiles) // 2])
+        first = model.reducer(backend, self.tiles[len(self.tiles) // 2])
         self.reducers = {
-            each: first if each == first.tile.bounds else profile.reducer(backend, each, first) for each in self.tiles
+            each: first if each == first.tile.bounds else model.reducer(backend, each, first) for each in self.tiles
         }
-        self.filters = solvers.Filters.of(first, profile.weights)
+        self.filters = solvers.Filters.of(first, model.weights)
 
 
 @dataclass(frozen=True)
@@ -62,10 +62,10 @@ def filtered(
     )
 
 
-def tables_of(source: Source, profile: Profile, linear: bool) -> Tables:
-    kept: dict[object, Tables] = source.context.backend.kept(profile.weights, dict)
+def tables_of(source: Source, model: ReducedModel, linear: bool) -> Tables:
+    kept: dict[object, Tables] = source.context.backend.kept(model.weights, dict)
     if (key := (linear, source.context.plan.longest_tile)) not in kept:
-        kept[key] = Tables(source, profile, linear)
+        kept[key] = Tables(source, model, linear)
     return kept[key]
 
 
@@ -88,7 +88,7 @@ def stitched(
 
 def solve(
     source: Source,
-    profile: Profile,
+    model: ReducedModel,
     exposure: Exposure,
     camera: NoiseModel,
     prior: Prior | None,
@@ -101,8 +101,8 @@ def solve(
     If it is `live`, it makes the widefield images too, and does not measure motion.
     """
     backend, upsampling = source.context.backend, source.context.plan.canvas.upsampling
-    tables = tables_of(source, profile, prior is None)
-    filters, light = tables.filters, (profile.light.contrast, 1 - profile.haze)
+    tables = tables_of(source, model, prior is None)
+    filters, light = tables.filters, (model.light.contrast, 1 - model.haze)
 
     def one(bounds: Tile, frames: Array, offset: float) -> tuple[list[Array], list[Array]]:
         reducer, part = tables.reducers[bounds], Part(meter, share / len(tables.tiles), sum(solvers.rounds(light[0])))
@@ -114,7 +114,7 @@ def solve(
                 return filtered(tile, linear, tile.grids.fine, camera.level, upsampling)
             fit = solvers.PositiveFit(reducer, filters, reduced.spectrum, reduced.mean_spectrum, camera, light, prior)
             notched = backend.pointwise(fourier.product, reduced.spectrum, filters.notch)
-            fit.aim_at(backend.irfft2(notched, tile.grids.fine), profile.weights.misfit)
+            fit.aim_at(backend.irfft2(notched, tile.grids.fine), model.weights.misfit)
             for steps in solvers.rounds(light[0]):
                 fit.take_round(steps, part)
             return tile.onto_output_grid(fit.specimen.root * camera.level**0.5, upsampling)

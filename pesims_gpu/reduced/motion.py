@@ -18,7 +18,7 @@ from ..result import DataWarning
 from ..tiling import stitching
 from ..tiling.nodes import UNDER_A_BELL
 from . import mosaic
-from .profile import Profile
+from .model import ReducedModel
 from .solvers import STEEPEST
 from .source import Source
 from .tile import ReducedTile
@@ -69,10 +69,10 @@ def travel(
 
 
 def measure(
-    source: Source, profile: Profile, exposure: Exposure, camera: NoiseModel, without_drift: bool
+    source: Source, model: ReducedModel, exposure: Exposure, camera: NoiseModel, without_drift: bool
 ) -> np.ndarray:
     """On the camera's grid and on the host: 0 where the image holds, and up to 1 where it does not."""
-    backend, tables = source.context.backend, mosaic.tables_of(source, profile, True)
+    backend, tables = source.context.backend, mosaic.tables_of(source, model, True)
     out, filters = np.zeros(source.stack.shape, np.float32), tables.filters
 
     def one(bounds: Tile, frames: Array, offset: float) -> np.ndarray:
@@ -87,7 +87,7 @@ def measure(
         images = backend.zeros((len(spectra), *tile.binned_shape))
         images[(..., *tile.inside)] = backend.irfft2(spectra, tile.binned_shape, tile.band)[(..., *tile.inside)]
         smooth = backend.irfft2(filters.smoothing * mean[0], tile.binned_shape, tile.band)
-        variance = (camera.dark + camera.gain * backend.xp.maximum(smooth, 0)) * profile.weights.misfit
+        variance = (camera.dark + camera.gain * backend.xp.maximum(smooth, 0)) * model.weights.misfit
         found = travel(tile, images, variance, len(frames), reducer.has_a_trend, without_drift)
         share = scipy.ndimage.maximum_filter(rise((found - BEARABLE[0]) / (BEARABLE[1] - BEARABLE[0])), 3)
         return backend.download(

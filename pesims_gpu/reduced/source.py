@@ -52,7 +52,7 @@ class Source:
             share_out = backend.map if plan.tiles_apart and len(group) > 1 else map
             yield from share_out(lambda each: work(each[0], *each[1]), zip(group, self.tiles(group), strict=True))
 
-    def glance(self, patch: Tile | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    def block_statistics(self, patch: Tile | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """On the host, for one wait: the frames' block means above the offset, their blocks' peaks, and a patch."""
         backend, offset, own = self.context.backend, self.offset, 0.0
         batches = self.stack.batches(

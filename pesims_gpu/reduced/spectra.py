@@ -14,8 +14,8 @@ from ..backends import fourier
 from ..joint import tuning
 from .tile import RADII, ReducedTile
 
-#: Flicker and the pattern's errors let about this share of the mean image into each frame's changes. Set on the real
-#: stacks.
+#: Flicker and the pattern's errors let about this share of the mean image into each frame's changes.
+#: It was set on the real stacks.
 LEAK = 0.005
 #: The side bands tell haze from the specimen only if they pass this share of what the central band does at frequency 0.
 LEAST_SECTIONING = 0.003

@@ -1,4 +1,4 @@
-"""The reduced solver's steps for a screened stack: describe its light, survey it, and solve."""
+"""The reduced solver's steps for a screened stack: describe its light, measure its model, and solve."""
 
 from __future__ import annotations
 
@@ -23,10 +23,10 @@ from ..preprocess.aperture import with_aperture
 from ..result import DataWarning, JointFit
 from . import lattice, mosaic, motion, solvers
 from .framewise import ScanPattern
-from .profile import Profile
+from .measurement import Measurement, measure
+from .model import ReducedModel
 from .residual import Residual, residual_of
 from .source import Source
-from .survey import Survey, survey
 from .waves import Exposure, PlaneWaves
 
 #: In PSF widths rms. From this drift on, which costs the fidelity 0.01, the whole model earns its time.
@@ -60,27 +60,27 @@ def source_of(field: Field) -> Source:
 
 
 def under_waves(
-    field: Field, terms: np.ndarray, light: Illumination, earlier: Profile | None, keeps_weights: bool = False
-) -> Survey | None:
-    """The `earlier` profile if it still serves, or a new one. None unless the light is known as plane waves."""
+    field: Field, terms: np.ndarray, light: Illumination, earlier: ReducedModel | None, keeps_weights: bool = False
+) -> Measurement | None:
+    """The `earlier` model if it still serves, or a new one. None unless the light is known as plane waves."""
     context, source = field.context, source_of(field)
     with context.timed("phases"):
         if earlier is not None and len(context.damage.kept) == context.damage.count:
-            blocks, _, patch = source.glance(earlier.watched)
+            blocks, _, patch = source.block_statistics(earlier.patch_bounds)
             if (exposure := earlier.follow(context.backend.host, blocks, patch, field.camera)) is not None:
-                return Survey(earlier, exposure)
+                return Measurement(earlier, exposure)
         waves = PlaneWaves.of(light, context.damage.kept)
-        return None if waves is None else survey(field, source, terms, waves, earlier, keeps_weights)
+        return None if waves is None else measure(field, source, terms, waves, earlier, keeps_weights)
 
 
-def under_a_pattern(field: Field, terms: np.ndarray, fit: JointFit, earlier: Profile | None) -> Survey:
+def under_a_pattern(field: Field, terms: np.ndarray, fit: JointFit, earlier: ReducedModel | None) -> Measurement:
     """For a scan that is no lattice, from the whole field's fit."""
     context = field.context
     with context.timed("phases"):
         shifts = (fit.shifts_nm - fit.drift_nm)[context.damage.kept] / context.optics.pixel_size_nm
         pattern = context.backend.download(fit.pattern)
         light = ScanPattern(pattern + (1 - float(pattern.mean())), shifts, fit.contrast, fit.haze > 0)
-        return survey(field, source_of(field), terms, light, earlier)
+        return measure(field, source_of(field), terms, light, earlier)
 
 
 def _first_light(backend: Backend, waves: np.ndarray, amplitudes: np.ndarray, shape: tuple[int, ...]) -> Array:
@@ -96,7 +96,7 @@ def _first_light(backend: Backend, waves: np.ndarray, amplitudes: np.ndarray, sh
 
 def changing(
     backend: Backend,
-    profile: Profile,
+    model: ReducedModel,
     light: Illumination,
     exposure: Exposure,
     residual: Residual,
@@ -104,7 +104,7 @@ def changing(
     shape: tuple[int, ...],
 ) -> dict[str, object]:
     """The fields of `JointFit` that change from stack to stack. Its images are the `backend`'s."""
-    own, count = profile.light, light.frames
+    own, count = model.light, light.frames
 
     def for_all_frames(values: np.ndarray, fill: float) -> np.ndarray:
         out = np.full((count, *values.shape[1:]), fill)
@@ -122,7 +122,7 @@ def changing(
         shifts, pattern = own.shifts, backend.upload(own.pattern)
     found = {
         "pattern": pattern,
-        "shifts_nm": for_all_frames(shifts, 0.0) * profile.optics.pixel_size_nm,
+        "shifts_nm": for_all_frames(shifts, 0.0) * model.optics.pixel_size_nm,
         "brightness": for_all_frames(exposure.gains, 0.0),
         "residual": float(residual.misfit.mean()),
         "residual_map": backend.gather(
@@ -145,14 +145,14 @@ def complaints(residual: Residual) -> tuple[DataWarning, ...]:
     )
 
 
-def with_motion(field: Field, outcome: Outcome, found: Survey | None) -> Outcome:
+def with_motion(field: Field, outcome: Outcome, found: Measurement | None) -> Outcome:
     """With a warning if things moved. A fit's image is also blurred there, and the linear one stays what it is."""
     context, source, is_linear = field.context, source_of(field), field.context.settings.method == "linear"
     if found is None or not found.is_complete:
         return outcome
     with context.timed("motion"):
         moving = motion.measure(
-            source, found.profile, found.exposure, field.camera, context.settings.calibrate and not is_linear
+            source, found.model, found.exposure, field.camera, context.settings.calibrate and not is_linear
         )
         effect = "so they may look split there" if is_linear else "so it was blurred there"
         if not (
@@ -171,31 +171,29 @@ def warned_of_motion(outcome: Outcome, moving: np.ndarray, warning: DataWarning)
     return dataclasses.replace(outcome, fit=fit, warnings=(*outcome.warnings, warning))
 
 
-def outcome_of(field: Field, found: Survey, light: Illumination, image: Array, residual: Residual) -> Outcome:
-    context, profile, is_linear = field.context, found.profile, field.context.settings.method == "linear"
+def outcome_of(field: Field, found: Measurement, light: Illumination, image: Array, residual: Residual) -> Outcome:
+    context, model, is_linear = field.context, found.model, field.context.settings.method == "linear"
     backend, damage, kind = context.backend, context.damage, LIGHTS[light.kind]
     exposure = dataclasses.replace(found.exposure, gains=(gains := found.exposure.gains * damage.gains) / gains.mean())
-    widening = profile.optics.detection_cutoff / context.stated.detection_cutoff
+    widening = model.optics.detection_cutoff / context.stated.detection_cutoff
     fit = JointFit(
         light=light.kind,
         drift_nm=np.zeros((damage.count, 2)),
         contrast=light.contrast,
-        terms=("pattern",) * (light.kind == "scan") + ("haze",) * (profile.haze > 0),
-        steps=0 if is_linear else sum(solvers.rounds(profile.light.contrast)),
-        haze=profile.haze,
-        **joint.described_pupil(context, profile.pupil, widening),
-        **changing(backend, profile, light, exposure, residual, damage.kept, field.stack.shape),  # type: ignore[arg-type]
+        terms=("pattern",) * (light.kind == "scan") + ("haze",) * (model.haze > 0),
+        steps=0 if is_linear else sum(solvers.rounds(model.light.contrast)),
+        haze=model.haze,
+        **joint.described_pupil(context, model.pupil, widening),
+        **changing(backend, model, light, exposure, residual, damage.kept, field.stack.shape),  # type: ignore[arg-type]
     )
-    warnings, modelled = (
-        [*joint.mismatch(fit.pupil["aperture"])],
-        ("bleaching", *kind.measured, *kind.modelled),
-    )
+    warnings = [*joint.mismatch(fit.pupil["aperture"])]
+    modelled = ("bleaching", *kind.measured, *kind.modelled)
     if light.kind == "waves":
         warnings += soundness.warnings(
             fit.waves, fit.modulation, exposure.phasors, 0.0, float(np.mean(light.coherence))
         )
-        assert isinstance(profile.light, PlaneWaves)
-        modelled += joint.OF_BEAMS * bool(abs(profile.light.envelopes).std() > tuning.EVEN_BEAMS)
+        assert isinstance(model.light, PlaneWaves)
+        modelled += joint.OF_BEAMS * bool(abs(model.light.envelopes).std() > tuning.EVEN_BEAMS)
     reason = f"{kind.words} the frames, leaving {fit.residual:.3g} times the noise"
     return Outcome(
         image,
@@ -208,12 +206,12 @@ def outcome_of(field: Field, found: Survey, light: Illumination, image: Array, r
         warnings=tuple(warnings),
         modelled=modelled,
         reason=Outcome.reason if is_linear else reason,
-        profile=profile,
+        model=model,
     )
 
 
 def judged(
-    field: Field, found: Survey, light: Illumination, image: Array, residual: Residual, insist: bool = False
+    field: Field, found: Measurement, light: Illumination, image: Array, residual: Residual, insist: bool = False
 ) -> Outcome | None:
     """None if the whole model would do better, unless told to `insist`."""
     is_drifting = residual.drift > DRIFTING and residual.misfit.mean() > tuning.MOST_RESIDUAL
@@ -224,14 +222,14 @@ def judged(
     return with_motion(field, outcome, found) if residual.misfit.max() > RESTLESS else outcome
 
 
-def solve(field: Field, found: Survey, light: Illumination, share: float, insist: bool = False) -> Outcome | None:
+def solve(field: Field, found: Measurement, light: Illumination, share: float, insist: bool = False) -> Outcome | None:
     """See `judged`. It has that `share` of the progress bar."""
-    context, profile, is_linear = field.context, found.profile, field.context.settings.method == "linear"
+    context, model, is_linear = field.context, found.model, field.context.settings.method == "linear"
     backend = context.backend
     with context.timed("linear filter" if is_linear else "reduced fit"), field.meter.reporting():
         solved = mosaic.solve(
             source_of(field),
-            profile,
+            model,
             found.exposure,
             field.camera,
             None if is_linear else field.prior,
@@ -241,7 +239,7 @@ def solve(field: Field, found: Survey, light: Illumination, share: float, insist
         residual = residual_of(
             solved.tiles,
             backend.fetch(*solved.moments),
-            fit_tiles.binning(profile.optics),
+            fit_tiles.binning(model.optics),
             field.stack.count,
             field.camera,
         )

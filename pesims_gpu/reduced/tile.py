@@ -96,10 +96,8 @@ class ReducedTile(ImageTile):
 
     def otf_on(self, terms: np.ndarray, grid: Shape, extent: Shape) -> np.ndarray:
         """Less what a coarse camera aliases."""
-        out, (passed, *band) = (
-            np.zeros((grid[0], grid[1] // 2 + 1), np.complex64),
-            self.in_band(terms, grid, True, extent),
-        )
+        out = np.zeros((grid[0], grid[1] // 2 + 1), np.complex64)
+        passed, *band = self.in_band(terms, grid, True, extent)
         out[np.ix_(*band)] = passed
         clear = 1 / self.grids.binning - 0.8 * pupil.reach(terms, self.optics) * self.optics.detection_cutoff
         limit = min(max(clear, 0.3), 0.5) / self.grids.binning if self.grids.spread > 1 else np.inf

@@ -75,10 +75,8 @@ def reassignment(lab: Lab) -> Findings:
     figure, axes = figures.grid(1, 4, 3.6)
     for method, shifts in (("pe-sims", Reassignment.none()), ("pe-sims-pr", Reassignment.of(grids, OPTICS))):
         psf = covariance_psf(host, OPTICS, grids, shifts, spectrum)
-        otf, frequency = (
-            host.rfft2(psf).real[0] / psf.mean(),
-            np.arange(psf.shape[1] // 2 + 1) / 200 / OPTICS.detection_cutoff,
-        )
+        otf = host.rfft2(psf).real[0] / psf.mean()
+        frequency = np.arange(psf.shape[1] // 2 + 1) / 200 / OPTICS.detection_cutoff
         line = scipy.signal.resample(psf[0], 20_000)
         profile = np.interp(abs(ALONG_NM), np.arange(20_000) * OPTICS.pixel_size_nm / 100, line / line[0])
         results["psf_fwhm_nm"][method] = _width(profile)

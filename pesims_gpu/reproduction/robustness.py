@@ -21,10 +21,8 @@ def patterns(lab: Lab) -> Findings:
         result, variance = lab.reconstruct(scene), scene.patterns.var(0)
         images[name], maps[f"{name}-shading"] = result.image, result.shading
         widefield, sharp = (star_resolution(each, result.pixel_size_nm) for each in (result.widefield, result.image))
-        results["fidelity"][name], results["enhancement"][name] = (
-            score(result.image, scene),
-            round(widefield / sharp, 3),
-        )
+        results["fidelity"][name] = score(result.image, scene)
+        results["enhancement"][name] = round(widefield / sharp, 3)
         results["shading_variation"][name] = round(float(variance.std() / variance.mean()), 4)
     everything: dict[str, Any] = images | maps
     return Findings(results, everything, figures.sheet(list(everything.items()), 4, result.pixel_size_nm))

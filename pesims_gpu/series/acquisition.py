@@ -27,8 +27,8 @@ from ..movie import sequence
 from ..optics.focus import COARSE, Focus
 from ..pipeline import batches
 from ..pipeline.executor import Executor
-from ..pipeline.next_plane import Precedent
-from ..pipeline.planner import Sequel
+from ..pipeline.next_plane import CarriedState
+from ..pipeline.planner import Role
 from ..planning.grids import upsampling
 from ..result import PSF_SIDE, Result, Volume
 from ..volume import assembly
@@ -168,10 +168,10 @@ class Acquisition:
         self,
         executor: Executor,
         plane: Plane,
-        precedent: Precedent | None,
+        carried: CarriedState | None,
         progress: Progress | None = None,
         is_lone: bool = False,
-    ) -> tuple[Result | NoSignalError, Precedent | None]:
+    ) -> tuple[Result | NoSignalError, CarriedState | None]:
         """Once the settings are chosen, a plane without signal, as at the end of a focal series, is no failure."""
         optics, settings = self.optics[plane[CHANNEL]], self.settings[plane[CHANNEL]]
         phase, is_lone = self.planes.phase(plane), is_lone or self.planes.count == len(self.optics)
@@ -180,28 +180,28 @@ class Acquisition:
             if self.focus:
                 series = [self.planes.frames((*plane[:-1], z)) for z in range(self.planes.shape[-1])]
                 backend, focus = executor.backend(settings), self.focus[plane[CHANNEL]]
-                result, precedent = assembly.reconstruct_on(
-                    backend, series, focus, settings, progress, self.upsampling, precedent
+                result, carried = assembly.reconstruct_on(
+                    backend, series, focus, settings, progress, self.upsampling, carried
                 )
             else:
-                result, precedent = executor.reconstruct_next(
+                result, carried = executor.reconstruct_next(
                     self.frames(plane),
                     optics,
                     settings,
-                    precedent,
+                    carried,
                     progress,
                     phase,
                     self.upsampling,
-                    Sequel.of(settings, True) if is_lone else None,
+                    Role.of(settings, True) if is_lone else None,
                 )
         except NoSignalError as error:
-            if precedent is None:
+            if carried is None:
                 raise
-            return error, precedent
-        return result, precedent
+            return error, carried
+        return result, carried
 
     def together(
-        self, executor: Executor, planes: list[Plane], precedent: Precedent | None
+        self, executor: Executor, planes: list[Plane], carried: CarriedState | None
     ) -> dict[Plane, Result | None]:
         """The first of these planes and some more of its channel, if a GPU gains by taking them at once.
 
@@ -211,16 +211,16 @@ class Acquisition:
         count = (
             1
             if self.focus or self.is_movie
-            else batches.size(executor.backend(settings), self.stack_shape, settings, precedent)
+            else batches.size(executor.backend(settings), self.stack_shape, settings, carried)
         )
-        if count == 1 or precedent is None or self.options.get("window_step"):
+        if count == 1 or carried is None or self.options.get("window_step"):
             return {}
         own = list(itertools.islice((each for each in planes if each[CHANNEL] == channel), count))
         stacks, backend = list(map(self.frames, own)), executor.backend(settings)
         return dict(
             zip(
                 own,
-                batches.reconstruct(backend, stacks, self.optics[channel], settings, precedent, self.upsampling),
+                batches.reconstruct(backend, stacks, self.optics[channel], settings, carried, self.upsampling),
                 strict=True,
             )
         )
@@ -229,11 +229,9 @@ class Acquisition:
         self, executor: Executor, first: Plane, progress: Progress
     ) -> Iterator[tuple[Plane, Result | NoSignalError]]:
         planes = [(first[0], time, *first[TIME + 1 :]) for time in range(self.planes.shape[TIME])]
-        stacks, channel, evened = (
-            list(map(self.planes.frames, planes)),
-            first[CHANNEL],
-            bool(self.options.get("even_bleaching")),
-        )
+        stacks = list(map(self.planes.frames, planes))
+        channel = first[CHANNEL]
+        evened = bool(self.options.get("even_bleaching"))
         results = sequence.time_points(
             executor, stacks, self.optics[channel], self.settings[channel], evened, progress, self.upsampling
         )

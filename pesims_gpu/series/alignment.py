@@ -115,10 +115,8 @@ def measure(first: np.ndarray, other: np.ndarray, optics: Optics, samples: int, 
     for sigma in (*(each for each in (2.0 * step, step) if each > 0.4 * unit), 0.4 * unit):
         matrix, shift = (comparison := _Comparison(first, other, sigma)).refined(matrix, shift)
     _, shown, likeness = comparison.errors(matrix, shift)
-    error, remedy = (
-        comparison.left(matrix, shift, CELL * unit),
-        "image a slide that shows the same objects in all channels, such as multicolour beads",
-    )
+    error = comparison.left(matrix, shift, CELL * unit)
+    remedy = "image a slide that shows the same objects in all channels, such as multicolour beads"
     if not likeness > LEAST_LIKENESS or error > MOST_ERROR * unit or abs(math.log(abs(np.linalg.det(matrix)))) > 0.3:
         raise InputError(
             f"channel {channel} does not match channel 0: at best they correlate by {likeness:.2f}, "

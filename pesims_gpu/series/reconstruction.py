@@ -17,7 +17,7 @@ from ..errors import NoSignalError, SettingsError
 from ..io.planes import Plane
 from ..io.writers import Output, output_kind
 from ..pipeline.executor import Executor
-from ..pipeline.next_plane import Precedent
+from ..pipeline.next_plane import CarriedState
 from ..result import Result
 from . import request
 from .acquisition import CHANNEL, Acquisition
@@ -58,7 +58,7 @@ class Series:
     write: Writer = lambda action: action()
     progress: Progress = lambda _: None
     #: What each channel's next plane is given.
-    _precedents: dict[int, Precedent | None] = field(default_factory=dict)
+    _carried: dict[int, CarriedState | None] = field(default_factory=dict)
 
     @staticmethod
     def begin(acquisition: Acquisition, path: Path, page: Path | None, scratch: Path | None = None) -> Series:
@@ -75,23 +75,23 @@ class Series:
             shown = shown or ((plane, result) if isinstance(result, Result) else None)
         if shown is None:
             raise NoSignalError("no time point holds modulated light; check the offset and the frames' order")
-        record = PlaneRecord.of(first, shown[1], Precedent.of(shown[1]))
+        record = PlaneRecord.of(first, shown[1], CarriedState.of(shown[1]))
         self.records.append(dataclasses.replace(record, time_points=tuple(records)))
         return shown
 
     def _one(
-        self, executor: Executor, plane: Plane, precedent: Precedent | None, following: list[Plane]
+        self, executor: Executor, plane: Plane, carried: CarriedState | None, following: list[Plane]
     ) -> tuple[Plane, Any]:
         done, total = len(self.records), len(self.acquisition.units)
         if self.acquisition.is_movie:
             return self._movie(executor, plane, lambda part: self.progress((done + part) / total))
         for each in following:
             self.acquisition.read_ahead(each)
-        result, self._precedents[plane[CHANNEL]] = self.acquisition.reconstruct(
-            executor, plane, precedent, lambda part: self.progress((done + part) / total)
+        result, self._carried[plane[CHANNEL]] = self.acquisition.reconstruct(
+            executor, plane, carried, lambda part: self.progress((done + part) / total)
         )
         self.write(functools.partial(self.acquisition.store, self.output, plane, result))
-        self.records.append(PlaneRecord.of(plane, result, None if precedent else self._precedents[plane[CHANNEL]]))
+        self.records.append(PlaneRecord.of(plane, result, None if carried else self._carried[plane[CHANNEL]]))
         return plane, result
 
     def choose_settings(self, executor: Executor) -> None:
@@ -139,11 +139,11 @@ class Series:
     def reconstruct(self, executor: Executor, planes: list[Plane]) -> None:
         ready: dict[Plane, Result | None] = {}
         for index, plane in enumerate(planes, 1):
-            precedent = self._precedents.get(plane[CHANNEL]) or self.records[plane[CHANNEL]].precedent
+            carried = self._carried.get(plane[CHANNEL]) or self.records[plane[CHANNEL]].carried
             if plane not in ready:
-                ready |= self.acquisition.together(executor, planes[index - 1 : index + 200], precedent)
+                ready |= self.acquisition.together(executor, planes[index - 1 : index + 200], carried)
             if (result := ready.pop(plane, None)) is None:
-                self._one(executor, plane, precedent, planes[index : index + 1])
+                self._one(executor, plane, carried, planes[index : index + 1])
                 continue
             self.write(functools.partial(self.acquisition.store, self.output, plane, result))
             self.records.append(PlaneRecord.of(plane, result, None))

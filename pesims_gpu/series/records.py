@@ -9,7 +9,7 @@ from typing import Any
 
 from ..errors import NoSignalError, with_flags
 from ..io.planes import Plane
-from ..pipeline.next_plane import Precedent
+from ..pipeline.next_plane import CarriedState
 from ..result import DataWarning, Result, Volume
 from . import learnt
 
@@ -23,11 +23,11 @@ class PlaneRecord:
 
     plane: Plane
     warnings: tuple[DataWarning, ...]
-    precedent: Precedent | None = None
+    carried: CarriedState | None = None
     timings: dict[str, float] = field(default_factory=dict)
     measurements: dict[str, float] = field(default_factory=dict)
     compute: dict[str, Any] = field(default_factory=dict)
-    #: The method, and what it learnt. Like `precedent`, only for the plane on which a channel's settings were chosen.
+    #: The method, and what it learnt. Like `carried`, only for the plane on which a channel's settings were chosen.
     learnt: dict[str, Any] = field(default_factory=dict)
     #: For the first plane of a movie, those of all its time points, which hold the warnings and the timings.
     time_points: tuple[PlaneRecord, ...] = ()
@@ -38,8 +38,8 @@ class PlaneRecord:
         return self.time_points or (self,)
 
     @staticmethod
-    def of(plane: Plane, result: Result | NoSignalError, precedent: Precedent | None) -> PlaneRecord:
-        """`precedent` is given for the plane on which a channel's settings were chosen."""
+    def of(plane: Plane, result: Result | NoSignalError, carried: CarriedState | None) -> PlaneRecord:
+        """`carried` is given for the plane on which a channel's settings were chosen."""
         if isinstance(result, NoSignalError):
             cause, _, remedy = with_flags(result).partition("; ")
             return PlaneRecord(plane, (DataWarning("blank-plane", f"the plane was left at zero: {cause}", remedy),))
@@ -49,9 +49,7 @@ class PlaneRecord:
         if result.fit is not None and not isinstance(result, Volume):
             record = dataclasses.replace(record, residual=result.fit.residual)
         return (
-            record
-            if precedent is None
-            else dataclasses.replace(record, precedent=precedent, learnt=learnt.describe(result))
+            record if carried is None else dataclasses.replace(record, carried=carried, learnt=learnt.describe(result))
         )
 
 

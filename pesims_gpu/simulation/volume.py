@@ -89,10 +89,8 @@ def _steady_light(
     """Each frame's at all depths. `lags` are those of the beams at the side behind the one along the axis."""
     otf = light.illumination_otf(slide, 0, 0)
     if kind == "diffuser":
-        spectra, (fy, fx) = (
-            scipy.fft.rfft2(pupil.intensities(rng.uniform(0, 2 * np.pi, slide.shape))),
-            slide.frequencies(),
-        )
+        spectra = scipy.fft.rfft2(pupil.intensities(rng.uniform(0, 2 * np.pi, slide.shape)))
+        fy, fx = slide.frequencies()
         for y, x in rng.random((frames, 2)) * light.STEP * math.sqrt(frames) * slide.unit:
             yield scipy.fft.irfft2(spectra * np.exp(-2j * np.pi * (fy * y + fx * x)).astype(np.complex64), slide.shape)
     elif kind in ("spots", "dmd", "lines"):  # an image of a mask, which blurs as a specimen would
@@ -137,11 +135,9 @@ def simulate_volume(
     """
     one_of("illumination", illumination, ILLUMINATIONS)
     one_of("the specimen of a focal series", specimen, ("filaments", "beads"))
-    planes, frames, step = (
-        whole_number("planes", planes, 2, 1000),
-        whole_number("frames", frames, 1),
-        nanometres("z step", z_step_nm, 10, 1e5),
-    )
+    planes = whole_number("planes", planes, 2, 1000)
+    frames = whole_number("frames", frames, 1)
+    step = nanometres("z step", z_step_nm, 10, 1e5)
     height, width = (whole_number("the size", n, 8, 4000) for n in shape)
     index, excitation = positive("the refractive index", refractive_index), optics.excitation_nm or optics.wavelength_nm
     if index < max(optics.na, optics.illumination_na or 0):
@@ -150,10 +146,8 @@ def simulate_volume(
         raise SettingsError("bleaching and modulation are shares from 0 to 1, and the aberration a number of radians")
     for_specimen, for_light, for_noise = np.random.default_rng(whole_number("seed", seed, 0)).spawn(3)
     slide, depth = Slide.around((height, width), optics, periodic), planes + 2 * BEYOND
-    truth, depths = (
-        _specimen(slide, specimen, depth, step / slide.pixel_nm, for_specimen),
-        np.arange(-depth, depth) * step,
-    )
+    truth = _specimen(slide, specimen, depth, step / slide.pixel_nm, for_specimen)
+    depths = np.arange(-depth, depth) * step
     passed = _Pupil(slide, optics.detection_cutoff, optics.wavelength_nm, index, depths).transfers(spherical_rad)
     seen = [slice(depth - BEYOND - z, 2 * depth - BEYOND - z) for z in range(planes)]
     images = np.empty((planes, frames, height, width), np.float32)
@@ -168,10 +162,8 @@ def simulate_volume(
             for frame in range(frames):
                 expose(z, frame, pupil.intensities(for_light.uniform(0, 2 * np.pi, slide.shape)))
     else:
-        pupil, side = (
-            _Pupil(slide, optics.illumination_cutoff, excitation, index, depths),
-            light.REACH * (optics.illumination_na or optics.na),
-        )
+        pupil = _Pupil(slide, optics.illumination_cutoff, excitation, index, depths)
+        side = light.REACH * (optics.illumination_na or optics.na)
         lags = 2 * np.pi * depths * (index - math.sqrt(index**2 - side**2)) / excitation
         for frame, lit in enumerate(_steady_light(slide, illumination, frames, pupil, lags, modulation, for_light)):
             for z in range(planes):

@@ -48,10 +48,8 @@ def cut(context: Context, image: Array, tile: Tile, samples: int) -> Array:
 def cutouts(context: Context, tiles: list[Tile], mean: Array, weight: Array) -> list[Cutout]:
     """Of one row. `mean` is a camera image, and `weight` a canvas image on the camera's grid."""
     down, across = context.plan.canvas.axes
-    rows, columns = (
-        down.sources()[tiles[0][0].indices()],
-        across.sources()[_side_by_side(tuple(x for _, x in tiles), 1)[0]],
-    )
+    rows = down.sources()[tiles[0][0].indices()]
+    columns = across.sources()[_side_by_side(tuple(x for _, x in tiles), 1)[0]]
     means = _apart(fourier.take(context.backend, mean, rows, columns), len(tiles))
     maps = zip(columns.reshape(len(tiles), -1), means, cut_row(context, weight, tiles, 1), strict=True)
     return [Cutout(rows, *each) for each in maps]

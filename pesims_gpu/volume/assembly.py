@@ -21,7 +21,7 @@ from ..dataflow.stopwatch import Stopwatch
 from ..errors import BackendError, InputError, SettingsError
 from ..optics.focus import COARSE, Focus
 from ..optics.pupil import Pupil
-from ..pipeline.next_plane import Precedent
+from ..pipeline.next_plane import CarriedState
 from ..planning import boxes, host
 from ..planning.budget import BASELINE, FREE_SHARE
 from ..result import DataWarning, Volume
@@ -203,8 +203,8 @@ def reconstruct_on(
     settings: Settings,
     progress: Progress | None = None,
     least_upsampling: int = 1,
-    precedent: Precedent | None = None,
-) -> tuple[Volume, Precedent]:
+    carried: CarriedState | None = None,
+) -> tuple[Volume, CarriedState]:
     """The volume, and what the next one of a series is to be given."""
     require_a_method(settings)
     _require_a_series(series)
@@ -220,9 +220,9 @@ def reconstruct_on(
     share = SHARES[planes[0].shape[0] > 16]
     with timed("planes"):
         gathered = gather(
-            backend, planes, optics, own, precedent, least_upsampling, scratch, lambda done: report(share * done)
+            backend, planes, optics, own, carried, least_upsampling, scratch, lambda done: report(share * done)
         )
-    reference, settled = gathered.reference, gathered.precedent
+    reference, settled = gathered.reference, gathered.carried
     if (known := settled.calibration.pupil_in_depth) is not None:
         focus = dataclasses.replace(focus, pupil=known)
     fit_pupil = known is None and (settings.calibrate or focus != focus.ideal)

@@ -24,8 +24,8 @@ from ..errors import InputError, NoSignalError
 from ..methods.common import Outcome
 from ..optics import Optics
 from ..pipeline import next_plane, one_stack
-from ..pipeline.next_plane import Precedent
-from ..pipeline.planner import Planner, Sequel
+from ..pipeline.next_plane import CarriedState
+from ..pipeline.planner import Planner, Role
 from ..preprocess.summary import Screened
 from ..result import DataWarning, Result, at_places
 from ..settings import Settings
@@ -45,7 +45,7 @@ class Gathered:
     """Images are (planes, y, x) in counts above the offset, and 0 in planes that lack them.
 
     Attributes:
-        reference, precedent: the reconstruction of the stack that showed the light, and what it settled.
+        reference, carried: the reconstruction of the stack that showed the light, and what it settled.
         waves: (count, 2), in cycles per camera pixel.
         bands: for each wave, the real and the imaginary part.
         centrals: each set's own mean, if there are several sets, and `shares` has their shares of the light.
@@ -57,7 +57,7 @@ class Gathered:
     """
 
     reference: Result
-    precedent: Precedent
+    carried: CarriedState
     mean: np.ndarray
     waves: np.ndarray
     bands: list[tuple[np.ndarray, np.ndarray]]
@@ -86,7 +86,7 @@ def _gains(levels: np.ndarray, lit: np.ndarray) -> np.ndarray:
 def _reference(
     reconstruct_on: Callable[..., Result],
     settings: Settings,
-    precedent: Precedent | None,
+    carried: CarriedState | None,
     plane: int | None,
     stack: Any,
 ) -> Reference:
@@ -102,7 +102,7 @@ def _reference(
         attempts.append((reconstruct_on(stack, settings=settings, keep=separating), separated[-1]))
         return attempts[-1][0]
 
-    result, settled = next_plane.reconstruct(one, settings, precedent, follows_order=False)
+    result, settled = next_plane.reconstruct(one, settings, carried, follows_order=False)
     if "unexplained-light" in settled.faults:
         # A plane's model may fail on a thick specimen. The volume holds each section against the widefield planes.
         plain = dataclasses.replace(settings, method="refined", method_origin="auto", calibration=None)
@@ -145,7 +145,7 @@ def gather(
     planes: Sequence[Any],
     optics: Optics,
     settings: Settings,
-    precedent: Precedent | None,
+    carried: CarriedState | None,
     least_upsampling: int,
     scratch: Scratch,
     progress: Progress,
@@ -156,16 +156,16 @@ def gather(
         optics=optics,
         progress=lambda done: progress(REFERENCE_SHARE * done),
         least_upsampling=least_upsampling,
-        sequel=Sequel(confirms=False),  # most of one plane is out of focus, and the volume checks its bands itself
+        role=Role(confirms=False),  # most of one plane is out of focus, and the volume checks its bands itself
     )
     chosen = recognise(
-        planes, 1 / optics.detection_cutoff, functools.partial(_reference, reconstruct_on, settings, precedent)
+        planes, 1 / optics.detection_cutoff, functools.partial(_reference, reconstruct_on, settings, carried)
     )
     reference, fit, count, (frames, *field) = chosen.result, chosen.result.fit, len(planes), planes[0].shape
-    waves, phases = phases_of(fit, chosen.precedent.calibration.light, frames)
+    waves, phases = phases_of(fit, chosen.carried.calibration.light, frames)
     # Frames that the reference left out have no known phase.
     unknown = np.flatnonzero(fit.brightness == 0).tolist() if fit and phases.size else []
-    settings = dataclasses.replace(chosen.precedent.apply(settings), skip_frames=(*settings.skip_frames, *unknown))
+    settings = dataclasses.replace(chosen.carried.apply(settings), skip_frames=(*settings.skip_frames, *unknown))
     images = [scratch.new((count, *field)) for _ in chosen.separated.images]
     sections = None if phases.size or (fit and fit.light == "even") else scratch.new((count, *reference.image.shape))
     noise, has_section, levels = np.full((1 + phases.shape[1], count), np.inf), np.zeros(count, bool), np.zeros(count)
@@ -182,7 +182,7 @@ def gather(
             if z != chosen.plane:
                 told = functools.partial(within, z)
                 own, section = one_stack.run(
-                    backend, action, planes[z], optics, settings, told, least_upsampling, Sequel(confirms=False)
+                    backend, action, planes[z], optics, settings, told, least_upsampling, Role(confirms=False)
                 )
             noise[:, z], cameras[z], warnings[z] = own.noise, own.camera, own.warnings
             totals += (means := own.images.mean((1, 2), dtype=float))
@@ -203,13 +203,11 @@ def gather(
     named = list(at_places("z", warnings))
     named += _of_the_reference(chosen, [each.code for each in named])
     end = 1 + 2 * phases.shape[1]
-    bands, shares = (
-        list(zip(images[1:end:2], images[2:end:2], strict=True)),
-        totals[end:] if len(images) > end else np.ones(1),
-    )
+    bands = list(zip(images[1:end:2], images[2:end:2], strict=True))
+    shares = totals[end:] if len(images) > end else np.ones(1)
     return Gathered(
         reference,
-        chosen.precedent,
+        chosen.carried,
         images[0],
         waves,
         bands,

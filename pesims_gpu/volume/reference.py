@@ -11,7 +11,7 @@ import scipy.ndimage
 
 from ..arrays import on_host
 from ..errors import NoSignalError
-from ..pipeline.next_plane import Precedent
+from ..pipeline.next_plane import CarriedState
 from ..result import Result
 from .bands import Separated, has_bands
 
@@ -32,13 +32,13 @@ class Reference:
     """
     Attributes:
         result: of the stack.
-        precedent: what it has settled for the planes.
+        carried: what it has settled for the planes.
         plane: which one it is, or None if it was put together from several.
         separated: its mean and its bands, so that such a plane need not be screened again.
     """
 
     result: Result
-    precedent: Precedent
+    carried: CarriedState
     plane: int | None
     separated: Separated
 

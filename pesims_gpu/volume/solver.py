@@ -98,11 +98,9 @@ class Solver:
         squares.
         """
         box, split, specimen = self._box, self._splits[0], self.specimen
-        seen, is_recorded, nodes = (
-            self.seen(split.view.filter),
-            split.view.trust > 0,
-            box.nodes(box.grids.fine, NEIGHBOURHOOD),
-        )
+        seen = self.seen(split.view.filter)
+        is_recorded = split.view.trust > 0
+        nodes = box.nodes(box.grids.fine, NEIGHBOURHOOD)
         # Only the smooth part counts, where an image that is too blurred has the right light all the same.
         back = split.back * box.backend.upload(np.exp(-((box.frequency / SMOOTH) ** 2)))
         sums = (

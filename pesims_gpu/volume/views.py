@@ -107,10 +107,8 @@ class Views:
         """Scans and speckle reach the specimen through the same pupil, so their contrast fades in depth as its does."""
         box, backend, optics, fit = self.box, self.box.backend, self.model.focus.optics, self.gathered.reference.fit
         assert self.gathered.sections is not None
-        ideal, ratio = (
-            self.model.focus.ideal.transfer(box.depths),
-            optics.detection_cutoff / optics.illumination_cutoff,
-        )
+        ideal = self.model.focus.ideal.transfer(box.depths)
+        ratio = optics.detection_cutoff / optics.illumination_cutoff
         light = box.looked_up(ideal, box.frequency * ratio) * self._upload((box.frequency > HAZE) * 1.0)
         if self.is_explicit:  # its own pattern is the other factor of its covariance
             light = light * light[0]
@@ -186,10 +184,8 @@ class Views:
         """Waves of one shape in depth see different lateral frequencies, so they make one view, with white noise."""
         box, backend, profiles = self.box, self.box.backend, self.model.profiles
         assert profiles is not None
-        spectrum, beats = (
-            self.whole_spectrum(solver.specimen),
-            np.linalg.norm(profiles[:, 1:], axis=1) > abs(profiles[:, 0]),
-        )
+        spectrum = self.whole_spectrum(solver.specimen)
+        beats = np.linalg.norm(profiles[:, 1:], axis=1) > abs(profiles[:, 0])
         for group in filter(len, (np.flatnonzero(beats), np.flatnonzero(~beats))):
             images = kernel = energy = backend.zeros(box.grids.fine)
             for index in group.tolist():

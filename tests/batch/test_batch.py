@@ -26,10 +26,8 @@ def batch(*arguments):
 
 
 def test_one_bad_input_stops_nothing_and_is_explained(tmp_path):
-    inputs, out = (
-        [acquire(tmp_path / "in" / f"{name}.tif", seed) for seed, name in enumerate(["a", "b", "=c"])],
-        tmp_path / "out",
-    )
+    inputs = [acquire(tmp_path / "in" / f"{name}.tif", seed) for seed, name in enumerate(["a", "b", "=c"])]
+    out = tmp_path / "out"
     inputs[0].write_bytes(inputs[0].read_bytes()[:5000])
     run = batch(*inputs, tmp_path / "absent.tif", "-o", out)
     assert (run.code, statuses(out)) == (1, ["failed", "done", "done", "failed"])
@@ -75,10 +73,8 @@ def test_a_rerun_redoes_exactly_what_changed(tmp_path):
 
 
 def test_names_never_collide_and_other_files_are_never_replaced(tmp_path):
-    inputs, out = (
-        [acquire(tmp_path / folder / "cell.tif", i) for i, folder in enumerate(["mon/a", "tue/a", "wed/a", "b"])],
-        tmp_path / "out",
-    )
+    inputs = [acquire(tmp_path / folder / "cell.tif", i) for i, folder in enumerate(["mon/a", "tue/a", "wed/a", "b"])]
+    out = tmp_path / "out"
     out.mkdir()
     tifffile.imwrite(out / "b_cell.ome.tif", np.ones((8, 8), "u1"))
     batch(*inputs[:3], "-o", out)
@@ -116,11 +112,9 @@ def test_a_summary_of_version_1_is_kept_and_added_to(tmp_path):
 
 
 def test_a_full_disk_fails_its_input_and_a_rerun_recovers(tmp_path, monkeypatch):
-    inputs, out, write = (
-        [acquire(tmp_path / f"{i}.tif", i, planes=3) for i in range(3)],
-        tmp_path / "out",
-        writers.TiffOutput._write,
-    )
+    inputs = [acquire(tmp_path / f"{i}.tif", i, planes=3) for i in range(3)]
+    out = tmp_path / "out"
+    write = writers.TiffOutput._write
 
     def fill_up(self, layer, places, data):
         if self.path.name == "1.ome.tif" and places[0][1] == 1:

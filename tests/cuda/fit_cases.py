@@ -54,17 +54,13 @@ class Launching(NumpyBackend):
 def operator(run, rng):
     backend = Launching(run)
     for count, kind in ((5, "scan"), (4, "warped"), (3, "known"), (7, "waves")):
-        model, recording = (
-            random_model(rng, count, kind == "warped", kind == "known"),
-            random_recording(rng, count, 0.7),
-        )
+        model = random_model(rng, count, kind == "warped", kind == "known")
+        recording = random_recording(rng, count, 0.7)
         if kind == "waves":
             model = dataclasses.replace(model, pattern=rng.random((count, *GRIDS.fine)), origin=None, background=None)
         own = {name: backend.contiguous(getattr(recording, name)) for name in ("frames", "labels", "dark")}
-        ours, theirs = (
-            CudaOperator(backend, GRIDS, dataclasses.replace(recording, **own)),
-            EXACT.operator(GRIDS, recording),
-        )
+        ours = CudaOperator(backend, GRIDS, dataclasses.replace(recording, **own))
+        theirs = EXACT.operator(GRIDS, recording)
         frames, weighing = in_groups(np.array([0, (count - 1) // 2]), count), Weighing(*rng.random(3), count % 2 == 1)
         assert difference(ours.predict(model, frames), theirs.predict(model, frames)) < 1e-5
         sums, expected = (vars(each.project(model, frames, weighing)) for each in (ours, theirs))

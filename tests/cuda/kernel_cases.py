@@ -55,12 +55,10 @@ def cut_pairs(run, rng):
 
 def regrid(run, rng):
     for size, pairs in SIZES:
-        spectra, source, factor, out = (
-            noise(rng, pairs, 37),
-            rng.integers(-1, 37, size, I),
-            rng.random(size, F),
-            unset(pairs, size),
-        )
+        spectra = noise(rng, pairs, 37)
+        source = rng.integers(-1, 37, size, I)
+        factor = rng.random(size, F)
+        out = unset(pairs, size)
         run("regrid", *per_pixel(size, pairs), spectra, I(37), source, factor, I(size), I(pairs), out)
         assert_allclose(out, spectra[:, source] * factor * (source >= 0), rtol=1e-5)
 

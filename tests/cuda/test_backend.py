@@ -95,10 +95,8 @@ def test_defects_drift_and_the_aperture_are_each_corrected_once(cupy, where):
     frames = small_scene(illumination="speckle", frames=48, shape=(100, 110), photons=3000, flaws=flaws).frames.copy()
     frames[:, 30, 40:43] = 40_000
     limit = 0.5 * planned(frames, OPTICS, 10**10).bytes if where == "streamed" else None
-    ours, expected = (
-        on("cuda", cupy.asarray(frames) if where == "device" else frames, memory_limit=limit),
-        on("numpy", frames),
-    )
+    ours = on("cuda", cupy.asarray(frames) if where == "device" else frames, memory_limit=limit)
+    expected = on("numpy", frames)
     assert all(ours.measurements[name] not in (0, 1) for name in ("hot_pixels", "aperture", "corrected_drift_nm"))
     assert difference(on_host(ours.image), expected.image) < 2e-3
 

@@ -173,10 +173,8 @@ def test_a_memory_limit_is_kept_by_tiling_or_refused_with_the_need(settings):
 @pytest.mark.parametrize("backend", ["cpu", "numpy"])
 def test_tiles_refined_side_by_side_give_the_same_bits_within_the_planned_memory(backend, monkeypatch):
     monkeypatch.setattr(memory, "LONGEST_TILE", 40.0)
-    frames, settings = (
-        np.tile(small_scene(shape=(128, 128)).frames[:8], (1, 3, 3)),
-        {"method": "refined", "backend": backend},
-    )
+    frames = np.tile(small_scene(shape=(128, 128)).frames[:8], (1, 3, 3))
+    settings = {"method": "refined", "backend": backend}
     np.testing.assert_array_equal(*(run(frames, iterations=3, threads=n, **settings).image for n in (1, 8)))
     plan = next(memory.Workload(frames.shape, frames.dtype, OPTICS, Settings(threads=8, **settings), False).plans())
     assert len(plan.tiles) >= 8

@@ -179,10 +179,8 @@ def test_motion_is_warned_of_and_blurs_what_would_split(monkeypatch):
     result, still = alone(scene.frames[1], calibration=calibration), alone(living(**AT_REST, photons=200).frames[1])
     assert ("motion" in codes(result), codes(still)) == (True, [])
     assert "around row" in next(each.message for each in result.warnings if each.code == "motion")
-    (split, count), in_a_movie = (
-        split_vesicles(result.image, scene.vesicles[1]),
-        run(scene.frames, calibration=calibration),
-    )
+    split, count = split_vesicles(result.image, scene.vesicles[1])
+    in_a_movie = run(scene.frames, calibration=calibration)
     monkeypatch.setattr("pesims_gpu.reduced.motion.blurred", lambda _, image, __: image)
     before = split_vesicles(alone(scene.frames[1], calibration=calibration).image, scene.vesicles[1])[0]
     assert max(split, split_vesicles(in_a_movie.image[1], scene.vesicles[1])[0]) <= 0.2 * count < 0.4 * count < before

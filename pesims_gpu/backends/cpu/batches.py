@@ -21,11 +21,9 @@ def _write_spectra(module: Module, element: str) -> None:
     words, frames, stride, count, *cutout, recorded, out, size, power = f.arguments
     f.call("clear", power, size // 2)
     with f.loop(0, count, 2) as first:
-        paired, frame, band = (
-            (first + 1).compare("slt", count),
-            frames.advance(first * stride, element),
-            out + first // 2 * size,
-        )
+        paired = (first + 1).compare("slt", count)
+        frame = frames.advance(first * stride, element)
+        band = out + first // 2 * size
         partner = paired.select(frame.advance(stride, element), frame)
         weight = paired.select(f.coerce(1.0, FLOAT), f.coerce(0.0, FLOAT))
         f.call(f"frames_to_mixed_{element}", words, frame, partner, weight, *cutout)

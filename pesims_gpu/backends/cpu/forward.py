@@ -144,10 +144,8 @@ class CpuOperator(Operator):
         words |= {key: table.address for key, table in self.tables.items()}
         # Named, so that they outlive the call even if another thread prepares another model meanwhile.
         specimen, warp = self._once(self._specimen, model.specimen), self._once(self._warp, model.warp)
-        transfer, background = (
-            self._once(self._transfer, model.transfer),
-            self._once(self._background, model.background),
-        )
+        transfer = self._once(self._transfer, model.transfer)
+        background = self._once(self._background, model.background)
         words |= {
             "specimen": specimen.address,
             "transfer": transfer.address,

@@ -181,10 +181,8 @@ class CudaBackend(CudaBands):
 
     def transform(self, images: Array, inverse: bool = False, room: int = 0) -> Array:
         """The memory plan allows for a work area as large as the data, but cuFFT may ask for 8 times that."""
-        batch, room = (
-            images if images.ndim == 3 else images.reshape(-1, *images.shape[-2:]),
-            room or int(1.1 * images.nbytes),
-        )
+        batch = images if images.ndim == 3 else images.reshape(-1, *images.shape[-2:])
+        room = room or int(1.1 * images.nbytes)
         try:
             if (plan := self._plan(batch, room)) is None:
                 self.transform(batch[: len(batch) // 2], inverse, room)

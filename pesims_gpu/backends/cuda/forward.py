@@ -125,11 +125,9 @@ class CudaOperator(PortableOperator):
         )
 
     def predict(self, model: Model, which: np.ndarray) -> Array:
-        out, size, done = (
-            self.backend.xp.empty((len(which), *self.grids.data), np.float32),
-            math.prod(self.grids.data),
-            0,
-        )
+        out = self.backend.xp.empty((len(which), *self.grids.data), np.float32)
+        size = math.prod(self.grids.data)
+        done = 0
         for pairs in self._runs(which):
             batch, part = self._batch(model, pairs), out[done : done + 2 * len(pairs)]
             arguments = batch.signal(), *self._background(model), batch.table, size, len(part), part

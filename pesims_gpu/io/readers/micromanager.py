@@ -125,10 +125,8 @@ def read_ndtiff(path: Path, files: Files) -> Dataset:
     columns.append(_numbered([tuple(entry[0].get(name) for name in _PLACES) for entry in entries]))
     letters = [*map(letter_of, names), "P"]
     slowest_first = sorted(range(len(columns)), key=lambda i: np.count_nonzero(np.diff(columns[i])))
-    axes, places = (
-        "".join(letters[i] for i in slowest_first),
-        list(zip(*(columns[i] for i in slowest_first), strict=True)),
-    )
+    axes = "".join(letters[i] for i in slowest_first)
+    places = list(zip(*(columns[i] for i in slowest_first), strict=True))
     _require_no_gap(path, axes, places)
     block, first = whole_block(path, axes, places), files[path.parent / entries[0][1]]
 

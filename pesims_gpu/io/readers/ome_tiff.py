@@ -111,10 +111,8 @@ def _image(
 
     home, last = files[pages[order[0]][0]], frame(len(block.picks) - 1)
     metadata = with_scale_of(from_ome(root, image), home)
-    array, axes = (
-        Pages(block.shape, last.shape, last.dtype, frame),
-        block.axes + ("YX" if last.ndim == 2 else home.axes),
-    )
+    array = Pages(block.shape, last.shape, last.dtype, frame)
+    axes = block.axes + ("YX" if last.ndim == 2 else home.axes)
     return Dataset(str(name), "OME-TIFF", axes, array, metadata, files.resources, block.warnings), list(pages.values())
 
 

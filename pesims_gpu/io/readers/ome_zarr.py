@@ -38,10 +38,8 @@ def _checked(path: Path, dataset: Dataset, array: Any) -> Dataset:
     if not (lost := [index for index, key in names.items() if not (path / array.path / key).exists()]):
         return dataset
     problem = f"the chunk {Path(array.path, names[lost[0]])} of {path} is missing"
-    cure, leading = (
-        "copy it again, with all of its files",
-        [i for i, axis in enumerate(dataset.axes) if axis not in "YX"],
-    )
+    cure = "copy it again, with all of its files"
+    leading = [i for i, axis in enumerate(dataset.axes) if axis not in "YX"]
     # A frame of zeros has no chunks at all. It is left out later, with a warning of its own.
     frames = collections.Counter(tuple(index[i] for i in leading) for index in lost)
     whole = set(frames.values()) == {len(names) // math.prod(grid[i] for i in leading)}

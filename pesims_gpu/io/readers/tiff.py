@@ -100,9 +100,9 @@ def read(path: Path, wanted: Wanted, resources: ExitStack) -> Dataset:
     return _of_one_file(file, wanted, resources)
 
 
-def with_a_word_on_its_sequel(path: Path, dataset: Dataset) -> Dataset:
-    sequel = re.compile(re.escape(path.stem) + _CONTINUATION + re.escape(path.suffix))
-    if (found := min(filter(sequel.fullmatch, os.listdir(path.parent)), default=None)) is None:  # noqa: PTH208 (slow)
+def noting_a_continuation(path: Path, dataset: Dataset) -> Dataset:
+    continuation = re.compile(re.escape(path.stem) + _CONTINUATION + re.escape(path.suffix))
+    if (found := min(filter(continuation.fullmatch, os.listdir(path.parent)), default=None)) is None:  # noqa: PTH208 (slow)
         return dataset
     cure = f'if it does, give "{path.stem}*{path.suffix}" with --join'
     return dataset._with(warnings=(*dataset.warnings, left_out(f"the recording seems to go on in {found}", cure)))

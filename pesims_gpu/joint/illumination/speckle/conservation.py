@@ -32,10 +32,8 @@ def conserves_light(region: CalibrationRegion) -> bool:
     mean, shape, unit = frames.mean(0), frames.shape[1:], grids.unit / grids.binning
     steps = np.diff(frames, axis=0)
     steps -= mean * ((steps * mean).sum((1, 2), keepdims=True) / ((mean * mean).sum() + 1e-30))  # a lamp's flicker
-    power, frequency = (
-        mean_power(host.rfft2(steps * taper(shape, 2 * unit))),
-        fourier.radial_frequency(host, shape, shape) * unit,
-    )
+    power = mean_power(host.rfft2(steps * taper(shape, 2 * unit)))
+    frequency = fourier.radial_frequency(host, shape, shape) * unit
     noise = power[frequency > min(1.2, 0.9 * frequency.max())].mean()
     # The taper and the flicker's removal empty the lowest two coefficients along each axis.
     bands = [(frequency > max(low, 2 * unit / min(shape))) & (frequency < high) for low, high in (LOW, MIDDLE)]

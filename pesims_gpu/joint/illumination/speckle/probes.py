@@ -39,10 +39,8 @@ class _White:
 
     def __init__(self, changes: Changes, shape: Shape, rng: np.random.Generator) -> None:
         self._engine, self._backend, self._rng, self.shape = changes.engine, changes.tile.backend, rng, shape
-        self._signs, self._zero = (
-            self._backend.upload(rng.choice([-1.0, 1.0], self.shape)),
-            self._backend.zeros(self.shape),
-        )
+        self._signs = self._backend.upload(rng.choice([-1.0, 1.0], self.shape))
+        self._zero = self._backend.zeros(self.shape)
         self._lattices: dict[int, Array] = {}
 
     def lattices(self, count: int) -> Array:

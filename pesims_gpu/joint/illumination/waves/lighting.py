@@ -145,10 +145,8 @@ class WaveLighting(Lighting):
             return np.asarray((values * sureness).sum((1, 2), keepdims=True) / sureness.sum((1, 2), keepdims=True))
 
         # Each node keeps as much of its departure as the spread of all of them says is real.
-        free, noise = (
-            self._envelopes * (1 + (real - 1j * imaginary) / sureness),
-            2 * UNDER_A_BELL * tuning.ENVELOPE_DOUBT / sureness,
-        )
+        free = self._envelopes * (1 + (real - 1j * imaginary) / sureness)
+        noise = 2 * UNDER_A_BELL * tuning.ENVELOPE_DOUBT / sureness
         spread = (mean(abs(free - mean(free)) ** 2) - mean(noise)).clip(1e-4)
         envelopes = mean(free) + (free - mean(free)) * spread / (spread + noise)
         size = abs(envelopes) + 1e-30
@@ -160,10 +158,8 @@ class WaveLighting(Lighting):
     def begin(self, fit: Fit) -> None:
         """The mean image is enough to show where the waves lie. Its dark parts are mostly noise, so all weigh alike."""
         tile, gains, detail = self.tile, fit.model.gains, evidence.detail_of_the_mean(fit)
-        frames, weight = (
-            fit.operator.frames(np.arange(tile.count)),
-            tile.inside * (self._weight.sum() / tile.inside.sum()),
-        )
+        frames = fit.operator.frames(np.arange(tile.count))
+        weight = tile.inside * (self._weight.sum() / tile.inside.sum())
         if self._is_calibrating and not self._sets_are_known:
             self._held = tables.find_sets(
                 self._regressed(*self._weighed(fit, detail, frames, weight), gains), self.waves

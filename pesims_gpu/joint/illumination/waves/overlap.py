@@ -72,10 +72,8 @@ def _fitted(bands: list[Band], optics: Optics, free: bool) -> tuple[np.ndarray, 
     """The pupil and the modulation depths."""
     own, other, central, band, cross, counts = np.concatenate([each.cells for each in bands], 1)
     wave = np.repeat(np.arange(len(bands)), [each.cells.shape[1] for each in bands])
-    shares, (at_wave, smooth, smooth_weight) = (
-        np.array([each.share for each in bands]),
-        np.transpose([each.smooth for each in bands]),
-    )
+    shares = np.array([each.share for each in bands])
+    at_wave, smooth, smooth_weight = np.transpose([each.smooth for each in bands])
     # Total least squares costs (largest - smallest eigenvalue) times the squared sine of the angle from the main axis.
     axis, gap = np.arctan2(2 * cross, central - band) / 2, np.hypot(central - band, 2 * cross)
     signal = (gap - SURE / np.sqrt(counts) - SURE**2 / 2 / counts).clip(0)  # by the tail of a gamma variate

@@ -1,4 +1,4 @@
-"""Measuring a `Profile` on one stack, which also shows whether the calibrated waves are in it."""
+"""Measuring a `ReducedModel` on one stack, which also shows whether the calibrated waves are in it."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from ..planning.grids import fast_length
 from ..planning.tiles import Tile
 from . import brightness, envelopes, residual, spectra, tracking
 from .framewise import ScanPattern
-from .profile import LEAST_SIGNIFICANCE, Profile
+from .model import LEAST_SIGNIFICANCE, ReducedModel
 from .separation import Separator
 from .source import Source
 from .tile import ReducedTile, Reducer, Weights
@@ -33,19 +33,18 @@ CONFIRMED = 4.0
 WEAKEST = 0.2
 #: Waves that should show by fewer standard errors than this may fail to. No search could find others there.
 TELLING = 8.0
-#: In cutoffs. A frequency that is off by more than this is not the calibration's, whose own error is under a third of
-#: it.
+#: In cutoffs. A frequency that is off by more than this is not the calibration's.
+#: A calibration's own error is under a third of it.
 SAME_WAVE = 0.015
-#: In radians rms. Phase steps that differ by more from the calibrated ones have mixed the bands that gave the
-#: envelopes.
+#: In radians rms. If the phase steps differ by more from the calibrated ones, the envelopes are measured again.
 OTHER_STEPS = 0.25
 
 
 @dataclass(frozen=True)
-class Survey:
+class Measurement:
     """`is_confirmed` says whether the light shows in the frames. If they are `too_dim`, it could not have."""
 
-    profile: Profile
+    model: ReducedModel
     exposure: Exposure
     is_confirmed: bool = True
     too_dim: bool = False
@@ -53,7 +52,7 @@ class Survey:
     @property
     def is_complete(self) -> bool:
         """Whether the light is plane waves, and every frame adds to a band."""
-        return isinstance(self.profile.light, PlaneWaves) and bool(self.profile.light.phasors.any(1).all())
+        return isinstance(self.model.light, PlaneWaves) and bool(self.model.light.phasors.any(1).all())
 
 
 def _region(field: Field, side: float) -> Tile:
@@ -79,28 +78,26 @@ def _mean_power(field: Field, source: Source, tile: ReducedTile) -> tuple[np.nda
 
 
 def _with_envelopes(
-    field: Field, source: Source, profile: Profile, light: PlaneWaves, exposure: Exposure, power: np.ndarray
+    field: Field, source: Source, model: ReducedModel, light: PlaneWaves, exposure: Exposure, power: np.ndarray
 ) -> tuple[PlaneWaves, bool]:
     """And whether they confirm the waves."""
-    context, shape, cutoff = field.context, field.stack.shape, profile.optics.detection_cutoff
+    context, shape, cutoff = field.context, field.stack.shape, model.optics.detection_cutoff
     cell = max(round(min(CELL / cutoff, math.sqrt(math.prod(shape)) / 5)), 1)
     cells, everything = tuple(max(round(n / cell), 1) for n in shape), source.layout(linear=True)
-    first = ReducedTile(context.backend, profile.optics, everything[0], profile.pupil, light.finest)
+    first = ReducedTile(context.backend, model.optics, everything[0], model.pupil, light.finest)
     filters = [
         first.table(each)
         for each in spectra.detail_filters(first.otf, first.radius, power, len(light.phasors), light.coarsest / cutoff)
     ]
 
     def sums_of(bounds: Tile, frames: np.ndarray, offset: float) -> np.ndarray:
-        separator = Separator(first.moved_to(bounds), light, profile.weights)
+        separator = Separator(first.moved_to(bounds), light, model.weights)
         bands = separator.bands(frames, offset, field.camera.level, exposure)
         return envelopes.cell_sums(separator, bands, filters[0], filters[1], cell, cells)
 
     found = list(map(envelopes.envelope, np.asarray(sum(source.each_tile(everything, sums_of)))))
-    slopes, significance = (
-        np.array([each.slope for each in found]) / cell,
-        np.array([each.significance for each in found]),
-    )
+    slopes = np.array([each.slope for each in found]) / cell
+    significance = np.array([each.significance for each in found])
     phasors = (
         np.array([each.phasors for each in found]) * np.exp(-1j * np.pi * (cell - 1) * slopes.sum(1))[:, None, None]
     )
@@ -127,13 +124,13 @@ def _tracked(
     field: Field,
     source: Source,
     tile: ReducedTile,
-    profile: Profile,
+    model: ReducedModel,
     light: PlaneWaves,
     gains: np.ndarray,
     power: np.ndarray,
 ) -> tuple[tracking.Patch, tracking.Tracked]:
     """On the smallest patch that shows the phases well, or on the largest."""
-    backend, size, cutoff = field.context.backend, tile.grids.binning, profile.optics.detection_cutoff
+    backend, size, cutoff = field.context.backend, tile.grids.binning, model.optics.detection_cutoff
     for side in PATCHES:
         bounds = _region(field, side)
         extent = bounds[0].length, bounds[1].length
@@ -141,7 +138,7 @@ def _tracked(
         carriers = light.carriers(*(span.start + size * np.arange(n) for span, n in zip(bounds, shape, strict=True)))
         radius = fourier.radial_frequency(backend.host, shape, extent) / cutoff
         filters = spectra.detail_filters(
-            tile.otf_on(profile.pupil, shape, extent), radius, power, len(gains), light.coarsest / cutoff
+            tile.otf_on(model.pupil, shape, extent), radius, power, len(gains), light.coarsest / cutoff
         )
         patch = tracking.Patch(bounds, np.stack([carriers.real, carriers.imag], 1).reshape(-1, *shape), *filters)
         ((frames, offset),) = source.tiles([bounds])
@@ -154,31 +151,31 @@ def _tracked(
 
 
 def _under_waves(
-    field: Field, source: Source, tile: ReducedTile, profile: Profile, blocks: np.ndarray, power: np.ndarray
-) -> Survey:
-    calibrated = profile.light
+    field: Field, source: Source, tile: ReducedTile, model: ReducedModel, blocks: np.ndarray, power: np.ndarray
+) -> Measurement:
+    calibrated = model.light
     assert isinstance(calibrated, PlaneWaves)
     gains = brightness.gains_of(blocks, sets_of(calibrated.phasors))
     calibrated = dataclasses.replace(calibrated, gains=gains)
     exposure = calibrated.exposed(gains, np.zeros((len(gains), 2)))
     for _ in range(2):
-        light, is_confirmed = _with_envelopes(field, source, profile, calibrated, exposure, power)
-        light = _with_beams(light, blocks / gains[:, None, None], profile.optics.detection_cutoff)
-        patch, found = _tracked(field, source, tile, profile, light, gains, power)
+        light, is_confirmed = _with_envelopes(field, source, model, calibrated, exposure, power)
+        light = _with_beams(light, blocks / gains[:, None, None], model.optics.detection_cutoff)
+        patch, found = _tracked(field, source, tile, model, light, gains, power)
         # The whole field has fixed what the frames of a set share, better than the patch can.
         exposure = light.exposed(gains, found.scatter)
         turns = np.angle(exposure.phasors * light.phasors.conj())
         if np.average(turns**2, weights=abs(light.phasors) * light.modulation**2) < OTHER_STEPS**2:
             break
     is_trackable = found.significance > LEAST_SIGNIFICANCE
-    profile = dataclasses.replace(
-        profile,
+    model = dataclasses.replace(
+        model,
         light=light,
         patch=patch if is_trackable else None,
         significance=found.significance,
         rest=found.shifts - found.scatter,
     )
-    return Survey(profile, exposure, is_confirmed, not is_confirmed and found.expected < TELLING)
+    return Measurement(model, exposure, is_confirmed, not is_confirmed and found.expected < TELLING)
 
 
 def _misfit(field: Field, source: Source, reducer: Reducer, exposure: Exposure, solution: np.ndarray) -> float:
@@ -189,65 +186,62 @@ def _misfit(field: Field, source: Source, reducer: Reducer, exposure: Exposure, 
     return float(residual.residual_of([alone], sums, tile.grids.binning, len(frames), field.camera).misfit.mean())
 
 
-def _weighed(field: Field, source: Source, tile: ReducedTile, survey: Survey, noise: float) -> Profile:
+def _weighed(field: Field, source: Source, tile: ReducedTile, measured: Measurement, noise: float) -> ReducedModel:
     """With the weight that haze leaves the central band, and with Wiener's regularizer."""
-    profile, backend, ((frames, offset),) = survey.profile, tile.backend, source.tiles([tile.bounds])
-    reducer = profile.reducer(backend, tile.bounds)
-    tile, parts = reducer.tile, reducer.parts(frames, offset, field.camera.level, survey.exposure)
+    model, backend, ((frames, offset),) = measured.model, tile.backend, source.tiles([tile.bounds])
+    reducer = model.reducer(backend, tile.bounds)
+    tile, parts = reducer.tile, reducer.parts(frames, offset, field.camera.level, measured.exposure)
     first, own, second, other = map(backend.download, parts)
     radius = tile.radius_on(tile.grids.fine)
-    haze, central, light = 0.0, Weights.plain().central, profile.light
+    haze, central, light = 0.0, Weights.plain().central, model.light
     if isinstance(light, PlaneWaves) or light.is_hazy:
         haze, central = spectra.haze(radius, (first, own), (second, other), noise)
     share = tile.profile(central, tile.grids.fine)
     spectrum, gain = share * first + second, (share * own + other).clip(1e-12)
     weights = dataclasses.replace(
-        profile.weights, central=central, regularizer=spectra.regularizer(radius, spectrum, gain, noise, 1)
+        model.weights, central=central, regularizer=spectra.regularizer(radius, spectrum, gain, noise, 1)
     )
     regularizer, spikes = tile.profile(weights.regularizer, tile.grids.fine).clip(1e-20), weights.spikes
     if isinstance(light, PlaneWaves):
         waves, power = np.r_[light.waves, light.other_waves], abs(spectrum) ** 2 / gain / noise
         spikes = spectra.spikes(tile, waves, power, 1 + gain / regularizer)
     else:  # its misfits are those of its own solution
-        reducer = dataclasses.replace(profile, weights=weights).reducer(backend, tile.bounds)
-    misfit, share = (
-        max(_misfit(field, source, reducer, survey.exposure, spectrum / (gain + regularizer)), 1),
-        spectra.notch(tile, spikes),
-    )
+        reducer = dataclasses.replace(model, weights=weights).reducer(backend, tile.bounds)
+    misfit = max(_misfit(field, source, reducer, measured.exposure, spectrum / (gain + regularizer)), 1)
+    share = spectra.notch(tile, spikes)
     # Spikes would pass for the specimen's own fine detail.
     regularizer = spectra.regularizer(radius, share * spectrum, share * gain, noise, misfit)
     weights = dataclasses.replace(weights, regularizer=regularizer, spikes=spikes, misfit=misfit)
-    return dataclasses.replace(profile, haze=haze, weights=weights)
+    return dataclasses.replace(model, haze=haze, weights=weights)
 
 
-def survey(
+def measure(
     field: Field,
     source: Source,
     terms: np.ndarray,
     light: PlaneWaves | ScanPattern,
-    earlier: Profile | None,
+    earlier: ReducedModel | None,
     keeps_weights: bool = False,
-) -> Survey:
+) -> Measurement:
     """`terms` are the pupil's, under the field's optics.
 
-    An `earlier` profile lends its weights, so that images compare: under
-    about as much light, or always if it `keeps_weights`.
+    So that images compare, an `earlier` model lends its weights if it had about as much light, or if `keeps_weights`.
     """
-    context, blocks = field.context, source.glance()[0]
+    context, blocks = field.context, source.block_statistics()[0]
     tile = ReducedTile(context.backend, context.optics, _region(field, REGION), terms, light.finest)
     power, noise = _mean_power(field, source, tile)
     weights = dataclasses.replace(
         Weights.plain(), side=spectra.side_weight(power), widefield=(field.widefield.beta, 1 / field.widening)
     )
-    profile = Profile(context.optics, terms, light, weights, 0.0, blocks.mean(0))
+    model = ReducedModel(context.optics, terms, light, weights, 0.0, blocks.mean(0))
     if isinstance(light, PlaneWaves):
-        found = _under_waves(field, source, tile, profile, blocks, power)
+        found = _under_waves(field, source, tile, model, blocks, power)
     else:
-        found = Survey(
-            profile, Exposure(brightness.gains_of(blocks, sets_of(light.phasors)), light.phasors, 0 * light.shifts)
+        found = Measurement(
+            model, Exposure(brightness.gains_of(blocks, sets_of(light.phasors)), light.phasors, 0 * light.shifts)
         )
-    if earlier is not None and (keeps_weights or earlier.is_as_bright(profile.scene)):
-        profile = dataclasses.replace(found.profile, weights=dataclasses.replace(earlier.weights), haze=earlier.haze)
+    if earlier is not None and (keeps_weights or earlier.is_as_bright(model.scene)):
+        model = dataclasses.replace(found.model, weights=dataclasses.replace(earlier.weights), haze=earlier.haze)
     else:
-        profile = _weighed(field, source, tile, found, noise)
-    return dataclasses.replace(found, profile=profile)
+        model = _weighed(field, source, tile, found, noise)
+    return dataclasses.replace(found, model=model)

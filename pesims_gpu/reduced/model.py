@@ -1,4 +1,4 @@
-"""What one stack shows beyond its calibration, and that the stacks after it can use."""
+"""The reduced solver's model: what one stack shows beyond its calibration, which the stacks after it can use."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ MOST_TURN = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
+class ReducedModel:
     """It holds a few small arrays, and can be sent to a worker.
 
     Attributes:
@@ -51,10 +51,10 @@ class Profile:
     rest: np.ndarray | None = None
 
     @property
-    def watched(self) -> Tile | None:
+    def patch_bounds(self) -> Tile | None:
         return None if self.patch is None else self.patch.bounds
 
-    def rolled(self, frames: int) -> Profile:
+    def rolled(self, frames: int) -> ReducedModel:
         """For a stack that starts so many frames further on in the cycle."""
         rest = None if self.rest is None else np.roll(self.rest, -frames, 0)
         return dataclasses.replace(self, light=self.light.rolled(frames), rest=rest)
@@ -76,7 +76,7 @@ class Profile:
     def follow(
         self, host: Backend, blocks: np.ndarray, frames: np.ndarray | None, camera: NoiseModel
     ) -> Exposure | None:
-        """Another stack's phases and brightness, from `Source.glance`. None if it needs a profile of its own."""
+        """Another stack's phases and brightness, from its block statistics. None if it needs a model of its own."""
         light, scene = self.light, blocks.mean(0)
         if scene.shape != self.scene.shape or len(blocks) != len(light.phasors) or not self.is_as_bright(scene):
             return None
