@@ -196,9 +196,7 @@ MOST_SCATTER = 3.0
 
 # Waves.
 
-#: Fringes put about 0.9 of a frame's modulation into one direction, and lattices at most 0.5.
-ONE_DIRECTION = 0.62
-#: Under a lattice, a frame holds a wave if it shows this share of what the three clearest frames do.
+#: Under several lattices, a frame holds a wave if it shows this share of what the three clearest frames do.
 HELD = 0.4
 #: A wave is real if its band follows the central one by this many standard errors. Chance peaks reach about 3.
 LEAST_SIGNIFICANCE = 3.5

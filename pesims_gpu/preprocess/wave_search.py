@@ -265,6 +265,18 @@ def find_waves(
     return np.reshape(waves, (-1, 2)) / extent
 
 
+def third_angle(waves: np.ndarray) -> np.ndarray:
+    """(count, 2): the waves that would complete two directions at 60 degrees to a microscope's usual three."""
+    missing = []
+    for a, b in itertools.combinations(waves, 2):
+        third = a - np.sign(a @ b) * b
+        lengths = np.hypot(*np.array([a, b, third]).T)
+        is_new = np.hypot(*(np.r_[waves, -waves] - third).T).min() > SAME_PERIOD * lengths[2]
+        if is_new and np.ptp(lengths) < SAME_PERIOD * lengths.mean():
+            missing.append(third)
+    return np.reshape(missing, (-1, 2))
+
+
 def are_sums(waves: np.ndarray) -> np.ndarray:
     """For each wave, whether it is the sum or the difference of two."""
     signed = np.concatenate([waves, -waves])

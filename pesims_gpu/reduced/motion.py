@@ -117,9 +117,11 @@ def blurred(source: Source, image: Array, moving: np.ndarray) -> Array:
     """Where it is `moving`. That part of the light is spread, so all of it is kept."""
     backend, samples = source.context.backend, len(image) // len(moving)
     sigma = BLUR * samples / source.context.optics.detection_cutoff
-    part = image * backend.gather(
-        backend.upload(moving.clip(0, 1)), np.arange(len(image)) // samples, np.arange(image.shape[1]) // samples
+    # Steps in this share would draw the camera's pixels on whatever is bright.
+    share = scipy.ndimage.affine_transform(
+        moving.clip(0, 1), [1 / samples] * 2, 0, image.shape, order=1, mode="nearest"
     )
+    part = image * backend.upload(share)
     rim = round(4 * sigma)
     rows, columns = (np.pad(np.arange(n), (rim, fast_length(n + 2 * rim) - n - rim), "symmetric") for n in image.shape)
     y, x = (

@@ -31,8 +31,9 @@ from .waves import Exposure, PlaneWaves
 
 #: In PSF widths rms. From this drift on, which costs the fidelity 0.01, the whole model earns its time.
 DRIFTING = 0.05
-#: It also does if the reduced one leaves this share of the mean image's detail. Sound real stacks leave half of it.
-NOTABLE = 0.5
+#: It also does if the reduced one leaves this share of the mean image's detail, or `FAR_ABOVE` times the noise and a
+#: fifth of that share. Sound real stacks leave up to 0.27 of the detail, and 5 times the noise.
+NOTABLE, FAR_ABOVE = 0.5, 8.0
 #: Motion is looked for only if some block leaves this many times the noise.
 RESTLESS = 1.6
 
@@ -137,7 +138,7 @@ def changing(
 
 def complaints(residual: Residual) -> tuple[DataWarning, ...]:
     misfit = float(residual.misfit.mean())
-    if residual.unexplained < NOTABLE or misfit < tuning.MOST_RESIDUAL:
+    if residual.unexplained < (NOTABLE / 5 if misfit > FAR_ABOVE else NOTABLE) or misfit < tuning.MOST_RESIDUAL:
         return ()
     message = f"the calibrated light leaves {misfit:.3g} times the noise unexplained, so the linear image may mislead"
     return (

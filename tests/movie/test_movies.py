@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import types
 import weakref
 
 import numpy as np
@@ -10,7 +11,9 @@ import scipy.ndimage
 import tifffile
 
 from pesims_gpu import InputError, Optics, SettingsError, read_provenance, reconstruct, reconstruct_movie
+from pesims_gpu.backends.portable import NumpyBackend
 from pesims_gpu.movie import sequence, solver
+from pesims_gpu.reduced import motion
 from pesims_gpu.simulation import simulate_movie
 from tests.support import band_score, codes, difference, pesims
 
@@ -184,6 +187,13 @@ def test_motion_is_warned_of_and_blurs_what_would_split(monkeypatch):
     monkeypatch.setattr("pesims_gpu.reduced.motion.blurred", lambda _, image, __: image)
     before = split_vesicles(alone(scene.frames[1], calibration=calibration).image, scene.vesicles[1])[0]
     assert max(split, split_vesicles(in_a_movie.image[1], scene.vesicles[1])[0]) <= 0.2 * count < 0.4 * count < before
+
+
+def test_the_blur_of_motion_draws_no_grid_on_a_bright_sheet():
+    moving = np.exp(-((np.indices((48, 48)) - 24) ** 2).sum(0) / 50).astype(np.float32)
+    source = types.SimpleNamespace(context=types.SimpleNamespace(backend=NumpyBackend(), optics=OPTICS))
+    spectrum = abs(np.fft.rfft2(motion.blurred(source, np.ones((96, 96), np.float32), moving)))
+    assert spectrum[:, 40:].max() < 0.15 * spectrum[:, 1:8].max()
 
 
 def test_a_file_of_two_channels_gives_the_same_movie_also_in_a_batch(tmp_path):

@@ -11,6 +11,8 @@ from pesims_gpu import InputError, Optics, Reconstructor, SettingsError, reconst
 from pesims_gpu.joint import steps
 from pesims_gpu.preprocess import screening
 from pesims_gpu.reduced import unmixing
+from pesims_gpu.reduced.residual import Residual
+from pesims_gpu.reduced.steps import complaints
 from pesims_gpu.simulation import Flaws, simulate
 from pesims_gpu.simulation.flaws import detection
 from pesims_gpu.simulation.slide import Slide
@@ -264,3 +266,10 @@ def test_speckle_is_told_what_to_use():
 def test_a_stack_too_dim_to_show_the_pattern_keeps_the_calibration_and_says_so():
     result = run(stack(photons=0.3), method="linear", calibration=scope())
     assert ("unconfirmed-light" in codes(result), result.calibration) == (True, scope())
+
+
+@pytest.mark.parametrize(
+    ("misfit", "detail", "warns"), [(5, 15, False), (5, 6, True), (25, 60, True), (25, 2000, False), (1.3, 0.1, False)]
+)
+def test_a_residual_far_above_the_noise_warns_unless_it_is_nothing_beside_the_detail(misfit, detail, warns):
+    assert bool(complaints(Residual(np.array([misfit]), np.array([detail]), 0))) == warns

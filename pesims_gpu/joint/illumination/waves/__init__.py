@@ -1,7 +1,7 @@
 """Light that is a few plane waves: the fringes and lattices of ordinary SIM, and scanned lines.
 
-`preprocess.wave_search` finds them, `overlap` measures their depth and the OTF from their `bands`, `lighting` fits
-their phases, and `soundness` judges them.
+`preprocess.wave_search` finds them, `sets` says which frames hold which, `overlap` measures their depth and the OTF
+from their `bands`, `lighting` fits their phases, and `soundness` judges them.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from ....dataflow.damage import Damage
 from ....errors import BackendError
 from ....planning import budget
 from ....planning.fit_tiles import binned
-from ....preprocess.wave_search import FEWEST_SPOTS, are_sums, find_waves
+from ....preprocess.wave_search import FEWEST_SPOTS, are_sums, find_waves, third_angle
 from ....result import DataWarning
 from ... import tuning
 from ...field import TileFrames
@@ -28,8 +28,8 @@ from ...tile import FitTile
 from ..base import Rejection
 from ..explicit import Explicit
 from . import overlap, soundness
-from .amplitudes import directions
 from .lighting import WaveLighting
+from .sets import directions
 
 #: Waves are sought in at most this many frames. With more, a scan is the likelier light.
 SEARCHED_FRAMES = 32
@@ -73,6 +73,20 @@ def _are_spots(waves: np.ndarray, count: int) -> bool:
     lengths, parallel = np.hypot(*waves.T), directions(waves)
     is_first = lengths <= np.where(parallel, lengths, np.inf).min(1)
     return bool((is_first & are_sums(waves) & (lengths > 1.2 * lengths.min())).any())
+
+
+def _measured(
+    region: CalibrationRegion, frames: np.ndarray, waves: np.ndarray, fit_pupil: bool
+) -> tuple[np.ndarray, overlap.Overlap]:
+    """An angle that is too faint for the search may still show at the one place where the other two put it."""
+    host, optics = region.context.backend.host, binned(region.context.optics)
+    measured = overlap.measure(host, frames, waves, optics, fit_pupil)
+    real = waves[measured.significance > tuning.LEAST_SIGNIFICANCE]
+    if len(real) < FRINGES and len(missing := third_angle(real)):
+        completed = overlap.measure(host, frames, np.r_[real, missing], optics, fit_pupil)
+        if (completed.significance > tuning.LEAST_SIGNIFICANCE).sum() > len(real):
+            return np.r_[real, missing], completed
+    return waves, measured
 
 
 def _require_room(region: CalibrationRegion) -> None:
@@ -134,7 +148,7 @@ class Waves(Explicit):
         blank, place = context.damage.blank, tuple(slice(each.start, each.start + each.length) for each in view)
         is_sound = blank is None or blank[place].mean() < MOST_BLANK
         fit_pupil = context.settings.calibrate and bool(is_sound)
-        measured = overlap.measure(context.backend.host, frames, waves, binned(context.optics), fit_pupil)
+        waves, measured = _measured(region, frames, waves, fit_pupil)
         if not (real := measured.significance > tuning.LEAST_SIGNIFICANCE).any():
             yield Rejection("no plane wave carries the specimen's detail")
             return

@@ -10,32 +10,16 @@ import numpy as np
 
 from ... import tuning
 
-#: The sine of the widest angle between waves of one direction.
-PARALLEL = 0.06
 #: The light is checked for positivity at so many places, and may dip this far, since its faint waves are missing.
 PLACES, LEAST_LIGHT = 256, -0.1
-
-
-def directions(waves: np.ndarray) -> np.ndarray:
-    """For each two waves, whether they are parallel."""
-    angles = np.arctan2(*waves.T)
-    return np.asarray(abs(np.sin(angles[:, None] - angles)) < PARALLEL)
-
-
-def find_sets(free: np.ndarray, waves: np.ndarray) -> np.ndarray:
-    """Which frames hold which waves. Under fringes and lines each frame holds one direction, and little of others."""
-    power, parallel = abs(free) ** 2, directions(waves)
-    along = power @ parallel
-    if np.median(along.max(1) / (power.sum(1) + 1e-30)) > tuning.ONE_DIRECTION:
-        return np.asarray(parallel[along.argmax(1)])
-    held = power > tuning.HELD**2 * np.sort(power, 0)[-3:].mean(0)
-    # With two sets or more, half of the table would be empty. A few gaps are errors of the amplitudes.
-    return np.asarray(held | (held.mean() > 0.75))
+#: Steps of phase count as equal until their departure has this many times the power that noise would give it.
+UNEVEN = 3.0
 
 
 def set_means(held: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """The matrix that gives each frame its share of its set's mean."""
-    together = (held @ held.T) | ~held.any()
+    """The matrix that gives each frame its share of its set's mean. The frames without a wave are one set."""
+    without = ~held.any(1)
+    together = (held @ held.T) | np.outer(without, without)
     return np.asarray(together * gains[:, None] / (together @ gains + 1e-30)[:, None])
 
 
@@ -43,11 +27,28 @@ def centred(amplitudes: np.ndarray, held: np.ndarray) -> np.ndarray:
     return np.asarray((amplitudes - (amplitudes * held).sum(0) / held.sum(0).clip(1)) * held)
 
 
+def _noise(free: np.ndarray, held: np.ndarray) -> float:
+    """The variance of an amplitude, from the frames that lack its wave. It is 0 if all frames hold all waves."""
+    means = set_means(held, np.ones(len(held)))
+    spare = (1 - means.diagonal()) @ (~held).sum(1)
+    return float((abs(free - means @ free)[~held] ** 2).sum() / max(spare, 1))
+
+
+def _evened(points: np.ndarray, noise: float) -> np.ndarray:
+    """Equal steps of phase, and as much of the departure from them as stands out of the noise (James and Stein)."""
+    harmonics = np.fft.fft(points)
+    best = int(abs(harmonics).argmax())
+    even = np.fft.ifft(harmonics * (np.arange(len(points)) == best))
+    departure = float((abs(points - even) ** 2).sum()) + 1e-30
+    return np.asarray(even + (points - even) * max(1 - UNEVEN * (len(points) - 2) * noise / departure, 0))
+
+
 def on_circles(free: np.ndarray, held: np.ndarray) -> np.ndarray:
     """What a wave's amplitudes share follows from their having one strength, with a leaning towards even phases."""
-    out = centred(free, held)
+    out, noise = centred(free, held), _noise(free, held)
     for points, frames in zip(out.T, held.T, strict=True):
         if frames.any():
+            points[frames] = _evened(points[frames], noise)
             terms, squares = 2 * np.c_[points.real, points.imag][frames], abs(points[frames]) ** 2
             normal = terms.T @ terms + np.eye(2) * (tuning.EVEN_PHASES * squares.sum() + 1e-30)
             points[frames] -= np.linalg.solve(normal, terms.T @ (squares - squares.mean())) @ (1, 1j)

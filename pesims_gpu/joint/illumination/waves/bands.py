@@ -81,7 +81,11 @@ class Spectra:
 
 
 def unbent(spectra: Spectra, band: np.ndarray, central: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, float]:
-    """The central band, with the wave's own slow changes of phase across the field. Also their significance."""
+    """The band without its wave's slow changes of phase across the field, and how significantly it follows the central.
+
+    In dim light those phases are partly noise. Applied to the central band, they would scatter its strong smooth part
+    over all frequencies.
+    """
     images = [scipy.fft.ifft2(each * np.sqrt(weight)) for each in (band, central)]
     product, size = images[0] * images[1].conj(), max(round(BEND_SPACING / spectra.cutoff), 1)
     starts = [np.arange(0, n, size) for n in product.shape]
@@ -100,13 +104,13 @@ def unbent(spectra: Spectra, band: np.ndarray, central: np.ndarray, weight: np.n
     # The band's noise has a power of 1, so this is what chance would give the sum.
     significance = float(best / 0.9 * weight.size / (np.linalg.norm(weight * central) + 1e-30))
     if (turns == total).all():
-        return central * np.exp(1j * np.angle(total)), significance
+        return band * np.exp(-1j * np.angle(total)), significance
     down, across = (
         np.stack([np.interp(np.arange(n), at + size / 2, unit) for unit in np.eye(len(at))], 1)
         for n, at in zip(product.shape, starts, strict=True)
     )
     bend = (down @ turns @ across.T).astype(np.complex64)
-    return scipy.fft.fft2(scipy.fft.ifft2(central) * (bend / (abs(bend) + 1e-30))), significance
+    return scipy.fft.fft2(scipy.fft.ifft2(band) * (bend.conj() / (abs(bend) + 1e-30))), significance
 
 
 def _cells(spectra: Spectra, band: np.ndarray, central: np.ndarray, wave: np.ndarray) -> np.ndarray:
@@ -179,7 +183,7 @@ class Band:
 
 
 def compare(spectra: Spectra, band: np.ndarray, central: np.ndarray, wave: np.ndarray, share: float) -> Band:
-    """`central` has been moved up by the wave, and unbent."""
+    """`band` has been unbent, and `central` moved up by the wave."""
     smooth = _of_the_smooth(spectra, band, central, wave)
     band, central = spectra.without_line(np.array([band, central]), wave)
     if smooth[2] and _lacks_detail(spectra, central, wave):

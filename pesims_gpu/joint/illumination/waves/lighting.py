@@ -22,6 +22,7 @@ from ...terms.lighting import Lighting
 from ...tile import FitTile
 from . import amplitudes as tables
 from . import evidence
+from .sets import find_sets
 
 
 class WaveLighting(Lighting):
@@ -161,9 +162,7 @@ class WaveLighting(Lighting):
         frames = fit.operator.frames(np.arange(tile.count))
         weight = tile.inside * (self._weight.sum() / tile.inside.sum())
         if self._is_calibrating and not self._sets_are_known:
-            self._held = tables.find_sets(
-                self._regressed(*self._weighed(fit, detail, frames, weight), gains), self.waves
-            )
+            self._held = find_sets(self._regressed(*self._weighed(fit, detail, frames, weight), gains), self.waves)
         columns, changes = self._weighed(fit, detail, frames, weight)
         if self._is_calibrating:
             self._adopt(self._regressed(columns, changes, gains))
@@ -196,6 +195,8 @@ class WaveLighting(Lighting):
         if self._is_calibrating:
             before = self.amplitudes
             self._adopt(before + self._regressed(columns, left, gains))
+            # In dim light the mean image's noise makes the first strengths too low, and with them the smoothing.
+            self.suit(self.measure_contrast(fit.model))
             change = tables.centred(self.amplitudes - before, self._held) * gains[:, None]
             left -= evidence.mixed(self.tile, np.c_[change.real, -change.imag], columns)
         self._step_envelopes(columns, left, gains, phase_only=False)

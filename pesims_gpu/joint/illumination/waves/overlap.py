@@ -17,9 +17,11 @@ import scipy.optimize
 
 from ....backends.base import Backend
 from ....optics import Optics, pupil
+from ....preprocess.wave_search import SAME_PERIOD
 from ... import tuning
 from . import amplitudes as tables
 from .bands import CELL, Band, Spectra, compare, unbent
+from .sets import find_sets
 
 #: No model of real optics is right to better than this share, so no cell is weighed as if it were.
 LEAST_ERROR = 0.1
@@ -27,6 +29,8 @@ LEAST_ERROR = 0.1
 THICKNESS = 0.8
 #: The prior's standard deviation for each term of the pupil that is measured. It spans the real stacks.
 SPREAD = {"aperture": 0.12, "blur": 0.03, "halo": 0.2, "damping": 0.6}
+#: The depths of waves with one period differ by about this share. The prior has long tails, for a weak angle.
+ALIKE = 0.12
 #: A cell counts once its signal exceeds this many times what chance gives.
 SURE = 4.0
 #: In its log, the share of the smooth light that is in focus has about this standard deviation.
@@ -74,6 +78,7 @@ def _fitted(bands: list[Band], optics: Optics, free: bool) -> tuple[np.ndarray, 
     wave = np.repeat(np.arange(len(bands)), [each.cells.shape[1] for each in bands])
     shares = np.array([each.share for each in bands])
     at_wave, smooth, smooth_weight = np.transpose([each.smooth for each in bands])
+    peers = abs(at_wave[:, None] / at_wave - 1) < SAME_PERIOD
     # Total least squares costs (largest - smallest eigenvalue) times the squared sine of the angle from the main axis.
     axis, gap = np.arctan2(2 * cross, central - band) / 2, np.hypot(central - band, 2 * cross)
     signal = (gap - SURE / np.sqrt(counts) - SURE**2 / 2 / counts).clip(0)  # by the tail of a gamma variate
@@ -95,12 +100,14 @@ def _fitted(bands: list[Band], optics: Optics, free: bool) -> tuple[np.ndarray, 
         """`values` are the pupil's terms, the depths, and the c of `THICKNESS`."""
         passed = pupil.profile(terms_of(values), optics, radii)
         otf = functools.partial(np.interp, xp=radii, fp=passed + tail)
-        halves = values[len(places) : -1] * shares / 2
+        depths = values[len(places) : -1]
+        halves, usual = depths * shares / 2, peers @ depths / peers.sum(1)
         excess = np.log(otf(at_wave) * halves + 1e-9) - smooth
         parts = [
             weight * np.sin(np.arctan2(otf(other) * halves[wave], otf(own)) - axis),
             smooth_weight * np.minimum(excess / HAZE_ERROR, excess / LEAST_ERROR),
             (values[: len(places)] - pupil.IDEAL[places]) / spread,
+            np.arcsinh((depths / (usual + 1e-9) - 1) / ALIKE),
             values[-1:] / THICKNESS,
         ]
         for at, logs, sure in (each.rings for each in bands):
@@ -132,7 +139,7 @@ def measure(host: Backend, frames: np.ndarray, waves: np.ndarray, optics: Optics
 
     weights, courses = zip(*host.map(matched, waves), strict=True)
     free = np.transpose(courses) / (abs(np.array(courses)).max() + 1e-30)
-    held = tables.find_sets(free, waves)
+    held = find_sets(free, waves)
     phases = np.exp(1j * np.angle(tables.on_circles(free, held)))
     outer = (spectra.radius > min(pupil.MOST[0], 0.85 * spectra.radius.max())).ravel()
     noise = float((abs(changes[:, outer]) ** 2).sum(0).mean()) / (len(frames) - 1) + 1e-12
@@ -147,7 +154,8 @@ def measure(host: Backend, frames: np.ndarray, waves: np.ndarray, optics: Optics
         sizes, place = np.linalg.norm(rows, axis=1) * noise**0.5 + 1e-30, int(np.searchsorted(members, k))
         central = np.tensordot((rows[0].real / sizes[0]).astype(np.float32), images[own], 1)
         band = np.tensordot((rows[1 + place] / sizes[1 + place]).astype(np.complex64), of_frames[own], 1)
-        moved, sure = unbent(spectra, band, spectra.of(central, waves[k]), weights[k])
+        moved = spectra.of(central, waves[k])
+        band, sure = unbent(spectra, band, moved, weights[k])
         if not (whole[place] and sure > tuning.LEAST_SIGNIFICANCE):
             return bool(whole.all()), sure, None
         return bool(whole.all()), sure, compare(spectra, band, moved, waves[k], sizes[0] / sizes[1 + place])

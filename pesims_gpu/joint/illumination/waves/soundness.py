@@ -71,7 +71,7 @@ def warnings(
             "missing-angle",
             f"no fringes were found within {gaps.max() / 2:.0f} degrees of {middle:.0f}, so there is no "
             "super-resolution in that direction",
-            "record three angles, and check that each is modulated",
+            "record three angles, and check that each is modulated; for dim light, calibrate on a bright slide",
         )
     if _span(amplitudes[:, narrowest := min(leading, key=lambda k: _span(amplitudes[:, k]))]) < LEAST_SPAN:
         yield DataWarning(
