@@ -55,8 +55,9 @@ def masks(frames: Frames, count: float) -> dict[int, Mask]:
 
 
 def warning(pixels: float, count: float) -> DataWarning:
+    which = "1 pixel is" if round(pixels) == 1 else f"{pixels:.0f} pixels are"
     return DataWarning(
         "saturation",
-        f"{pixels:.0f} pixels are saturated at {count:.5g} counts, which flattens the patterns there",
+        f"{which} saturated at {count:.5g} counts, which flattens the patterns there",
         "lower the exposure or the laser power",
     )

@@ -238,7 +238,10 @@ def _warning(found: _Findings, damage: Damage, kept: np.ndarray, blank: np.ndarr
         if len(frames := np.intersect1d(seen_in, kept)):
             done = {"had wrapped": " round in 16 bits, and were unwrapped", "are saturated": ""}
             which = "all frames" if len(frames) == len(kept) else listed(damage.kept[frames])
-            parts.append(f"{_place(where)} of {which} {kind}{done.get(kind, ', and were masked')}")
+            said = kind + done.get(kind, ", and were masked")
+            if where.sum() == 1:
+                said = said.replace("are ", "is ").replace("hold ", "holds ").replace("were ", "was ")
+            parts.append(f"{_place(where)} of {which} {said}")
     parts += ["Where no frame has data, the image is 0"] if blank.any() else []
     if parts:
         yield DataWarning("bad-pixels", ". ".join(parts), REMEDY)

@@ -22,10 +22,12 @@ def _underflowed(frame: np.ndarray) -> np.ndarray | None:
     """Where an offset was subtracted in an unsigned type, the noise about 0 goes on at the top of the range.
 
     It does so without a break, and below it lies a gap, which bright light would not leave. A stuck pixel has no
-    counterpart at 0.
+    counterpart at 0, and the brightest pixel of a stretched frame has no dark neighbours.
     """
     top = frame > PERIOD - DEEPEST
     if not top.any() or (frame > PERIOD - 2 * DEEPEST).sum() > top.sum():
+        return None
+    if np.median((np.roll(frame, 1, 1)[top].astype(int) + DEEPEST) % PERIOD) > 2 * DEEPEST:
         return None
     deepest, is_unbroken = PERIOD - np.median(frame[top]), frame.min() + PERIOD - frame.max() < DEEPEST / 64
     return top if is_unbroken and ((frame >= 0) & (frame <= deepest)).sum() >= top.sum() / 4 else None

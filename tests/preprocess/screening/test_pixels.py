@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from pesims_gpu import reconstruct, reconstruct_file
+from pesims_gpu.preprocess.screening import wrapping
 from tests.support import OPTICS, OPTIONS, codes, difference, score, small_scene
 
 SCENE = functools.partial(small_scene, 0, (96, 104), 36)
@@ -81,6 +82,14 @@ def test_an_offset_that_was_subtracted_without_a_sign_is_undone_exactly():
     result = run(frames.astype(np.uint16) - np.uint16(100), offset=0)
     assert "were unwrapped" in said(result)
     assert difference(result.image, run(frames).image) < 1e-4
+
+
+def test_the_brightest_pixel_of_a_frame_that_was_stretched_to_16_bits_has_not_wrapped():
+    frame = np.random.default_rng(0).normal(30_000, 3000, (32, 32))
+    frame[5, 5], frame[20, 20] = 65_535, 0
+    assert wrapping._underflowed(frame) is None
+    frame[5, 3:8] = 3, 20, 65_535, 10, 0
+    assert wrapping._underflowed(frame).sum() == 1
 
 
 def test_where_a_flat_field_is_black_the_image_is_zero():
