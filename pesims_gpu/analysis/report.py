@@ -92,6 +92,8 @@ def _pattern_figures(executor: Executor, frames: Any, result: Result) -> list[di
 
 def _settings(result: Result) -> dict[str, Any]:
     def shown(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return ", ".join(map(str, value)) or "none"
         return f"{value:g}" if isinstance(value, float) else value if isinstance(value, str | int) else "given"
 
     measured = {
@@ -174,7 +176,9 @@ def _of_a_plane(executor: Executor, frames: Any, result: Result, measured: Resol
 def page(name: str, metadata: Mapping[str, str], sections: list[dict[str, Any]], record: dict[str, Any]) -> str:
     """`record` is the provenance of the whole run."""
     drawn = course.figure(record)
-    caption = "A jump or a steady slide shows where to look. Modulation is how much the patterns change the frames."
+    caption = (
+        "Look closely where a curve jumps or keeps falling. Modulation is how much the patterns change the frames."
+    )
     template = Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     return environment.from_string(template).render(

@@ -95,8 +95,8 @@ def in_words(channel: dict[str, Any]) -> Iterator[tuple[str, str]]:
         )
         yield (
             "Fitted",
-            f"{what}; FWHM {width['fitted']:.0f} nm "
-            f"wide ({width['stated']:.0f} as stated), drift {travel:.0f} nm, "
+            f"{what}; PSF with an FWHM of {width['fitted']:.0f} nm ({width['stated']:.0f} as stated), "
+            f"drift {travel:.0f} nm, "
             f"residual {fit['residual']:.2f} times the noise",
         )
         if fit.get("haze"):

@@ -166,6 +166,9 @@ def gather(
     # Frames that the reference left out have no known phase.
     unknown = np.flatnonzero(fit.brightness == 0).tolist() if fit and phases.size else []
     settings = dataclasses.replace(chosen.carried.apply(settings), skip_frames=(*settings.skip_frames, *unknown))
+    # The angles' volumes are registered as wholes. Were their moves taken for jumps, only some planes would be mended.
+    if has_angles := len(set(sets_of_waves(phases))) > 1:
+        settings = dataclasses.replace(settings, calibrate=False)
     images = [scratch.new((count, *field)) for _ in chosen.separated.images]
     sections = None if phases.size or (fit and fit.light == "even") else scratch.new((count, *reference.image.shape))
     noise, has_section, levels = np.full((1 + phases.shape[1], count), np.inf), np.zeros(count, bool), np.zeros(count)
@@ -179,7 +182,7 @@ def gather(
     for z in range(count):
         with contextlib.suppress(NoSignalError):
             own, section = chosen.separated, reference.image
-            if z != chosen.plane:
+            if z != chosen.plane or has_angles:
                 told = functools.partial(within, z)
                 own, section = one_stack.run(
                     backend, action, planes[z], optics, settings, told, least_upsampling, Role(confirms=False)
@@ -201,7 +204,7 @@ def gather(
     blank = DataWarning("blank-plane", "the plane has no light, and was filled in from the others", "check the shutter")
     warnings |= dict.fromkeys(np.flatnonzero(~lit).tolist(), (blank,))
     named = list(at_places("z", warnings))
-    named += _of_the_reference(chosen, [each.code for each in named])
+    named += _of_the_reference(chosen, [each.code for each in named] + ["bad-frames"] * has_angles)
     end = 1 + 2 * phases.shape[1]
     bands = list(zip(images[1:end:2], images[2:end:2], strict=True))
     shares = totals[end:] if len(images) > end else np.ones(1)

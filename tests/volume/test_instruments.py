@@ -41,12 +41,13 @@ def sound():
     ("flaw", "between", "through"),
     [
         ({"move": lambda angle, z: (0.75 * (angle - 1), angle - 1)}, 200, 0),
+        ({"move": lambda angle, z: ((-1.2, 0), (0, -0.7), (1.2, 0.7))[angle]}, 222, 0),
         ({"move": lambda angle, z: (0, 0.1 * (10 * angle + z - 14.5))}, 160, 72),
         ({"move": lambda angle, z: (0.25 * (z - 4.5), 0)}, 0, 180),
         ({"first": lambda angle: angle}, 400, 0),
         ({"step": lambda z: z // 4}, 0, 0),
     ],
-    ids=["between the angles", "drift", "drift with the angles in turn", "in depth", "phase"],
+    ids=["between the angles", "like a jump", "drift", "drift with the angles in turn", "in depth", "phase"],
 )
 def test_what_moves_is_measured_and_undone(sound, flaw, between, through):
     volume = run(recorded(**flaw))
