@@ -152,7 +152,8 @@ def measure(executor: Executor, frames: Any, result: Result) -> Resolution | Non
         a, b = (on_host(getattr(each, name))[rim:-rim, rim:-rim].astype(float) for each in halves)
         return ring_correlation(a, b, result.pixel_size_nm, optics.resolution_nm, limit_nm)
 
-    ours = between(witness, reach := finest_period_nm(result))
+    reach = finest_period_nm(result)
+    ours = between(witness, reach)
     if result.covariance is not None:
         ours = RingCorrelation(ours.cycles_per_um, np.minimum(ours.correlation, between("image", reach).correlation))
     return Resolution(between("widefield", optics.resolution_nm), ours)

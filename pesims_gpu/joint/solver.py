@@ -177,7 +177,8 @@ class Solver:
 
         def squares(start: int) -> tuple[Array, Array]:
             tile.part.poll()
-            expected = self.operator.predict(model, frames := some[start : start + run])
+            frames = some[start : start + run]
+            expected = self.operator.predict(model, frames)
             weight = whitening(self, expected)
             residual = self.data.residual(expected, frames) * weight
             change = tile.backend.pointwise(_change, expected, tile.mean, weight, residual).ravel()

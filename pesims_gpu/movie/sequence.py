@@ -168,9 +168,8 @@ class _Movie:
                 tables.tiles, sums, fit_tiles.binning(measured.model.optics), field.stack.count, camera
             )
             outcome: Outcome = reduced.outcome_of(field, measured, self._light, solved.images[0], left)
-            if warning := motion.warning(
-                moving := np.sqrt(lost.clip(0)), 1 / context.optics.detection_cutoff, "record faster"
-            ):
+            moving = np.sqrt(lost.clip(0))
+            if warning := motion.warning(moving, 1 / context.optics.detection_cutoff, "record faster"):
                 warning = dataclasses.replace(
                     warning, message=f"{warning.message}; the flow could not follow them, so they are blurred"
                 )

@@ -157,7 +157,8 @@ def solve(
     fine, light, (frames, offset, exposure) = tile.grids.fine, (model.light.contrast, 1 - model.haze), stack
     image = backend.irfft2(own.spectrum * filters.notch, fine)
     smooth = own.mean_spectrum * filters.smoothing
-    others, count, nearest = _neighbours(tables, own, sides, image, on_fine := backend.irfft2(smooth, fine, tile.band))
+    on_fine = backend.irfft2(smooth, fine, tile.band)
+    others, count, nearest = _neighbours(tables, own, sides, image, on_fine)
     flow, exposures, rounds, misfit = None, None, solvers.rounds(light[0]), backend.zeros(fine)
 
     weight = backend.xp.maximum(on_fine, 0) * tile.seen + 1e-9

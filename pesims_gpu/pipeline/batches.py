@@ -58,34 +58,30 @@ def _followed(screened: Screened, model: ReducedModel) -> tuple[Field, Measureme
 def _solved(taken: list[tuple[Field, Measurement]], carried: CarriedState) -> list[Result | None]:
     (first, measured), light = taken[0], carried.calibration.light
     backend, camera, model = first.context.backend, first.camera, measured.model
-    tables, filters = (found := mosaic.tables_of(reduced.source_of(first), model, False)), found.filters
+    tables = mosaic.tables_of(reduced.source_of(first), model, False)
     if len(tables.tiles) > 1 or light is None:
         return [None] * len(taken)
-    reducer, parts, sums = tables.reducers[tables.tiles[0]], [], []
+    reducer, filters = tables.reducers[tables.tiles[0]], tables.filters
+    fine, parts, sums = reducer.tile.grids.fine, [], []
     with first.context.timed("reduced fit"):
         for field, own in taken:
             ((frames, offset),) = reduced.source_of(field).tiles(tables.tiles)
             parts.append(part := reducer.reduce(frames, offset, camera.level, own.exposure))
-            sums.append(
-                residual.moments(
-                    reducer.tile, part, reducer.misfits(part, part.spectrum * filters.wiener), filters.slopes
-                )
-            )
-        spectra, means = (
-            backend.xp.stack([getattr(each, name) for each in parts]) for name in ("spectrum", "mean_spectrum")
-        )
+            misfits = reducer.misfits(part, part.spectrum * filters.wiener)
+            sums.append(residual.moments(reducer.tile, part, misfits, filters.slopes))
+        spectra = backend.xp.stack([each.spectrum for each in parts])
+        means = backend.xp.stack([each.mean_spectrum for each in parts])
         fit = solvers.PositiveFit(
             reducer, filters, spectra, means, camera, (model.light.contrast, 1 - model.haze), first.prior
         )
-        images = backend.irfft2(
-            backend.pointwise(fourier.product, spectra, filters.notch), fine := reducer.tile.grids.fine
-        )
+        images = backend.irfft2(backend.pointwise(fourier.product, spectra, filters.notch), fine)
         fit.aim_at(images.reshape(-1, fine[1]), model.weights.misfit)
         for steps in solvers.rounds(model.light.contrast):
             fit.take_round(steps, Part())
         roots = fit.specimen.root.reshape(-1, *fine) * camera.level**0.5
         images = reducer.tile.onto_output_grid(roots, first.context.plan.canvas.upsampling)
-        fetched, results = backend.fetch(*(each for own in sums for each in own)), list[Result | None]()
+        fetched = backend.fetch(*(each for own in sums for each in own))
+    results: list[Result | None] = []
     for index, (field, own) in enumerate(taken):
         left = residual.residual_of(
             tables.tiles,

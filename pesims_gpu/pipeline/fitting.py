@@ -27,15 +27,16 @@ UNCONFIRMED = DataWarning(
 )
 
 
-def _reduced(
+def _on_the_reduced_image(
     field: Field, role: Role, measured: Measurement | None, light: Illumination, done: float
 ) -> Outcome | None:
-    is_linear, insist = field.context.settings.method == "linear", role.solver in ("reduced", "movie")
-    if measured is None or not (
-        is_linear or insist or (role.solver != "whole" and field.is_plain and measured.is_complete)
-    ):
+    """None if the whole model must be fitted instead. `done` is the share of the work that lies behind."""
+    if measured is None:
         return None
-    return reduced.solve(field, measured, light, 1 - done, insist)
+    insist = role.solver in ("reduced", "movie")
+    is_required = insist or field.context.settings.method == "linear"
+    is_enough = role.solver != "whole" and field.is_plain and measured.is_complete
+    return reduced.solve(field, measured, light, 1 - done, insist) if is_required or is_enough else None
 
 
 def _is_restless(field: Field, found: RegionFit, whole: Outcome) -> bool:
@@ -46,21 +47,24 @@ def _is_restless(field: Field, found: RegionFit, whole: Outcome) -> bool:
     return bool(worst > RESTLESS[found.light.name])
 
 
-def _solved(
+def _solved_after_calibrating(
     field: Field, role: Role, found: RegionFit, light: Illumination, measured: Measurement | None
 ) -> Outcome | NoFit:
-    """Once the region has been fitted."""
+    """The whole field, under the light that was `found` on the calibration region.
+
+    A scan that is no lattice can be reduced only once the whole model has given its pattern everywhere.
+    """
     is_linear = field.context.settings.method == "linear"
     if is_linear and light.kind == "speckle":
         raise InputError(NOT_LINEAR)
     if is_linear and measured is None and light.kind != "scan":
         return NoFit("the light has no pattern" if light.kind == "even" else "the phases do not separate the waves")
-    if outcome := _reduced(field, role, measured, light, min(found.share, 0.9)):
+    if outcome := _on_the_reduced_image(field, role, measured, light, min(found.share, 0.9)):
         return outcome
     whole = joint.solve(field, found)
     if (is_linear or role.solver == "movie") and light.kind == "scan" and isinstance(whole, Outcome) and whole.fit:
         measured = reduced.under_a_pattern(field, found.light.parameters.pupil, whole.fit, role.model)
-        return _reduced(field, role, measured, light, 1.0) or whole
+        return _on_the_reduced_image(field, role, measured, light, 1.0) or whole
     if isinstance(whole, NoFit):
         return whole
     if role.confirms and light.phases and _is_restless(field, found, whole):
@@ -69,17 +73,14 @@ def _solved(
     return dataclasses.replace(whole, light=light)
 
 
-def _on_its_own(field: Field, role: Role, only: str | None) -> Outcome | NoFit:
+def _without_a_calibration(field: Field, role: Role, only: str | None) -> Outcome | NoFit:
     if isinstance(found := joint.calibrate(field, only), NoFit):
         return found
     light, measured = reduced.described(field, found), None
-    if (
-        field.context.settings.method == "linear"
-        or role.solver == "movie"
-        or (role.solver == "either" and field.is_plain)
-    ):
+    is_required = field.context.settings.method == "linear" or role.solver == "movie"
+    if is_required or (role.solver == "either" and field.is_plain):
         measured = reduced.under_waves(field, found.light.parameters.pupil, light, None)
-    return _solved(field, role, found, light, measured)
+    return _solved_after_calibrating(field, role, found, light, measured)
 
 
 def _are_the_same(given: Illumination, found: Illumination, cutoff: float) -> bool:
@@ -88,7 +89,7 @@ def _are_the_same(given: Illumination, found: Illumination, cutoff: float) -> bo
     return bool(min(np.hypot(*(np.array(given.waves) - each).T).min() for each in (wave, -wave)) < SAME_WAVE * cutoff)
 
 
-def _under(field: Field, role: Role, given: Calibration, light: Illumination) -> Outcome | NoFit:
+def _under_a_calibration(field: Field, role: Role, given: Calibration, light: Illumination) -> Outcome | NoFit:
     terms, measured = field.terms_of(given), None
     if role.confirms or role.solver != "whole":
         measured = reduced.under_waves(field, terms, light, role.model)
@@ -103,12 +104,12 @@ def _confirmed_and_solved(
 ) -> Outcome | NoFit:
     """If the calibrated phases do not show the waves, they are fitted anew. The waves themselves must be there."""
     is_confirmed = measured is not None and (measured.is_confirmed or measured.too_dim or not role.confirms)
-    if is_confirmed and (outcome := _reduced(field, role, measured, light, 0.0)):
+    if is_confirmed and (outcome := _on_the_reduced_image(field, role, measured, light, 0.0)):
         return outcome
     if isinstance(found := joint.refit(field, given), NoFit):
         return found
     if is_confirmed or not (role.confirms and light.waves):
-        return _solved(field, role, found, light, None)
+        return _solved_after_calibrating(field, role, found, light, None)
     own, was_tried = reduced.described(field, found), measured is not None
     measured = reduced.under_waves(field, field.terms_of(given), own, None)
     cutoff = field.context.optics.detection_cutoff
@@ -116,10 +117,14 @@ def _confirmed_and_solved(
         measured is not None and measured.is_confirmed and measured.is_complete and _are_the_same(light, own, cutoff)
     )
     # Without phases that separate any wave there is nothing to confirm by, and the fit's residual must judge.
-    return _solved(field, role, found, own, measured) if is_there or not was_tried else NOT_THERE
+    return _solved_after_calibrating(field, role, found, own, measured) if is_there or not was_tried else NOT_THERE
 
 
 def fitted(field: Field, role: Role, only: str | None = None) -> Outcome | NoFit:
     """It calibrates only if it has not been given the light, and then tries any kind, or `only` the one named."""
     given = field.context.settings.calibration
-    return _under(field, role, given, given.light) if given and given.light else _on_its_own(field, role, only)
+    return (
+        _under_a_calibration(field, role, given, given.light)
+        if given and given.light
+        else _without_a_calibration(field, role, only)
+    )

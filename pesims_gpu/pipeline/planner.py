@@ -33,13 +33,15 @@ Answer = TypeVar("Answer")
 
 @dataclass(frozen=True)
 class Role:
-    """How a stack stands to others that its image is to compare with.
+    """A stack's part in a run. Stacks whose images will be compared must be solved in the same way.
 
     Attributes:
-        solver: for `auto`. With "either" it takes the reduced image where that does. A "lone" stack does so only under
-            a calibration: its own has been fitted by the whole model anyway.
-            For a "movie" it always does, under any scan too.
-        model: that an earlier stack has left.
+        solver: how `auto` chooses between the reduced image and the whole model.
+            "whole" and "reduced" always take that one.
+            "either", for a series, takes the reduced image if it explains the frames.
+            "lone" does likewise, but only under a given calibration, since calibrating fits the whole model anyway.
+            "movie" always takes the reduced image, even under a scan that is no lattice.
+        model: the reduced model of an earlier stack, which is used again if it still holds.
         confirms: whether a calibration's waves must show in the frames.
     """
 

@@ -182,7 +182,8 @@ def _misfit(field: Field, source: Source, reducer: Reducer, exposure: Exposure, 
     tile, ((frames, offset),) = reducer.tile, source.tiles([reducer.tile.bounds])
     reduced = reducer.reduce(frames, offset, field.camera.level, exposure)
     sums = tile.backend.fetch(*residual.moments(tile, reduced, reducer.misfits(reduced, tile.table(solution)), None))
-    alone = fit_tiles.lone_tile(size := (tile.bounds[0].length, tile.bounds[1].length), size, tile.optics)
+    size = (tile.bounds[0].length, tile.bounds[1].length)
+    alone = fit_tiles.lone_tile(size, size, tile.optics)
     return float(residual.residual_of([alone], sums, tile.grids.binning, len(frames), field.camera).misfit.mean())
 
 

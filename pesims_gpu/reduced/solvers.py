@@ -70,10 +70,11 @@ class Filters:
         regularizer = tile.table(tile.profile(weights.regularizer, tile.grids.fine))
         y, x = fourier.frequencies(tile.band, tile.grids.extent)
         notch = tile.table(spectra.notch(tile, weights.spikes))
+        gain = tile.backend.pointwise(fourier.product, reducer.gain, notch)
         stated = tile.otf_on(np.r_[weights.widefield[1], pupil.IDEAL[1:]], tile.band, tile.grids.extent)
         return Filters(
             notch,
-            gain := tile.backend.pointwise(fourier.product, reducer.gain, notch),
+            gain,
             tile.backend.pointwise(_wiener, gain, regularizer, notch),
             tile.table(np.exp(-1j * np.pi * (tile.grids.binning - 1) * np.add.outer(y, x))),
             tile.table(stated.conj() / (abs(stated) ** 2 + weights.widefield[0])),

@@ -155,14 +155,11 @@ def with_motion(field: Field, outcome: Outcome, found: Measurement | None) -> Ou
         moving = motion.measure(
             source, found.model, found.exposure, field.camera, context.settings.calibrate and not is_linear
         )
-        effect = "so they may look split there" if is_linear else "so it was blurred there"
-        if not (
-            warning := motion.warning(
-                moving, 1 / context.optics.detection_cutoff, "record faster, or use --movie on a time series"
-            )
-        ):
+        remedy = "record faster, or use --movie on a time series"
+        if not (warning := motion.warning(moving, 1 / context.optics.detection_cutoff, remedy)):
             return outcome
         image = outcome.image if is_linear else motion.blurred(source, outcome.image, moving)
+    effect = "so they may look split there" if is_linear else "so it was blurred there"
     warning = dataclasses.replace(warning, message=f"{warning.message}, {effect}")
     return warned_of_motion(dataclasses.replace(outcome, image=image), moving, warning)
 

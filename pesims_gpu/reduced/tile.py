@@ -49,7 +49,8 @@ class Weights:
 
     @staticmethod
     def plain() -> Weights:
-        return Weights(ones := np.ones(len(RADII)), ones, ones, (1.0, 1.0), np.empty((0, 3)))
+        ones = np.ones(len(RADII))
+        return Weights(ones, ones, ones, (1.0, 1.0), np.empty((0, 3)))
 
 
 class ReducedTile(ImageTile):

@@ -69,7 +69,8 @@ def _solve(
     """The block's part of the volume and of the mean's own solution, and whether the other views contradict that."""
     box = Box(backend, model.focus, block, part=part)
     views = Views(box, gathered, model)
-    solver = calibration.solved_mean(box, model.focus, mean := views.mean())
+    mean = views.mean()
+    solver = calibration.solved_mean(box, model.focus, mean)
     alone = box.deliver(solver.debiased * model.unit, upsampling)
     others = (
         views.bands(solver) if model.profiles is not None else [views.section(*model.section)] if model.section else []

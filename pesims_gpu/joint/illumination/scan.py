@@ -173,7 +173,8 @@ class Scan(Explicit):
             wider = region.field.load([region.wider()])[0]
             estimate = region.field.estimate(wider, region.field.tile(wider), region.parameters, keep_patterns=True)
             if estimate is not None and estimate.statistics is not None:
-                found = register(patterns := context.backend.download(estimate.statistics.patterns), cutoff, host)
+                patterns = context.backend.download(estimate.statistics.patterns)
+                found = register(patterns, cutoff, host)
         # A dim plane takes the shifts of its calibration.
         stored = [known.shifts[frame] for frame in context.damage.kept] if known and known.shifts else [None]
         if found.shifts is None and None in stored:
