@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..calibration import Illumination
+from ..joint.illumination.waves.sets import FEWEST_PHASES
 from .unmixing import separable
 
 
@@ -58,7 +59,8 @@ class PlaneWaves:
             return None
         phases = np.array(light.phases, float)[kept]
         phasors, modulation = np.nan_to_num(np.exp(1j * phases)), np.array(light.modulation)
-        if not (phasors.any(1).all() and (own := separable(phasors * modulation)).any()):
+        # A whole angle may show no fringes. Fewer frames without a phase were left out of the calibration.
+        if 0 < (~phasors.any(1)).sum() < FEWEST_PHASES or not (own := separable(phasors * modulation)).any():
             return None
         waves = np.array(light.waves)
         others, flat = (phasors * modulation)[:, ~own], np.ones((own.sum(), 1, 1), complex)

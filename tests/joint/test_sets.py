@@ -6,12 +6,12 @@ import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pesims_gpu import Optics
+from pesims_gpu import Optics, reconstruct_movie
 from pesims_gpu.joint.illumination.waves.amplitudes import on_circles
 from pesims_gpu.joint.illumination.waves.sets import find_sets
 from pesims_gpu.preprocess.wave_search import third_angle
 from tests.joint.benches import BEYOND, SIDE, STEPS, WAVES, fringes, lit, recorded, run, smooth, specimen
-from tests.support import band_score, codes, sample
+from tests.support import OPTICS, band_score, codes, sample
 
 BY_ANGLE, BY_PHASE = np.repeat(np.eye(3, dtype=bool), 3, 0), np.tile(np.eye(3, dtype=bool), (3, 1))
 
@@ -78,6 +78,13 @@ def test_an_angle_without_fringes_is_named_and_does_not_spoil_the_others():
     assert codes(result) == ["missing-angle"]
     assert np.isnan(result.fit.phases[6:]).all()
     assert band_score(result.image, scene) > band_score(run(frames[:6]).image, scene) - 0.002
+
+
+def test_the_linear_image_and_a_movie_do_without_such_an_angle_too():
+    scene, frames = lit(modulation=(0.8, 0.8, 0))
+    linear, movie = run(frames, method="linear"), reconstruct_movie(np.array([frames] * 2), OPTICS, offset=100)
+    assert codes(linear) == codes(movie) == ["missing-angle"]
+    assert min(band_score(each, scene) for each in (linear.image, movie.image[0])) > 0.9
 
 
 def test_an_angle_too_faint_for_the_search_is_found_beside_the_other_two(monkeypatch):
