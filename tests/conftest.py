@@ -19,6 +19,8 @@ def pytest_configure(config):
 def pytest_itemcollected(item):
     if "cupy" in item.fixturenames:
         item.add_marker(pytest.mark.gpu)
+    if item.get_closest_marker("exhaustive"):
+        item.add_marker(pytest.mark.long)
 
 
 @pytest.fixture(autouse=True, scope="session")

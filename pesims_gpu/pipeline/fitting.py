@@ -17,8 +17,8 @@ from ..result import DataWarning
 from ..settings import NOT_LINEAR
 from .planner import Role
 
-#: Times the noise, over two PSF widths. Simulated fringes at rest reach 1.2, and the real scan 1.8.
-RESTLESS = {"waves": 1.3, "scan": 2.0}
+#: Times the noise, over two PSF widths. Simulated fringes at rest reach 1.15, and the real scan 1.8.
+RESTLESS = {"waves": 1.25, "scan": 2.0}
 NOT_THERE = NoFit("the calibrated pattern is not in the frames")
 UNCONFIRMED = DataWarning(
     "unconfirmed-light",
@@ -40,11 +40,14 @@ def _on_the_reduced_image(
 
 
 def _is_restless(field: Field, found: RegionFit, whole: Outcome) -> bool:
-    """Whether the whole model has left enough, anywhere, for motion to be worth looking for."""
+    """Whether the whole model has left enough for motion to be worth looking for.
+
+    The rim does not count, since light from outside the field raises its residual.
+    """
     assert whole.fit is not None
     backend, size = field.context.backend, max(round(2 / field.context.optics.detection_cutoff), 1)
-    worst = backend.download(backend.reduce_blocks(size, "sum", whole.fit.residual_map)).max() / size**2
-    return bool(worst > RESTLESS[found.light.name])
+    blocks = backend.download(backend.reduce_blocks(size, "sum", whole.fit.residual_map)) / size**2
+    return bool(blocks[1:-1, 1:-1].max(initial=0) > RESTLESS[found.light.name])
 
 
 def _solved_after_calibrating(

@@ -22,7 +22,7 @@ def says_it_compiles(**environment):
     )
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_kernels_compile_once_and_again_if_the_cache_is_damaged(tmp_path):
     assert [says_it_compiles(PESIMS_CACHE_DIR=tmp_path) for _ in range(2)] == [True, False]
     (stored,) = tmp_path.iterdir()

@@ -139,7 +139,7 @@ def night(tmp_path_factory):
     return home / "in", images(home / "out")
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_batch_killed_at_random_moments_ends_like_an_undisturbed_one(night, tmp_path):
     (inputs, expected), rng, kills = night, random.Random(0), 0
     while kills < 4 and len(done := images(tmp_path)) < len(expected) - 1:

@@ -57,7 +57,7 @@ def is_reconstructing(address, pid):
         )
 
 
-@pytest.mark.parametrize("kill_a_worker", [False, True])
+@pytest.mark.parametrize("kill_a_worker", [pytest.param(False, marks=pytest.mark.exhaustive), True])
 def test_a_cluster_gives_the_images_of_a_local_run(dask_cluster, tmp_path, kill_a_worker):
     (address, workers), inputs = dask_cluster, tmp_path / "in"
     acquire(inputs / "long.tif", planes=60, side=96)

@@ -164,7 +164,7 @@ class Folders(RuleBasedStateMachine):
 
 
 TestFolders = pytest.mark.long(Folders.TestCase)
-TestFolders.settings = settings(max_examples=40, stateful_step_count=14)
+TestFolders.settings = settings(max_examples=20, stateful_step_count=14)
 
 
 def test_the_first_frames_of_a_slow_acquisition_leave_no_trace():

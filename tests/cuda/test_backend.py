@@ -66,7 +66,7 @@ def test_auto_fits_each_light_on_a_real_device_and_matches_numpy(request, cupy, 
     assert difference(ours.image.get(), expected.image) < 0.01
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_volume_on_the_device_matches_the_cpus(cupy):
     series = simulate_volume(planes=3, shape=(40, 44))
     options = {"z_step_nm": 150, "refractive_index": 1.33, "offset": 100, "calibrate": False}
@@ -77,7 +77,9 @@ def test_a_volume_on_the_device_matches_the_cpus(cupy):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("known", [False, True], ids=["blind", "known patterns"])
+@pytest.mark.parametrize(
+    "known", [pytest.param(False, marks=pytest.mark.exhaustive), True], ids=["blind", "known patterns"]
+)
 def test_the_joint_fit_runs_on_the_device_and_matches_numpy(cupy, known):
     flaws = Flaws(aperture=0.85, drift_nm=(80, 0), haze=2)
     scene = small_scene(seed=5, photons=5000, distortion_nm=120, flaws=flaws)

@@ -117,7 +117,7 @@ def test_too_little_memory_for_any_batch_is_an_error(card):
         on("cuda")
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_failed_allocation_anywhere_is_survived(card, unreserved):
     expected = on("cuda", TINY[:12], iterations=3).image
     for allocation in np.linspace(12, card.counts["allocations"] - 1, 8).astype(int):
@@ -180,7 +180,7 @@ def test_a_box_stays_within_its_plan_and_shrinks_if_the_memory_runs_out(card, un
     assert boxes_seen[1][2].length < boxes_seen[0][2].length
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_volume_of_sections_keeps_its_plans_from_plane_to_plane(card, monkeypatch):
     releases, release = [], CudaBackend.release
     monkeypatch.setattr(CudaBackend, "release", lambda self: releases.append(1) or release(self))

@@ -189,7 +189,7 @@ def test_speckle_is_refused_as_a_scan():
         reconstruct(frames, OPTICS, offset=100, method="joint", light="scan")
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_frames_that_the_model_cannot_explain_draw_a_warning_and_auto_steps_back():
     frames = fitted()[0].frames.copy()
     frames[1::3] = small_scene(seed=35, shape=(100, 110), frames=36, photons=2000).frames[1::3]
@@ -208,7 +208,9 @@ def test_tiles_cover_the_field_with_shares_that_sum_to_one(length, pixel, longes
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("flaws", [Flaws(), Flaws(haze=2)], ids=["clear", "hazy"])
+@pytest.mark.parametrize(
+    "flaws", [Flaws(), pytest.param(Flaws(haze=2), marks=pytest.mark.exhaustive)], ids=["clear", "hazy"]
+)
 def test_a_memory_limit_gives_smaller_tiles_without_seams_and_threads_change_nothing(flaws):
     scene = small_scene(seed=36, shape=(300, 350), frames=16, photons=2000, flaws=flaws)
     run = functools.partial(reconstruct, scene.frames, OPTICS, offset=100, method="joint")

@@ -65,7 +65,7 @@ def test_any_number_of_threads_gives_the_same_bits():
     assert np.array_equal(run(frames, threads=3).image, run(frames, threads=1).image)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_back_ends_agree():
     frames = small_scene(**SPECKLE | {"shape": (50, 56), "frames": 37}).frames
     assert difference(run(frames, backend="cpu").image, run(frames, backend="numpy").image) < 0.01
@@ -102,7 +102,7 @@ def test_a_series_and_a_stream_keep_the_light_and_the_scale(tmp_path):
     assert "Point-spread" in output.with_name("out.html").read_text()
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_memory_limit_gives_tiles_without_seams():
     scene = small_scene(**SPECKLE | {"shape": (250, 350), "frames": 32})
     whole = run(scene.frames).image

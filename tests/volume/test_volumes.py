@@ -42,10 +42,9 @@ def likeness(image, truth):
     [
         ("three-beam", 15, 0.025),
         ("fringes", 9, 0.02),
-        *(
-            pytest.param(*each, marks=pytest.mark.long)
-            for each in (("spots", 36, 0.02), ("dmd", 49, 0), ("speckle", 36, 0))
-        ),
+        pytest.param("spots", 36, 0.02, marks=pytest.mark.long),
+        pytest.param("dmd", 49, 0, marks=pytest.mark.exhaustive),
+        pytest.param("speckle", 36, 0, marks=pytest.mark.exhaustive),
     ],
 )
 def test_the_patterns_add_to_what_deconvolving_the_widefield_gives(light, frames, gain):
@@ -87,7 +86,7 @@ def test_beads_are_narrower_every_way_and_linear_through_a_bleaching_series():
     assert volume.plane_brightness[-1] == pytest.approx(0.6, abs=0.04)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_aberration_is_learnt_in_either_direction_of_travel():
     scene = series(spherical_rad=0.4, planes=14, shape=(70, 70))
     up, down, ignored = run(scene.frames), run(scene.frames[::-1]), run(scene.frames, calibrate=False)
@@ -122,7 +121,7 @@ def test_planes_that_are_not_a_focal_series_draw_a_warning():
     assert "residual" in codes(run(series().frames[[0, 6, 2, 9, 4, 1, 7, 3, 8, 5]]))
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_blocks_leave_no_seams(monkeypatch):
     scene, steps = series(planes=32, shape=(40, 90), z_step_nm=280), []
     whole = run(scene.frames, z_step_nm=280)
@@ -222,6 +221,7 @@ def test_a_batch_gives_a_volume_for_each_time_point(tmp_path):
     assert likeness(second[::-1], first) > 0.98
 
 
+@pytest.mark.exhaustive
 def test_dim_beads_keep_their_light():
     bright = series(specimen="beads", planes=16, shape=(72, 72), photons=3000)
     calibration = run(bright.frames).calibration
