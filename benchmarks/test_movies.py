@@ -26,7 +26,8 @@ def test_a_time_point_beside_auto(interleaved, record, photons, flow_nm):
 
 def test_ten_times_the_time_points(benchmark, record, tmp_path):
     frames = simulate_movie(time_points=10, shape=(256, 256), bleaching=0).frames
-    flags = "--na 1.2 --wavelength 520 --pixel-size 65 --offset 100 --patterns-per-image 9 --movie --memory-limit 500MB"
+    flags = "--na 1.2 --wavelength 520 --pixel-size 65 --offset 100 --patterns-per-image 9 --movie"
+    flags += " --backend cpu --memory-limit 500MB"
 
     def measure(repeats):
         series = np.concatenate([frames[:: (-1) ** each] for each in range(repeats)])
