@@ -15,12 +15,18 @@ from tests.cuda import nogpu
 BYTES_PER_SECOND = 450e9
 
 
-@pytest.fixture
-def card(monkeypatch):
-    """Its traffic also counts each array that one of our own kernels is given, once."""
+@pytest.fixture(scope="module")
+def emulated():
+    """It can be installed only once, before CuPy is imported."""
     if obstacle := nogpu.obstacle():
         pytest.skip(obstacle)
-    card, launch = nogpu.install(), Kernels.launch
+    return nogpu.install()
+
+
+@pytest.fixture
+def card(emulated, monkeypatch):
+    """Its traffic also counts each array that one of our own kernels is given, once."""
+    card, launch = emulated, Kernels.launch
 
     def counted(self, name, grid, block, *arguments):
         arrays = {
@@ -57,8 +63,8 @@ def test_launches_and_host_time_for_a_large_stack(benchmark, record, large, card
             return np.diff([*marks, now()], axis=0)
 
         calibration, tiles = benchmark.pedantic(lambda: np.min([seconds() for _ in range(3)], 0), rounds=1)
-        record(launches=card.counts["launches"], **{f"gb of {name}": n / 1e9 for name, n in card.traffic.items()})
-        assert card.counts["launches"] <= 15_000
+        launches = card.counts["launches"]
+        record(launches=launches, **{f"gb of {name}": n / 1e9 for name, n in card.traffic.items()})
     # The calibration waits for the card at every turn, so there the two take turns. On the tiles they overlap.
     record(
         calibration_host=calibration[0],
@@ -67,6 +73,7 @@ def test_launches_and_host_time_for_a_large_stack(benchmark, record, large, card
         predicted=calibration.sum() + tiles.max(),
     )
     assert tiles[0] < tiles[1]
+    assert launches <= 15_000
 
 
 @pytest.mark.parametrize("method", ["linear", "auto"])
