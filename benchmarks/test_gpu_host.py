@@ -84,7 +84,8 @@ def test_traffic_of_a_later_window(benchmark, record, card, method):
     )
     with Reconstructor(scene.optics, offset=100, method=method, backend="cuda", calibration=calibration) as each:
         results = each.stream(itertools.cycle(scene.frames), 9)
-        next(results)
+        for _ in range(2):  # these settle the model and make its tables
+            next(results)
         card.reset(devices=1)
         benchmark.pedantic(next, (results,), rounds=1)
         counts, traffic = card.counts, card.traffic.total()

@@ -71,7 +71,9 @@ def load_tiles(context: Context, stack: Stack, group: Sequence[Tile], offset: Ar
     outs = [context.xp.empty((stack.count, y.length // size, x.length // size), real) for y, x in group]
     # On the CPU, a few frames at a time stay in the cache.
     run = 16 if context.backend.host is context.backend else stack.count
-    for first, batch in stack.batches(context.plan.summary_batch):
+    # On a GPU, a short stack that is there already goes as one batch, since each batch takes launches of its own.
+    is_short = context.backend.host is not context.backend and stack.count <= 16 and stack.whole() is not None
+    for first, batch in stack.batches(stack.count if is_short else context.plan.summary_batch):
 
         def one(task: tuple[int, int], first: int = first, batch: Array = batch) -> None:
             index, start = task
