@@ -9,6 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..joint.illumination.waves.sets import same_set
+
 #: A band is separated only if that raises its noise's variance by less than this factor over even phases.
 MOST_NOISE = 4.0
 #: Nor if other waves add this share to it. On a real scan of 5 x 5 spots, they add up to 0.45 to the outermost.
@@ -21,8 +23,7 @@ FAINT = 0.004
 
 def sets_of(amplitudes: np.ndarray) -> np.ndarray:
     """(frames, sets): 1 where a frame belongs to a set."""
-    held = amplitudes != 0
-    together = (held @ held.T) | (~held.any(1) & ~held.any(1)[:, None])
+    together = same_set(amplitudes != 0)
     return np.asarray(together[:, np.unique(together.argmax(1))], float)
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ... import tuning
+from .sets import same_set
 
 #: The light is checked for positivity at so many places, and may dip this far, since its faint waves are missing.
 PLACES, LEAST_LIGHT = 256, -0.1
@@ -17,9 +18,8 @@ UNEVEN = 3.0
 
 
 def set_means(held: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """The matrix that gives each frame its share of its set's mean. The frames without a wave are one set."""
-    without = ~held.any(1)
-    together = (held @ held.T) | np.outer(without, without)
+    """The matrix that gives each frame its share of its set's mean."""
+    together = same_set(held)
     return np.asarray(together * gains[:, None] / (together @ gains + 1e-30)[:, None])
 
 

@@ -33,6 +33,12 @@ def directions(waves: np.ndarray) -> np.ndarray:
     return np.asarray(abs(np.sin(angles[:, None] - angles)) < PARALLEL)
 
 
+def same_set(held: np.ndarray) -> np.ndarray:
+    """For each two frames, whether they share a wave. The frames without any are one set too."""
+    without = ~held.any(1)
+    return np.asarray((held @ held.T) | np.outer(without, without))
+
+
 def _evidence(power: np.ndarray, held: np.ndarray) -> np.ndarray:
     """For each wave, the log of the likelihood ratio against its being in all frames. `held` may be several tables."""
     inside, outside = held.sum(-2), (~held).sum(-2)
