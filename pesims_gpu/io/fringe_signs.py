@@ -37,20 +37,25 @@ def _amplitudes(changes: np.ndarray, mean: np.ndarray, waves: np.ndarray) -> np.
     return np.asarray((changes * (mean - scipy.ndimage.gaussian_filter(mean, 2)) @ across * down).sum(-2))
 
 
-def _directions_under(cutoff: float, sets: np.ndarray) -> np.ndarray:
-    if not len(waves := _waves(np.concatenate(sets), cutoff)):
+def _directions_of(waves: np.ndarray, sets: np.ndarray) -> np.ndarray:
+    if not len(waves):
         return np.full(len(sets), np.nan)
-    power = (abs(_amplitudes(sets - sets.mean(1, keepdims=True), sets.mean((0, 1)), waves)) ** 2).sum(1)
+    power = np.array([(abs(_amplitudes(each - each.mean(0), each.mean(0), waves)) ** 2).sum(0) for each in sets])
     shares = power / (power.sum(0) + 1e-30)
     return np.where(shares.max(1) > OWN, np.arctan2(*waves[shares.argmax(1)].T), np.nan)
 
 
 def directions(sets: Sequence[np.ndarray]) -> np.ndarray:
-    """Of the fringes that each set of phases has to itself, in radians, or NaN."""
-    first = _directions_under(CUTOFFS[0], np.array(sets))
-    if not np.isnan(first).any():
-        return first
-    return min(first, _directions_under(CUTOFFS[1], np.array(sets)), key=lambda found: np.isnan(found).sum())
+    """Of the fringes that each set of phases has to itself, in radians, or NaN.
+
+    All sets together show the faintest waves. The specimen may have moved between them, so each is tried alone too.
+    """
+    tried = []
+    for searched, cutoff in itertools.product(([np.concatenate(sets)], sets), CUTOFFS):
+        tried.append(_directions_of(np.concatenate([_waves(each, cutoff) for each in searched]), np.array(sets)))
+        if not np.isnan(tried[-1]).any():
+            break
+    return min(tried, key=lambda found: np.isnan(found).sum())
 
 
 def are_angles(found: np.ndarray) -> bool:

@@ -63,6 +63,13 @@ def test_a_flat_deltavision_axis_is_seen(tmp_path, phases, swapped):
     assert np.array_equal(read(path, "AZHYX"), planes(phases))
 
 
+def test_angles_are_seen_though_the_specimen_moved_between_them(tmp_path):
+    still = simulate_volume(planes=4, shape=(72, 72), seed=3).frames.reshape(4, 3, 5, 72, 72).swapaxes(0, 1)
+    frames = np.stack([np.roll(each, (3 * angle, -2 * angle), (-2, -1)) for angle, each in enumerate(still)])
+    mrc.imwrite(str(path := tmp_path / "a.dv"), frames.reshape(-1, *frames.shape[-2:]), metadata={"dz": 0.15})
+    assert np.array_equal(read(path, "AZHYX"), frames)
+
+
 def test_other_light_and_plain_pictures_are_left_alone(tmp_path):
     speckle = small_scene(61, (96, 99), 15, illumination="speckle").frames
     tifffile.imwrite(tmp_path / "a.tif", speckle.reshape(5, 3, 96, 99), imagej=True, metadata={"axes": "ZCYX"})

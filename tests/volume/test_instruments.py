@@ -57,6 +57,12 @@ def test_what_moves_is_measured_and_undone(sound, flaw, between, through):
     assert codes(volume) == ["drift"] * bool(between or through)
 
 
+def test_the_waves_are_found_though_the_angles_lie_far_apart(sound):
+    volume = run(recorded(move=lambda angle, z: (3 * (angle - 1), 4 * (1 - angle))))
+    assert volume.measurements["moved_between_angles_nm"] == pytest.approx(800, abs=25)
+    assert score(volume) > sound - 0.04  # the rim lacks two of the angles
+
+
 @pytest.mark.parametrize("light", ["three-beam", pytest.param("spots", marks=pytest.mark.long)])
 def test_bleaching_alone_draws_no_warning_of_the_offset(light):
     fading = recorded(gain=lambda angle, z: 0.4 ** ((10 * angle + z) / 29))
