@@ -176,7 +176,10 @@ def _patchiness(subsamples: np.ndarray) -> np.ndarray:
         usual = bands.mean(0)
         bands = bands[:, usual >= usual.mean() / 4] / (usual[usual >= usual.mean() / 4] + 1e-30)
         best = bands.max(1, initial=1e-9)
-        ratios.append(np.log(best / np.maximum(bands.min(1, initial=1e9), 0.01 * best)))
+        # Darkness is not negative. A frame that is has a low baseline, which is corrected in its turn.
+        strips = np.add.reduceat(lines, np.unique(np.arange(BANDS) * lines.shape[1] // BANDS), 1)
+        is_light = strips.min(1) > -0.05 * strips.max(1)
+        ratios.append(np.log(best / np.maximum(bands.min(1, initial=1e9), 0.01 * best)) * is_light)
     return np.asarray(np.maximum(*ratios))
 
 

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pesims_gpu import Lattice, Optics, SettingsError, reconstruct
+from pesims_gpu.preprocess.screening.frames import PATCHY, _patchiness
 from pesims_gpu.settings import frame_numbers
 from pesims_gpu.simulation import simulate
 from tests.support import OPTICS, codes, difference, sample, score, small_scene
@@ -163,3 +164,16 @@ def test_frames_to_skip_are_understood_as_people_write_them(given):
 def test_frames_that_cannot_be_skipped_are_refused(given):
     with pytest.raises(SettingsError, match="skip"):
         run(small_scene().frames - 100.0, skip_frames=given)
+
+
+def test_a_frame_that_is_negative_in_part_is_not_taken_as_unlit_there():
+    light = np.tile(np.linspace(1.0, 3, 48), (9, 48, 1))
+    light[0] -= 1.6
+    light[1, :, :24] = 0
+    assert (_patchiness(light) > np.log(PATCHY)).tolist() == [False, True, *[False] * 7]
+
+
+def test_real_angles_with_baselines_of_their_own_are_corrected_and_kept():
+    frames = tifffile.imread(sample("data/microtubules-tirf/raw.tif"))
+    result = reconstruct(frames, Optics(1.3, 525, 62.6), offset=23610, method="auto")
+    assert (said(result).startswith("corrected: the baseline"), len(result.fit.waves)) == (True, 3)
