@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -116,6 +117,12 @@ class Stack:
             correction(self.frames, 0)
         else:
             self._corrections.append((correction, in_place))
+
+    def under(self, correction: Correction) -> Stack:
+        """The same frames with one more correction, which may write to its batch. This stack stays as it is."""
+        other = copy.copy(self)
+        other._corrections = [*self._corrections, (correction, True)]
+        return other
 
     def batches(self, size: int, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, Array]]:
         """Batches with the index of their first frame. Do not write to them."""

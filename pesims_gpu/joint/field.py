@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import itertools
 import math
@@ -29,6 +30,7 @@ from ..preprocess import saturation
 from ..preprocess.aperture import scaled, with_aperture
 from ..preprocess.darks import read_variance
 from ..preprocess.moments import measure_moments, require_finite
+from ..preprocess.steadying import steadier
 from ..preprocess.summary import Screened, StackSummary, summarise
 from ..preprocess.wave_search import FEWEST_SPOTS
 from ..tiling.regions import best_region
@@ -129,10 +131,20 @@ class Field:
             if not self._known_level > 0 or not bool((moments.peak - moments.mean).mean() > 1e-5 * self._known_level):
                 raise InputError("the known patterns are dark or do not vary; give one measured pattern per frame")
 
+    @staticmethod
+    def of(screened: Screened) -> Field:
+        return Field(initialise(screened, levelled=False))
+
     def terms_of(self, calibration: Calibration) -> np.ndarray:
         """Those of its pupil, under the optics that the fit works with."""
         terms = pupil.IDEAL if calibration.pupil is None else np.array(calibration.pupil[: len(pupil.TERMS)])
         return pupil.restated(terms, self.widening)
+
+    def steadied(self, drifts: np.ndarray) -> Field:
+        """With each frame moved back by its drift."""
+        other = copy.copy(self)
+        other.stack = self.stack.under(steadier(self.context, self.summary, drifts))
+        return other
 
     @property
     def is_plain(self) -> bool:

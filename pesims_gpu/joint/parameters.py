@@ -65,6 +65,11 @@ class Parameters:
         return self.steps > 0
 
     @property
+    def on_the_camera(self) -> np.ndarray:
+        """The pattern's shifts as the camera saw them. The model's drift carries the light along."""
+        return np.asarray(self.shifts + self.drifts)
+
+    @property
     def hazy(self) -> bool:
         return self.in_focus < tuning.IN_FOCUS
 

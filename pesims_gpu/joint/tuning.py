@@ -65,6 +65,9 @@ WRONG_START = 0.1
 HAZE_SPACING = 1.5
 #: It is fitted if the initial estimate accounts for less than this share of the light. Without haze, that reaches 0.9.
 IN_FOCUS = 0.85
+#: A scan that was fitted without haze is tried with it if its misfit lies in this range. Simulations without haze
+#: seldom reach it, and haze alone explains no more.
+MISFIT_OF_HAZE = (1.15, 2.5)
 #: Where the light must tell haze from the specimen, a chi squared below this tells nothing. By trial.
 SECTIONING_DOUBT = 30.0
 #: Below this many cutoffs, the flicker of the haze outweighs what the light changes. By trial.
@@ -221,8 +224,10 @@ SET_ROUNDS = (3, 5, 8, 12)
 SETS_DIFFER = 0.05
 #: The rounds that a tile saves because the waves are known. By trial, for time; more rounds gain nothing.
 WAVE_LEARNING = 2
-#: The spacing of the envelopes' nodes, the factor on their noise, and the least and the most of their size. By trial.
-ENVELOPE_SPACING, ENVELOPE_DOUBT, ENVELOPE_RANGE = 3.5, 2.0, (0.5, 1.3)
+#: The spacing of the envelopes' nodes under incoherent bands and coherent ones. Set on the real stacks.
+ENVELOPE_SPACING = (1.0, 3.5)
+#: The factor on the envelopes' noise, and the least and the most of their size. By trial.
+ENVELOPE_DOUBT, ENVELOPE_RANGE = 2.0, (0.5, 1.3)
 #: In radians rms. A tile whose waves are straighter than this keeps its first envelopes. It costs 0.5% of contrast.
 STRAIGHT = 0.1
 #: Waves explain the frames while they leave less than this share of what the light changes. Real stacks leave a tenth.
@@ -231,7 +236,7 @@ WAVES_UNEXPLAINED = 0.25
 WAVES_USEFUL = 0.5
 #: Under waves, a misfit that exceeds 1 by more than `SLIGHT_MISFIT` multiplies the smoothing by its own power
 #: `WARINESS`, up to `MOST_WARINESS`. Set on the real stacks, where it keeps lines whole and without side lines.
-SLIGHT_MISFIT, WARINESS, MOST_WARINESS = 0.1, 3, 10.0
+SLIGHT_MISFIT, WARINESS, MOST_WARINESS = 0.1, 3, 30.0
 #: Before this round, the misfit is mostly that of the initial estimate.
 FIRST_WARY_ROUND = 3
 

@@ -63,11 +63,11 @@ class Initialised:
     widefield: Widefield
 
 
-def initialise(screened: Screened) -> Initialised:
+def initialise(screened: Screened, levelled: bool = True) -> Initialised:
     """Part 1b of the paper: the deconvolution of the widefield image."""
     context, stack, summary = screened.context.under(screened.summary.optics), screened.stack, screened.summary
     with context.timed("widefield deconvolution"):
-        return Initialised(context, stack, summary, deconvolve_widefield(context, summary, stack.count))
+        return Initialised(context, stack, summary, deconvolve_widefield(context, summary, stack.count, levelled))
 
 
 def unstructured(start: Initialised, image: Array) -> Outcome:

@@ -108,6 +108,9 @@ def calibrate(
     # The more time points the better, unless fewer show a clearly deeper pattern.
     deepest = max(map(_depth, attempts))
     reference, model = next((each for each in attempts if _depth(each) >= STEADY * deepest > 0), attempts[-1])
+    # An average has little noise, and whatever moves is smeared in it. Beside that, every leak would pass for a spike.
+    if model is not None and (fewest := next(each for _, each in attempts[::-1] if each is not None)) is not model:
+        model = dataclasses.replace(model, weights=dataclasses.replace(model.weights, spikes=fewest.weights.spikes))
     curve = (
         np.polynomial.Polynomial.fit(points, np.log(means.clip(1e-6)), min(2, len(points) // 3 + (len(points) > 1)))
         if len(points) > 1

@@ -38,6 +38,9 @@ class Exposures:
         y, x = fourier.frequencies(tile.grids.fine, tile.grids.fine)
         self._descending = tile.table(-2j * np.pi * np.array(np.meshgrid(y, x, indexing="ij")))
         self.divide(len(frames))
+        power = lights * lights
+        #: When each place was lit. A raster does that at about one time, and the image shows what was there then.
+        self.lit_at = tile.backend.total(power * self._frame_times) / tile.backend.total(power)
 
     def divide(self, moments: int) -> None:
         """From now on the specimen is moved to at most so many moments of the stack."""
@@ -73,7 +76,8 @@ class Exposures:
         """
         backend, xp = self._backend, self._backend.xp
         slopes = backend.irfft2(backend.rfft2(specimen) * self._descending, specimen.shape)
-        columns = [self._seen((slopes * each).sum(0)[None]) * self._frame_times * self._model.inside for each in flows]
+        timed = self._lights * (self._frame_times - self.lit_at)
+        columns = [self._model.seen(timed * (slopes * each).sum(0)) * self._model.inside for each in flows]
         flat = (xp.stack([*columns, self.residuals(specimen, None)]) / xp.sqrt(self._variance)).reshape(
             len(flows) + 1, -1
         )

@@ -22,7 +22,7 @@ from ..dataflow.stack import checked
 from ..errors import BackendError, InputError, NoSignalError, SettingsError
 from ..joint.field import Field
 from ..joint.parameters import NoiseModel
-from ..methods.common import Outcome, initialise
+from ..methods.common import Outcome
 from ..optics import Optics
 from ..pipeline import one_stack
 from ..pipeline.executor import Executor
@@ -110,7 +110,7 @@ class _Movie:
         return Measurement(model, Exposure(gains, model.light.phasors, np.zeros((len(gains), 2))))
 
     def take(self, _: Planner, screened: Screened) -> _Point:
-        field = Field(initialise(screened))
+        field = Field.of(screened)
         measured, source, own = self._measure(field), reduced.source_of(field), field.camera
         # In units of its own mean light, a time point compares with its neighbours however the dye fades.
         level = max(float(field.summary.moments.levels.mean(dtype=float)) - field.summary.mean_offset, 1e-3 * own.level)

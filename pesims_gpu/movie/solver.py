@@ -17,14 +17,17 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..backends import fourier
 from ..backends.images import often
 from ..dataflow.meter import Part
 from ..joint.parameters import NoiseModel
 from ..joint.prior import Prior
+from ..planning.tiles import rise
 from ..reduced import solvers
 from ..reduced.framewise import FrameModel
 from ..reduced.model import ReducedModel
-from ..reduced.tile import Reducer
+from ..reduced.tile import ReducedTile, Reducer
+from ..reduced.travel import RIM
 from ..reduced.waves import Exposure
 from .exposure import Exposures
 from .flow import Flows, spline_filter
@@ -47,6 +50,8 @@ MOVING_ROUNDS = (3, 4, 5, 6)
 WARINESS = 1.5
 #: Where the frames leave this many times the noise even so, the motion could not be followed.
 LOST = 3.0
+#: In PSF widths: that also takes a flow of about `FAST` a stack, as a mean over nodes of the spacing `NEAR`.
+FAST, NEAR = 0.3, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +186,8 @@ def solve(
     fit = solvers.PositiveFit(
         reducer, start, backend.rfft2((image + others) / (1 + count)), own.mean_spectrum, camera, light, prior
     )
+    if exposures is not None and flow is not None:
+        fit.specimen.displace(-flow * exposures.lit_at)
     for index, steps in enumerate(rounds):
         trust: Array = 1.0
         if exposures is not None and flow is not None:
@@ -193,4 +200,16 @@ def solve(
         if flow is not None or not index:
             fit.aim_at((trust * image + others) / (trust + count), steadying / (trust + count))
         fit.take_round(steps, part)
-    return fit.specimen.root, (misfit * (1 / LOST) - 0.5).clip(0, 1) * tile.seen
+    return fit.specimen.root, misfit if flow is None else _lost(tile, misfit, flow)
+
+
+def _lost(tile: ReducedTile, misfit: Array, flow: Array) -> Array:
+    """A real microscope leaves a misfit wherever the specimen is bright, so that counts only near a fast flow.
+
+    What enters the field from outside has no flow to follow, so the rim does not count either.
+    """
+    fine, backend = tile.grids.fine, tile.backend
+    in_widths = flow * float(tile.grids.pitch[0] / tile.grids.unit)
+    squared = tile.nodes(fine, NEAR).mean((in_widths * in_widths).sum(0), tile.seen)
+    inner = fourier.outer(backend, *(rise(depth / RIM - 1) for depth in tile.depths(fine)))
+    return (misfit * (1 / LOST) - 0.5).clip(0, 1) * (squared * (1 / FAST**2) - 0.5).clip(0, 1) * inner

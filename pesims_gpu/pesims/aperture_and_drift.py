@@ -6,15 +6,14 @@ import dataclasses
 
 import numpy as np
 
-from ..arrays import Array
 from ..dataflow.context import Context
-from ..dataflow.stack import Correction, Stack
+from ..dataflow.stack import Stack
 from ..planning.tiles import Tile
 from ..preprocess.aperture import measure_aperture, with_aperture
-from ..preprocess.camera import like
-from ..preprocess.drift import Drift, no_drift
+from ..preprocess.drift import no_drift
 from ..preprocess.moments import measure_moments
 from ..preprocess.noise import THUMBNAIL_STEP, wide_power
+from ..preprocess.steadying import steadier
 from ..preprocess.summary import Screened, StackSummary, above_offset
 from .accumulators import Power, even_power
 from .scan_grid import find_lattice
@@ -23,40 +22,10 @@ from .widefield import canvas_fade
 
 #: A drift of less than this many PSF widths costs less than interpolating the frames does.
 LEAST_DRIFT = 0.12
-#: Frames are moved with Lanczos's kernel of this reach.
-REACH = 4
 #: Frames that settle an aperture which is in doubt.
 MORE_FRAMES = 48
 #: Averaged over so many tiles, the lines of a lattice stand clear of the specimen's own spectrum.
 TILES_TO_TELL = 8
-
-
-def _moved(context: Context, image: Array, shift: np.ndarray) -> Array:
-    """image(r + shift), mirrored at the borders."""
-    for move in shift[::-1].tolist():
-        whole, length = int(np.floor(move)), image.shape[1]
-        lags = np.arange(1 - REACH, REACH + 1)
-        taps = np.sinc(lags - move + whole) * np.sinc((lags - move + whole) / REACH)
-        margin = REACH + abs(whole)
-        sources = np.pad(np.arange(length), margin, "symmetric")[margin + whole + lags[0] :][: length + len(lags) - 1]
-        padded = image.T.take(context.backend.upload(sources), 0)
-        image = sum(tap * padded[k : k + length] for k, tap in enumerate((taps / taps.sum()).tolist()))
-    return image
-
-
-def steadier(context: Context, summary: StackSummary, drift: Drift) -> Correction:
-    """Moves each frame's signal back. The camera's offset and flat field stay where they are."""
-
-    def steady(batch: Array, first: int) -> Array:
-        def one(index: int) -> None:
-            signal = (batch[index].astype(context.backend.real) - summary.offset) * summary.response
-            moved = _moved(context, signal, drift.path[first + index])
-            batch[index] = like(context, moved / summary.response + summary.offset, batch.dtype)
-
-        context.backend.each(one, range(len(batch)))
-        return batch
-
-    return steady
 
 
 def lattice_of(context: Context, stack: Stack, summary: StackSummary) -> np.ndarray | None:
@@ -116,7 +85,7 @@ def _calibrated(context: Context, stack: Stack, summary: StackSummary) -> StackS
         return summary
     if lattice_of(context, stack, summary) is not None:
         return summary
-    stack.correct(steadier(context, summary, drift), in_place=True)
+    stack.correct(steadier(context, summary, drift.path), in_place=True)
     context.measurements["corrected_drift_nm"] = round(drift.travel * optics.pixel_size_nm, 1)
     # The noise stays as first measured, and so do the peaks: interpolation colours the one and blunts the other.
     moments = dataclasses.replace(summary.moments, mean=measure_moments(context, stack).mean)

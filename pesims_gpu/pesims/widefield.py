@@ -72,7 +72,8 @@ def _filter_power(xp: Array, otf: Array, beta: float) -> Array:
     return xp.square(tikhonov(otf, beta))
 
 
-def deconvolve_widefield(context: Context, summary: StackSummary, frames: int) -> Widefield:
+def deconvolve_widefield(context: Context, summary: StackSummary, frames: int, levelled: bool = True) -> Widefield:
+    """Only the paper's method needs it `levelled`, which costs a GPU a wait. Otherwise the gain is 1."""
     backend, canvas = context.backend, context.plan.canvas
     shape, size, (y, x) = canvas.output_shape, block_size(context, canvas.upsampling), canvas.axes
     faded = backend.gather(summary.signal, y.sources(), x.sources(), (y.fade(), x.fade()))
@@ -82,6 +83,8 @@ def deconvolve_widefield(context: Context, summary: StackSummary, frames: int) -
     otf = detection_otf(backend, context.optics, canvas.shape, canvas.shape)
     specimen = backend.irfft2(backend.pointwise(deconvolved, spectrum, otf, beta), shape, grid)
     specimen = backend.pointwise(fourier.positive, specimen, reuse=True)
+    if not levelled:
+        return Widefield(image, specimen, 1.0, beta)
     maxima, passed = backend.fetch(
         backend.reduce_blocks(size, "max", specimen), backend.reduce_blocks(SUMMARY, "sum", otf, beta, of=_filter_power)
     )

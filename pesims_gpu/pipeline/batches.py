@@ -19,7 +19,6 @@ from ..dataflow import blas
 from ..dataflow.meter import Part
 from ..errors import PesimsError
 from ..joint.field import Field
-from ..methods.common import initialise
 from ..optics import Optics
 from ..planning import fit_tiles
 from ..preprocess.summary import Screened
@@ -47,7 +46,7 @@ def size(backend: Backend, shape: tuple[int, ...], settings: Settings, carried: 
 
 
 def _followed(screened: Screened, model: ReducedModel) -> tuple[Field, Measurement] | None:
-    field = Field(initialise(screened))
+    field = Field.of(screened)
     if not field.is_plain or screened.context.damage.warnings:
         return None
     blocks, _, patch = reduced.source_of(field).block_statistics(model.patch_bounds)

@@ -17,8 +17,10 @@ from ..result import DataWarning
 from ..settings import NOT_LINEAR
 from .planner import Role
 
-#: Times the noise, over two PSF widths. Simulated fringes at rest reach 1.15, and the real scan 1.8.
-RESTLESS = {"waves": 1.25, "scan": 2.0}
+#: Times the noise, over two PSF widths. At rest, simulated fringes reach 1.15, and simulated scans 1.3.
+RESTLESS = {"waves": 1.25, "scan": 1.4}
+#: The real scan of a thick cell reaches 1.8.
+RESTLESS_IN_HAZE = RESTLESS | {"scan": 2.0}
 NOT_THERE = NoFit("the calibrated pattern is not in the frames")
 UNCONFIRMED = DataWarning(
     "unconfirmed-light",
@@ -47,7 +49,8 @@ def _is_restless(field: Field, found: RegionFit, whole: Outcome) -> bool:
     assert whole.fit is not None
     backend, size = field.context.backend, max(round(2 / field.context.optics.detection_cutoff), 1)
     blocks = backend.download(backend.reduce_blocks(size, "sum", whole.fit.residual_map)) / size**2
-    return bool(blocks[1:-1, 1:-1].max(initial=0) > RESTLESS[found.light.name])
+    most = (RESTLESS_IN_HAZE if found.light.parameters.hazy else RESTLESS)[found.light.name]
+    return bool(blocks[1:-1, 1:-1].max(initial=0) > most)
 
 
 def _solved_after_calibrating(
@@ -71,7 +74,11 @@ def _solved_after_calibrating(
     if isinstance(whole, NoFit):
         return whole
     if role.confirms and light.phases and _is_restless(field, found, whole):
-        measured = measured or reduced.under_waves(field, found.light.parameters.pupil, light, None)
+        seen = light
+        if light.kind == "scan" and (drifts := found.light.parameters.drifts).any():
+            # The image has allowed for the drift, so only what moves apart from it counts.
+            field, measured, seen = field.steadied(drifts), None, reduced.steadied(light, drifts, field.context.damage)
+        measured = measured or reduced.under_waves(field, found.light.parameters.pupil, seen, None)
         whole = reduced.with_motion(field, whole, measured)
     return dataclasses.replace(whole, light=light)
 

@@ -29,7 +29,7 @@ from ..preprocess.summary import Screened
 from ..result import DataWarning, Result
 from ..settings import Settings
 from ..vocabulary.method_table import DEFAULT_METHOD, METHODS
-from . import fitting, uncertainty
+from . import fitting, uncertainty, unexplained_motion
 from .planner import Answer, Planner, Role
 from .reporting import report, without_the_blank
 
@@ -61,7 +61,7 @@ def solved_directly(screened: Screened) -> Outcome:
 
 
 def _fitted(planner: Planner, screened: Screened, only: str | None = None) -> Outcome | joint.NoFit:
-    return fitting.fitted(joint.Field(initialise(screened)), planner.role, only)
+    return fitting.fitted(joint.Field.of(screened), planner.role, only)
 
 
 def _by_default(planner: Planner, screened: Screened) -> tuple[Screened, Outcome]:
@@ -90,6 +90,8 @@ def _without_a_fit(planner: Planner, screened: Screened, no_fit: joint.NoFit) ->
         "super-resolution",
         "check that these are frames of one plane under changing patterns, and that the specimen kept still",
     )
+    if moved := unexplained_motion.warning(screened):
+        return screened, dataclasses.replace(outcome, warnings=(warning, moved), modelled=OF_PATTERNS + joint.OF_BEAMS)
     return screened, dataclasses.replace(outcome, warnings=(warning,), modelled=OF_PATTERNS)
 
 
@@ -102,8 +104,10 @@ def _solved(planner: Planner, screened: Screened) -> tuple[Screened, Outcome]:
         return screened, solved_directly(screened)
     outcome = _fitted(planner, screened)
     if isinstance(outcome, joint.NoFit) and outcome.may_be_a_jump and (mended := screening.doubtful_jump(screened)):
-        screened = screen(planner, *mended)
-        outcome = _fitted(planner, screened)
+        recorded, screened = (screened.stack.source, screened.context.damage), screen(planner, *mended)
+        if isinstance(again := _fitted(planner, screened), Outcome):
+            return screened, again
+        screened = screen(planner, *recorded)  # nothing has borne the jump out
     if isinstance(outcome, Outcome):
         return screened, outcome
     if settings.method == "linear":

@@ -37,7 +37,7 @@ class StackSummary:
         wide_patch, wide_changes, wide_mean: a wider patch than the sample's, and there frame - mean and the mean
             above the offset, on the host like all that follows.
         bright_patch: of the signal.
-        runs: the signal in each quarter of the frames, on a bright patch.
+        runs, runs_patch: the signal in each quarter of the frames, on a bright patch, and where that is.
         saturated: how many pixels clipped at the highest count, in any frame.
         followable: whether the runs have the structure to show a drift.
         drift: what they show if the light is random, unless it has been corrected.
@@ -57,6 +57,7 @@ class StackSummary:
     wide_mean: np.ndarray
     bright_patch: np.ndarray
     runs: np.ndarray
+    runs_patch: tuple[slice, ...]
     saturated: int
     followable: bool
     drift: drift.LazyDrift
@@ -178,6 +179,7 @@ def look_closer(
         wide_mean=wide_mean - mean_offset,
         bright_patch=bright_patch.copy(),
         runs=runs,
+        runs_patch=followed,
         saturated=int(at_peak.sum()) * is_a_pile(moments.highest, int(at_peak.sum()), int(near.sum() - at_peak.sum())),
         followable=followable,
         drift=moved,

@@ -143,22 +143,26 @@ class Framewise(Reducer):
         return self._light.known(self.tile, self._light.shifts[run], self.tile.grids.binning, (0.5, 2.0))
 
     def _sent_back(self, lights: list[Array], residuals: Iterable[Array]) -> Array:
-        """The spectrum of sum_l p_l H' residual_l."""
-        backend, total, light, mean = self.tile.backend, 0, 0, 0
-        for run, own, each in zip(self._runs, lights, residuals, strict=True):
-            left = each * self._trust(run)
-            total = total + backend.total(own * self._model.back(left))
-            light, mean = light + backend.total(own), mean + backend.total(left)
-        return backend.rfft2(total + light * self._model.back(mean / len(self._light.shifts), of_the_mean=True))
+        """The spectrum of sum_l p_l H' residual_l. What the frames share, which may be haze, has its own weight."""
+        backend, residuals, trust = self.tile.backend, list(residuals), [self._trust(run) for run in self._runs]
+        trusted = sum(map(backend.total, trust))
+        shared = sum(backend.total(own * each) for own, each in zip(trust, residuals, strict=True)) / (trusted + 1e-6)
+        changes = (own * (each - shared) for own, each in zip(trust, residuals, strict=True))
+        total = sum(backend.total(own * self._model.back(each)) for own, each in zip(lights, changes, strict=True))
+        mean = shared * trusted / len(self._light.shifts)
+        back = self._model.back(mean) + self._model.back(mean, of_the_mean=True)
+        return backend.rfft2(total + sum(map(backend.total, lights)) * back)
 
     def lights(self, exposure: Exposure) -> Array:
         return self.tile.xp.concatenate([self._light.on(self.tile, self._light.shifts[run]) for run in self._runs])
 
     def parts(self, frames: Array, offset: float, unit: float, exposure: Exposure) -> tuple[Array, ...]:
         lights, padded, mean = self._begin(frames, offset, 1 / (unit * exposure.gains))
-        central = self.tile.backend.rfft2(self._model.back(mean) + self._model.back(mean, of_the_mean=True))
         changes = self._sent_back(lights, (each - mean for each in padded))
-        return central * len(frames), self._blurs[0], changes, self._blurs[1]
+        # The mean counts only where the frames do, or the two would disagree along the rim as they do in haze.
+        mean = mean * sum(self.tile.backend.total(self._trust(run)) for run in self._runs)
+        central = self.tile.backend.rfft2(self._model.back(mean) + self._model.back(mean, of_the_mean=True))
+        return central, self._blurs[0], changes, self._blurs[1]
 
     def reduce(self, frames: Array, offset: float, unit: float, exposure: Exposure) -> Reduced:
         tile, backend, fine, model = self.tile, self.tile.backend, self.tile.grids.fine, self._model

@@ -19,7 +19,7 @@ from .framewise import ScanPattern
 from .model import LEAST_SIGNIFICANCE, ReducedModel
 from .separation import Separator
 from .source import Source
-from .tile import ReducedTile, Reducer, Weights
+from .tile import RADII, ReducedTile, Reducer, Weights
 from .unmixing import sets_of
 from .waves import Exposure, PlaneWaves
 
@@ -38,6 +38,11 @@ TELLING = 8.0
 SAME_WAVE = 0.015
 #: In radians rms. If the phase steps differ by more from the calibrated ones, the envelopes are measured again.
 OTHER_STEPS = 0.25
+#: A pattern that was fitted in haze has taken up the model's errors, so the residual does not show them. The
+#: regularizer at the cutoff is then at least this share of the light's contrast. Set on the real stacks.
+PATTERN_DOUBT = 0.1
+#: Under a pattern of less contrast, as a random mask has, the frames' changes are too weak to stand in for the mean.
+SECTIONING_CONTRAST = 0.3
 
 
 @dataclass(frozen=True)
@@ -79,8 +84,8 @@ def _mean_power(field: Field, source: Source, tile: ReducedTile) -> tuple[np.nda
 
 def _with_envelopes(
     field: Field, source: Source, model: ReducedModel, light: PlaneWaves, exposure: Exposure, power: np.ndarray
-) -> tuple[PlaneWaves, bool]:
-    """And whether they confirm the waves."""
+) -> tuple[PlaneWaves, np.ndarray]:
+    """And by how many standard errors each set shows its waves. It is 0 if they have other frequencies."""
     context, shape, cutoff = field.context, field.stack.shape, model.optics.detection_cutoff
     cell = max(round(min(CELL / cutoff, math.sqrt(math.prod(shape)) / 5)), 1)
     cells, everything = tuple(max(round(n / cell), 1) for n in shape), source.layout(linear=True)
@@ -103,11 +108,18 @@ def _with_envelopes(
     )
     held = sets_of(light.phasors).T @ abs(light.phasors) > 0
     leading = np.where(held, significance, -np.inf)[held.any(1)].argmax(1)
-    is_shown = significance[leading].max() > CONFIRMED and significance[leading].min() > min(
-        CONFIRMED, WEAKEST * significance.max()
-    )
-    is_confirmed = is_shown and np.hypot(*slopes[leading].T).max() < SAME_WAVE * cutoff
-    return dataclasses.replace(light, waves=light.waves + slopes, envelopes=phasors, cell=cell), bool(is_confirmed)
+    light = dataclasses.replace(light, waves=light.waves + slopes, envelopes=phasors, cell=cell)
+    return light, significance[leading] * (np.hypot(*slopes[leading].T).max() < SAME_WAVE * cutoff)
+
+
+def _verdict(shown: np.ndarray, expected: float) -> tuple[bool, bool]:
+    """Whether the waves are confirmed, and if not, whether the frames are too dim to tell.
+
+    A dim specimen may have no line across one angle. Then the other angles speak for it.
+    """
+    if shown.max() > CONFIRMED and shown.min() > min(CONFIRMED, WEAKEST * shown.max()):
+        return True, False
+    return False, bool(expected < TELLING or (np.median(shown) > CONFIRMED > WEAKEST * shown.max()))
 
 
 def _with_beams(light: PlaneWaves, blocks: np.ndarray, cutoff: float) -> PlaneWaves:
@@ -159,7 +171,7 @@ def _under_waves(
     calibrated = dataclasses.replace(calibrated, gains=gains)
     exposure = calibrated.exposed(gains, np.zeros((len(gains), 2)))
     for _ in range(2):
-        light, is_confirmed = _with_envelopes(field, source, model, calibrated, exposure, power)
+        light, shown = _with_envelopes(field, source, model, calibrated, exposure, power)
         light = _with_beams(light, blocks / gains[:, None, None], model.optics.detection_cutoff)
         patch, found = _tracked(field, source, tile, model, light, gains, power)
         # The whole field has fixed what the frames of a set share, better than the patch can.
@@ -175,7 +187,7 @@ def _under_waves(
         significance=found.significance,
         rest=found.shifts - found.scatter,
     )
-    return Measurement(model, exposure, is_confirmed, not is_confirmed and found.expected < TELLING)
+    return Measurement(model, exposure, *_verdict(shown, found.expected))
 
 
 def _misfit(field: Field, source: Source, reducer: Reducer, exposure: Exposure, solution: np.ndarray) -> float:
@@ -195,7 +207,7 @@ def _weighed(field: Field, source: Source, tile: ReducedTile, measured: Measurem
     first, own, second, other = map(backend.download, parts)
     radius = tile.radius_on(tile.grids.fine)
     haze, central, light = 0.0, Weights.plain().central, model.light
-    if isinstance(light, PlaneWaves) or light.is_hazy:
+    if isinstance(light, PlaneWaves) or (light.is_hazy and light.contrast > SECTIONING_CONTRAST):
         haze, central = spectra.haze(radius, (first, own), (second, other), noise)
     share = tile.profile(central, tile.grids.fine)
     spectrum, gain = share * first + second, (share * own + other).clip(1e-12)
@@ -212,6 +224,8 @@ def _weighed(field: Field, source: Source, tile: ReducedTile, measured: Measurem
     share = spectra.notch(tile, spikes)
     # Spikes would pass for the specimen's own fine detail.
     regularizer = spectra.regularizer(radius, share * spectrum, share * gain, noise, misfit)
+    if isinstance(light, ScanPattern) and light.is_hazy:
+        regularizer = np.maximum(regularizer, PATTERN_DOUBT * light.contrast * RADII**2)
     weights = dataclasses.replace(weights, regularizer=regularizer, spikes=spikes, misfit=misfit)
     return dataclasses.replace(model, haze=haze, weights=weights)
 

@@ -25,8 +25,8 @@ from .waves import Exposure, PlaneWaves
 class Tables:
     """Of each tile of a field. They serve every stack that has the same model."""
 
-    def __init__(self, source: Source, model: ReducedModel, linear: bool) -> None:
-        backend, self.tiles = source.context.backend, source.layout(linear and isinstance(model.light, PlaneWaves))
+    def __init__(self, source: Source, model: ReducedModel, tiles: list[Tile]) -> None:
+        backend, self.tiles = source.context.backend, tiles
         # The light's statistics are taken from the middle of the field.
         first = model.reducer(backend, self.tiles[len(self.tiles) // 2])
         self.reducers = {
@@ -62,11 +62,16 @@ def filtered(
     )
 
 
-def tables_of(source: Source, model: ReducedModel, linear: bool) -> Tables:
+def tables_on(source: Source, model: ReducedModel, tiles: list[Tile]) -> Tables:
     kept: dict[object, Tables] = source.context.backend.kept(model.weights, dict)
-    if (key := (linear, source.context.plan.longest_tile)) not in kept:
-        kept[key] = Tables(source, model, linear)
+    if (key := tuple(tiles)) not in kept:
+        kept[key] = Tables(source, model, tiles)
     return kept[key]
+
+
+def tables_of(source: Source, model: ReducedModel, linear: bool) -> Tables:
+    """Of the whole field."""
+    return tables_on(source, model, source.layout(linear and isinstance(model.light, PlaneWaves)))
 
 
 def stitched(

@@ -1,7 +1,6 @@
-"""Where the specimen moved during a stack by more than its image can bear.
+"""Where the specimen moved during a stack by more than its image can bear, and what is done about it.
 
-Each frame shows a thing that moves at another place, under another phase, and the image shows it twice or more. The sum
-of frames that rises steadily in time then holds the mean image's gradient, times the move.
+Each frame shows a thing that moves at another place, under another phase, and the image shows it twice or more.
 """
 
 from __future__ import annotations
@@ -16,83 +15,48 @@ from ..planning.grids import fast_length
 from ..planning.tiles import Tile, rise
 from ..result import DataWarning
 from ..tiling import stitching
-from ..tiling.nodes import UNDER_A_BELL
 from . import mosaic
 from .model import ReducedModel
-from .solvers import STEEPEST
 from .source import Source
-from .tile import ReducedTile
+from .travel import SPACING, TileTravel
+from .unmixing import sets_of
 from .waves import Exposure
 
 #: In PSF widths over a stack. A point splits from a travel of about 0.8 on, which reads as `BEARABLE`[1].
 BEARABLE = (0.55, 0.75)
-#: The spacing of the nodes at which it is measured, and the chi squared that it must have there.
-SPACING, SURE = 1.0, 60.0
 #: In PSF widths: the Gaussian that joins the parts of a point that was split.
 BLUR = 0.45
-#: Below this many cutoffs, the frames differ by their haze.
-HAZE = 0.25
-#: What the angles differ by otherwise counts against motion this many times. A band's misfit, which cannot be checked
-#: so, is divided by it. Set on the real stacks.
-OTHER = 2.0
-#: Where the detail has this share of its mean power, a move counts half. There the model's errors would pass for one.
-FAINT = 0.4
 #: Motion over less than this many squared PSF widths is taken for chance.
 LEAST_AREA = 6.0
 
 
-def travel(
-    tile: ReducedTile, images: Array, variance: Array, frames: int, steady: bool, without_drift: bool
-) -> np.ndarray:
-    """At the nodes, in PSF widths, or 0 where it is not sure.
-
-    Args:
-        images: on the padded tile: the mean's detail, its slopes along y and x, and one or two misfits. What follows
-            the detail itself is a matter of each angle's beam.
-        steady: whether the first misfit rises steadily in time. The second then shows what differs for other reasons.
-        without_drift: whether to pass over a move of the whole tile.
-    """
-    nodes, weighted = tile.nodes(tile.binned_shape, SPACING), images[:3] / variance
-    sums = np.moveaxis(
-        np.array(tile.backend.fetch(*(nodes.gather(each * images) for each in weighted)), float), (0, 1), (2, 3)
-    )
-    sums = sums[..., 1:, 1:] - sums[..., 1:, :1] * sums[..., :1, 1:] / (sums[..., :1, :1] + 1e-30)
-    normal, pulls = sums[..., :2], sums[..., 2:]
-    if without_drift:
-        pulls = pulls - normal @ np.linalg.lstsq(normal.sum((0, 1)), pulls.sum((0, 1)), rcond=1e-3)[0]
-    sureness = np.trace(normal, axis1=2, axis2=3).clip(1e-20)
-    explained = (pulls * np.linalg.solve(normal + 0.05 * sureness[..., None, None] * np.eye(2), pulls)).sum(2)
-    moved = explained[..., 0] - OTHER * explained[..., 1:].sum(2) if steady else explained.sum(2) / OTHER
-    return np.asarray(
-        np.sqrt(24 * moved.clip(0) / (frames * (sureness + FAINT * sureness.mean()))) * (moved > SURE * UNDER_A_BELL)
-    )
+def drift(source: Source, model: ReducedModel, exposure: Exposure, camera: NoiseModel) -> float:
+    """In PSF widths over the stack, on the patch, for light in whose residual a drift hardly shows. Otherwise 0."""
+    if (bounds := model.patch_bounds) is None or sets_of(model.light.phasors).shape[1] > 1:
+        return 0.0
+    tables = mosaic.tables_on(source, model, [bounds])
+    ((frames, offset),) = source.tiles([bounds])
+    return TileTravel(
+        tables.reducers[bounds], tables.filters, model.weights, camera, frames, offset, exposure
+    ).of_the_whole()
 
 
 def measure(
-    source: Source, model: ReducedModel, exposure: Exposure, camera: NoiseModel, without_drift: bool
+    source: Source, model: ReducedModel, exposure: Exposure, camera: NoiseModel, misfit: float, without_drift: bool
 ) -> np.ndarray:
-    """On the camera's grid and on the host: 0 where the image holds, and up to 1 where it does not."""
-    backend, tables = source.context.backend, mosaic.tables_of(source, model, True)
-    out, filters = np.zeros(source.stack.shape, np.float32), tables.filters
+    """On the camera's grid and on the host: 0 where the image holds, and up to 1 where it does not.
+
+    `misfit` is the noise and the model's errors together, over the noise.
+    """
+    backend, tables = source.context.backend, mosaic.tables_of(source, model, False)
+    out = np.zeros(source.stack.shape, np.float32)
 
     def one(bounds: Tile, frames: Array, offset: float) -> np.ndarray:
-        reducer = tables.reducers[bounds]
-        tile, reduced = reducer.tile, reducer.reduce(frames, offset, camera.level, exposure)
-        own = reducer.misfits(reduced, reduced.spectrum * filters.wiener)[:2]
-        misfits = backend.rfft2(tile.padded(own), tile.band)
-        mean = reduced.mean_spectrum[None]
-        spectra = backend.xp.concatenate([mean, filters.slopes * mean, misfits]) * tile.table(
-            rise(tile.radius / HAZE) * (tile.radius < STEEPEST)
-        )
-        images = backend.zeros((len(spectra), *tile.binned_shape))
-        images[(..., *tile.inside)] = backend.irfft2(spectra, tile.binned_shape, tile.band)[(..., *tile.inside)]
-        smooth = backend.irfft2(filters.smoothing * mean[0], tile.binned_shape, tile.band)
-        variance = (camera.dark + camera.gain * backend.xp.maximum(smooth, 0)) * model.weights.misfit
-        found = travel(tile, images, variance, len(frames), reducer.has_a_trend, without_drift)
-        share = scipy.ndimage.maximum_filter(rise((found - BEARABLE[0]) / (BEARABLE[1] - BEARABLE[0])), 3)
-        return backend.download(
-            tile.without_margin(tile.nodes(tile.grids.extent, SPACING).spread(backend.upload(share)))
-        )
+        tile = (reducer := tables.reducers[bounds]).tile
+        travel = TileTravel(reducer, tables.filters, model.weights, camera, frames, offset, exposure)
+        share = rise((travel.at_nodes(misfit, without_drift) - BEARABLE[0]) / (BEARABLE[1] - BEARABLE[0]))
+        share = backend.upload(scipy.ndimage.maximum_filter(share, 3))
+        return backend.download(tile.without_margin(tile.nodes(tile.grids.extent, SPACING).spread(share)))
 
     for bounds, share in zip(tables.tiles, source.each_tile(tables.tiles, one), strict=True):
         stitching.add_tile(backend.host, out, bounds, share, 1)

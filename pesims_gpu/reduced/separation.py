@@ -16,7 +16,7 @@ from ..arrays import Array
 from ..backends import fourier
 from ..backends.bands import Carriers
 from .tile import Reduced, ReducedTile, Reducer, Weights
-from .unmixing import spare_rows, unmixing
+from .unmixing import sets_of, spare_rows, unmixing
 from .waves import Exposure, PlaneWaves
 
 
@@ -54,7 +54,7 @@ class Separator(Reducer):
         #: The reciprocal of each band's noise, the central one first.
         self.shares = 1 / (abs(np.vstack([central, sides])) ** 2 / (1 if light.gains is None else light.gains)).sum(1)
         self._rows = len(spare_rows(np.c_[amplitudes, light.others]))
-        self.has_a_trend = self._rows > 0
+        self.has_a_trend = self._rows > 0 and sets_of(amplitudes).shape[1] > 1
         self._spare = (self._rows + 1) // 2
         self._mix = backend.mixer(_carriers(tile, light, self.places, self._spare))
         self._weights, self._like = weights, like

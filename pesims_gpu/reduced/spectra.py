@@ -27,6 +27,8 @@ FINEST_HAZE = 0.6
 LEAST_ERROR = 0.005
 #: A spike must exceed this many times the expected power. In cutoffs, it is about so wide. Set on the real lattice.
 CHANCE, SPIKE_WIDTH = 8.0, 0.02
+#: So many widths from a spike, its skirt is measured.
+SKIRT = 3.0
 #: The noise is taken as this much more. That costs simulations 0.003 of fidelity, and gains the real stacks 0.01.
 CAUTION = 1.35
 #: The specimen's power is fitted from this many cutoffs on, and is taken to fall at least as fast as this power.
@@ -97,15 +99,27 @@ def spikes(tile: ReducedTile, waves: np.ndarray, power: np.ndarray, expected: np
     The specimen's mean leaks from one band into another, and lands at the difference of their waves as a grid.
     """
     waves, extent = np.concatenate([waves, -waves, [[0, 0]]]), np.array(tile.grids.extent)
-    places, around = np.rint((waves[:, None] - waves).reshape(-1, 2) * extent).astype(int), np.arange(-1, 2)
-    places = places[(places[:, 1] >= 0) & (2 * abs(places) + 4 < tile.grids.fine).all(1)]
-    rows, columns = places[:, :1, None] + around[:, None], abs(places[:, 1:, None] + around)
-    excess = power[rows, columns].max((1, 2)) - CHANCE * expected[rows, columns].max((1, 2))
+    width = SPIKE_WIDTH * tile.optics.detection_cutoff
+    reach = np.maximum(SKIRT * width * extent, 3)
+    places = np.unique(np.rint((waves[:, None] - waves).reshape(-1, 2) * extent).astype(int), axis=0)
+    places = places[(places[:, 1] >= 0) & (2 * (abs(places) + reach + 1) < tile.grids.fine).all(1)]
+
+    def around(values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        at = places[:, None] + np.rint(offsets).astype(int)
+        at = np.where(at[..., 1:] < 0, -at, at)
+        return np.asarray(values[at[..., 0], at[..., 1]])
+
+    core, turns = np.indices((3, 3)).reshape(2, -1).T - 1, np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    ring = reach * np.c_[np.sin(turns), np.cos(turns)]
+    beside, usual = around(power, ring).mean(1), around(expected, core).max(1)
+    excess = around(power, core).max(1) - CHANCE * np.maximum(usual, beside)
+    # Under an even specimen the spike has no skirt, however high it is.
+    by_skirt = (beside - around(expected, ring).mean(1)) * (1 + SKIRT**2) ** 1.5
     found: list[np.ndarray] = []
     for index in np.argsort(-excess)[: (excess > 0).sum()]:
-        own, width = places[index] / extent, 3 * SPIKE_WIDTH * tile.optics.detection_cutoff
-        if min(np.hypot(*(own - each[:2])) for each in (np.zeros(2), *found)) > width:
-            found.append(np.append(own, excess[index]))
+        own = places[index] / extent
+        if min(np.hypot(*(own - each[:2])) for each in (np.zeros(2), *found)) > 3 * width:
+            found.append(np.append(own, min(excess[index], max(by_skirt[index], CHANCE * usual[index]))))
     return np.reshape(found, (-1, 3))
 
 

@@ -11,6 +11,7 @@ from ..arrays import Array
 from ..backends.bands import BLOCK
 from ..backends.base import Backend
 from ..calibration import Illumination, stored_phases
+from ..dataflow.damage import Damage
 from ..joint import steps as joint
 from ..joint import tuning
 from ..joint.field import Field
@@ -31,6 +32,8 @@ from .waves import Exposure, PlaneWaves
 
 #: In PSF widths rms. From this drift on, which costs the fidelity 0.01, the whole model earns its time.
 DRIFTING = 0.05
+#: The same for a scan or a lattice, in PSF widths from the first frame to the last.
+DRIFTING_SCAN = 0.15
 #: It also does if the reduced one leaves this share of the mean image's detail, or `FAR_ABOVE` times the noise and a
 #: fifth of that share. Sound real stacks leave up to 0.27 of the detail, and 5 times the noise.
 NOTABLE, FAR_ABOVE = 0.5, 8.0
@@ -45,7 +48,7 @@ def described(field: Field, found: RegionFit) -> Illumination:
         return light
     place = tuple(slice(span.start, span.start + span.length) for span in found.bounds)
     pattern, widefield = context.backend.fetch(found.fitted.pattern, field.summary.signal[place])
-    shifts = found.light.parameters.shifts + [span.start for span in found.bounds]
+    shifts = found.light.parameters.on_the_camera + [span.start for span in found.bounds]
     if (own := lattice.harmonics(pattern, widefield, shifts, context.optics.illumination_cutoff)) is None:
         return light
     return light._replace(
@@ -54,6 +57,12 @@ def described(field: Field, found: RegionFit) -> Illumination:
         coherence=(1.0,) * len(own[0]),
         phases=stored_phases(context.damage.for_all_frames(np.angle(own[1]), math.nan)),
     )
+
+
+def steadied(light: Illumination, drifts: np.ndarray, damage: Damage) -> Illumination:
+    """The light of frames that have each been moved back by their drift."""
+    turns = 2 * np.pi * damage.for_all_frames(drifts, 0) @ np.array(light.waves).T
+    return light._replace(phases=stored_phases(np.array(light.phases, float) + turns))
 
 
 def source_of(field: Field) -> Source:
@@ -78,7 +87,7 @@ def under_a_pattern(field: Field, terms: np.ndarray, fit: JointFit, earlier: Red
     """For a scan that is no lattice, from the whole field's fit."""
     context = field.context
     with context.timed("phases"):
-        shifts = (fit.shifts_nm - fit.drift_nm)[context.damage.kept] / context.optics.pixel_size_nm
+        shifts = fit.shifts_nm[context.damage.kept] / context.optics.pixel_size_nm
         pattern = context.backend.download(fit.pattern)
         light = ScanPattern(pattern + (1 - float(pattern.mean())), shifts, fit.contrast, fit.haze > 0)
         return measure(field, source_of(field), terms, light, earlier)
@@ -152,9 +161,10 @@ def with_motion(field: Field, outcome: Outcome, found: Measurement | None) -> Ou
     if found is None or not found.is_complete:
         return outcome
     with context.timed("motion"):
-        moving = motion.measure(
-            source, found.model, found.exposure, field.camera, context.settings.calibrate and not is_linear
-        )
+        # The weights may be those of a dimmer stack, in which the model's errors hid under the noise.
+        misfit = max(found.model.weights.misfit, outcome.fit.residual if outcome.fit else 1)
+        without_drift = context.settings.calibrate and not is_linear
+        moving = motion.measure(source, found.model, found.exposure, field.camera, misfit, without_drift)
         remedy = "record faster, or use --movie on a time series"
         if not (warning := motion.warning(moving, 1 / context.optics.detection_cutoff, remedy)):
             return outcome
@@ -166,7 +176,9 @@ def with_motion(field: Field, outcome: Outcome, found: Measurement | None) -> Ou
 
 def warned_of_motion(outcome: Outcome, moving: np.ndarray, warning: DataWarning) -> Outcome:
     fit = outcome.fit and dataclasses.replace(outcome.fit, motion_map=moving)
-    return dataclasses.replace(outcome, fit=fit, warnings=(*outcome.warnings, warning))
+    # The checks would take the same changes for another specimen, or for a rolling shutter's bands.
+    modelled = (*outcome.modelled, *joint.OF_BEAMS)
+    return dataclasses.replace(outcome, fit=fit, warnings=(*outcome.warnings, warning), modelled=modelled)
 
 
 def outcome_of(field: Field, found: Measurement, light: Illumination, image: Array, residual: Residual) -> Outcome:
@@ -212,12 +224,14 @@ def judged(
     field: Field, found: Measurement, light: Illumination, image: Array, residual: Residual, insist: bool = False
 ) -> Outcome | None:
     """None if the whole model would do better, unless told to `insist`."""
+    travel = motion.drift(source_of(field), found.model, found.exposure, field.camera)
     is_drifting = residual.drift > DRIFTING and residual.misfit.mean() > tuning.MOST_RESIDUAL
-    if (is_drifting or complaints(residual)) and not insist:
+    if (is_drifting or travel > DRIFTING_SCAN or complaints(residual)) and not insist:
         return None
     outcome = outcome_of(field, found, light, image, residual)
     outcome = dataclasses.replace(outcome, warnings=(*outcome.warnings, *complaints(residual)))
-    return with_motion(field, outcome, found) if residual.misfit.max() > RESTLESS else outcome
+    is_restless = residual.misfit.max() > RESTLESS or travel > motion.BEARABLE[0]
+    return with_motion(field, outcome, found) if is_restless else outcome
 
 
 def solve(field: Field, found: Measurement, light: Illumination, share: float, insist: bool = False) -> Outcome | None:

@@ -147,7 +147,7 @@ class Reducer(ABC):
     """
     Attributes:
         gain: the blur G, real, on the fine grid's half spectrum. It counts frames: even light gives L |H|^2.
-        has_a_trend: whether its first misfit is a sum of frames that rises steadily in time.
+        has_a_trend: whether its first misfit is a sum of frames that rises steadily in time, as under fringes.
         strength: what G would be at frequency 0 if all bands had their whole weight.
     """
 

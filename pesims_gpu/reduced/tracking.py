@@ -129,8 +129,8 @@ def track(
     model, unknowns = fitted(shifts + scatter), sum(own.sum() * (1 + (held.sum() > 1)) for own, held in members)
     spare = 2 * (len(frames) - len(members)) * len(waves) - unknowns - len(waves)
     energy = flat[0] ** 2
-    noise = camera.dark + camera.gain * max(float(energy @ mean.ravel() / (energy.sum() + 1e-30)), 0)
-    noise = max(noise, (abs(free - centring @ model) ** 2 @ weights).sum() / spare if spare > 0 else 0)
+    of_the_camera = camera.dark + camera.gain * max(float(energy @ mean.ravel() / (energy.sum() + 1e-30)), 0)
+    noise = max(of_the_camera, (abs(free - centring @ model) ** 2 @ weights).sum() / spare if spare > 0 else 0)
     shifts, scatter = shifts + scatter - centring @ scatter, centring @ scatter
     chi_squared = np.einsum("li,lij,lj->", scatter, curvature, scatter) / noise
     # The regression's own errors follow the phases too, but the frames' moves explain only a small share of those.
@@ -144,6 +144,7 @@ def track(
         _slope(columns[2 * k : 2 * k + 2], a + 1j * b, powers[k] ** 0.5)
         for k, a, b in zip(leading, *parts, strict=True)
     )
-    due = (abs(centring @ amplitudes) ** 2).sum(0) * weights / noise
+    # Waves in other frames than the calibrated ones raise the misfit, which must not pass for dim light.
+    due = (abs(centring @ amplitudes) ** 2).sum(0) * weights / of_the_camera
     found, expected = (min(float(each[held].sum()) for _, held in members) ** 0.5 for each in (powers, due))
     return Tracked(shifts + scatter, scatter, found, expected, max(slopes))

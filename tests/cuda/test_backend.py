@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from pesims_gpu import Optics, reconstruct_file, reconstruct_movie, reconstruct_volume
+from pesims_gpu import Optics, reconstruct, reconstruct_file, reconstruct_movie, reconstruct_volume
 from pesims_gpu.arrays import on_host
 from pesims_gpu.backends.cuda import uploads
 from pesims_gpu.backends.cuda.chunks import Chunks
@@ -174,6 +174,21 @@ def test_the_image_does_not_depend_on_the_chunks(cupy, monkeypatch, size):
     expected = on("cuda", regularizers=FIXED, iterations=9).image
     monkeypatch.setattr(Chunks, "size", lambda *_: size)
     assert difference(on("cuda", regularizers=FIXED, iterations=9).image, expected) < 1e-5
+
+
+@pytest.mark.long
+def test_motion_under_a_scan_is_found_on_the_device(cupy):
+    still, moving = (
+        simulate_movie(time_points=1, illumination="spots", frames=25, shape=(64, 64), photons=2000, flow_nm=flow)
+        for flow in (0, 200)
+    )
+    calibration = reconstruct(still.frames[0], still.optics, offset=100, method="auto", backend="cpu").calibration
+    ours, expected = (
+        reconstruct(moving.frames[0], moving.optics, method="linear", calibration=calibration, backend=each)
+        for each in ("cuda", "cpu")
+    )
+    assert expected.fit.motion_map.max() > 0.5
+    assert difference(ours.fit.motion_map, expected.fit.motion_map) < 0.01
 
 
 @pytest.mark.long

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from pesims_gpu import InputError
+from pesims_gpu.joint.terms.background import Background
 from pesims_gpu.optics import pupil
+from pesims_gpu.preprocess.spectra import taper
 from pesims_gpu.simulation import Flaws
 from tests.joint.benches import BEYOND, SIDE, STEPS, WAVES, angle, fringes, lit, moving, recorded, run, smooth, specimen
 from tests.support import OPTICS, band_score, codes, small_scene
@@ -158,3 +160,20 @@ def test_lines_with_more_harmonics_than_phases_get_no_false_depths():
     result = run(recorded(specimen(specimen="beads").truth * np.array(light)))
     first = np.hypot(*result.fit.waves.T) * SIDE < 15
     assert result.fit.modulation[first] == pytest.approx([1.4] * 3, abs=0.2)  # 2 I1(2) / I0(2)
+
+
+@pytest.mark.parametrize(("haze", "is_kept"), [(0, True), (1, False)])
+def test_in_haze_a_coarse_scan_is_given_no_light_finer_than_the_detection_passes(haze, is_kept):
+    scene = small_scene(shape=(72, 450), photons=3000, flaws=Flaws(aperture=0.75, haze=haze))
+    pattern = run(scene.frames).fit.pattern
+    power = abs(np.fft.fft2((pattern - pattern.mean()) * taper(pattern.shape))) ** 2
+    radius = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, pattern.shape), indexing="ij")) / OPTICS.illumination_cutoff
+    assert (power[(radius > 0.9) & (radius < 1)].sum() > 1e-4 * power.sum()) == is_kept
+
+
+def test_haze_that_the_initial_estimate_misses_is_found_by_the_residual(monkeypatch):
+    scene = small_scene(shape=(96, 96), photons=1500, flaws=Flaws(haze=0.4))
+    look_for = Background.look_for
+    monkeypatch.setattr(Background, "look_for", lambda own, seen: look_for(own, seen) if own.in_focus < 1 else 1.0)
+    fit = run(scene.frames).fit
+    assert ("haze" in fit.terms, fit.residual < 1.15) == (True, True)

@@ -10,12 +10,12 @@ import pytest
 import scipy.ndimage
 import tifffile
 
-from pesims_gpu import InputError, Optics, SettingsError, read_provenance, reconstruct, reconstruct_movie
+from pesims_gpu import InputError, Optics, Reconstructor, SettingsError, read_provenance, reconstruct, reconstruct_movie
 from pesims_gpu.backends.portable import NumpyBackend
 from pesims_gpu.movie import sequence, solver
 from pesims_gpu.reduced import motion
-from pesims_gpu.simulation import simulate_movie
-from tests.support import band_score, codes, difference, pesims
+from pesims_gpu.simulation import Flaws, simulate_movie
+from tests.support import band_score, codes, difference, pesims, sample, small_scene
 
 OPTICS = Optics(1.2, 520, 65)
 FLAGS = ["--na", "1.2", "--wavelength", "520", "--pixel-size", "65", "--offset", "100"]
@@ -189,6 +189,31 @@ def test_motion_is_warned_of_and_blurs_what_would_split(monkeypatch):
     assert max(split, split_vesicles(in_a_movie.image[1], scene.vesicles[1])[0]) <= 0.2 * count < 0.4 * count < before
 
 
+@pytest.mark.parametrize("frames", [25, 36])
+def test_motion_under_a_scan_is_warned_of_though_no_frame_is_spare(frames):
+    scene = living(illumination="spots", frames=frames, time_points=2, photons=1000, flow_nm=150, travel_nm=0)
+    assert codes(alone(scene.frames[1])) == ["motion"]
+
+
+def test_a_bright_scan_that_only_drifts_is_not_blurred():
+    scene = small_scene(seed=60, shape=(96, 96), photons=20_000, flaws=Flaws(drift_nm=(100, -50), aperture=0.9))
+    result = reconstruct(scene.frames, scene.optics, offset=100, method="auto")
+    assert (result.fit.residual_map.max() > 1.4, codes(result)) == (True, [])
+
+
+def test_a_fast_movie_under_a_scan_is_far_better_than_its_stacks_alone():
+    scene = living(illumination="spots", frames=25, time_points=9, photons=1000, flow_nm=110, travel_nm=0)
+    by_itself = band_score(alone(scene.frames[4]).image, _Plane(dataclasses.replace(scene, truth=scene.truth[4:])))
+    assert scores(run(scene.frames).image, scene)[4] > by_itself + 0.05
+
+
+def test_motion_that_hides_the_light_is_named_and_no_jump_is_made_up():
+    dark = np.full((8, 8), 1e-3)
+    dark[0, 0] = 0.05
+    scene = simulate_movie(OPTICS, time_points=1, specimen=dark, photons=1000, flow_nm=0, travel_nm=400, bleaching=0)
+    assert codes(alone(scene.frames[0])) == ["unexplained-light", "motion"]
+
+
 def test_the_blur_of_motion_draws_no_grid_on_a_bright_sheet():
     moving = np.exp(-((np.indices((48, 48)) - 24) ** 2).sum(0) / 50).astype(np.float32)
     source = types.SimpleNamespace(context=types.SimpleNamespace(backend=NumpyBackend(), optics=OPTICS))
@@ -219,3 +244,17 @@ def test_a_file_of_two_channels_gives_the_same_movie_also_in_a_batch(tmp_path):
                 "reconstruct", source, "-o", tmp_path / "no.ome.tif", "--movie", *extra, *flags, check=False
             ).err.split()
         )
+
+
+def test_a_real_field_at_rest_draws_no_motion_whatever_its_brightness():
+    levels = {3: 28, 6: 56, 9: 47, 12: 44}
+    stacks = [
+        tifffile.imread(sample(f"data/actin-ladder/level-{n:02}.tif")) + (100.0 - dark) for n, dark in levels.items()
+    ]
+    optics = Optics(1.3, 525, 62.6)
+    with Reconstructor(optics, offset=100, method="auto") as reconstructor:
+        results = [
+            *reconstructor.stream(np.concatenate(stacks), 9),
+            reconstruct_movie(np.array(stacks), optics, offset=100),
+        ]
+    assert not any("motion" in codes(each) for each in results)

@@ -1,6 +1,7 @@
 """The linear image and the reduced fit, under a calibration."""
 
 import functools
+import types
 
 import numpy as np
 import pytest
@@ -10,7 +11,9 @@ from hypothesis import strategies as st
 from pesims_gpu import InputError, Optics, Reconstructor, SettingsError, reconstruct
 from pesims_gpu.joint import steps
 from pesims_gpu.preprocess import screening
-from pesims_gpu.reduced import unmixing
+from pesims_gpu.reduced import spectra, unmixing
+from pesims_gpu.reduced.lattice import basis_of
+from pesims_gpu.reduced.measurement import _verdict
 from pesims_gpu.reduced.residual import Residual
 from pesims_gpu.reduced.steps import complaints
 from pesims_gpu.simulation import Flaws, simulate
@@ -273,3 +276,57 @@ def test_a_stack_too_dim_to_show_the_pattern_keeps_the_calibration_and_says_so()
 )
 def test_a_residual_far_above_the_noise_warns_unless_it_is_nothing_beside_the_detail(misfit, detail, warns):
     assert bool(complaints(Residual(np.array([misfit]), np.array([detail]), 0))) == warns
+
+
+def test_bright_beads_under_spots_lose_nothing_to_the_notch_for_leaks():
+    scene = small_scene(seed=49, shape=(128, 128), frames=49, specimen="beads", photons=20_000)
+    whole = run(scene.frames)
+    reduced = run(scene.frames, calibration=whole.calibration)
+    assert band_score(reduced.image, scene) > band_score(whole.image, scene) - 0.03
+
+
+def test_a_leak_is_notched_and_a_streak_of_the_specimen_through_the_same_place_is_not():
+    tile = types.SimpleNamespace(grids=types.SimpleNamespace(extent=(200, 200), fine=(200, 200)), optics=OPTICS)
+    waves, expected = np.array([[0, 0.1], [0.1, 0]]), np.ones((200, 101))
+    power = np.random.default_rng(0).exponential(size=expected.shape)
+    power[np.arange(-1, 2)] *= 30
+    power[20, 20] = 1000
+    assert spectra.spikes(tile, waves, power, expected)[:, :2].tolist() == [[0.1, 0.1]]
+
+
+def test_a_drift_under_a_scan_is_found_though_it_hardly_raises_the_residual():
+    still, drifting = (
+        small_scene(shape=(96, 96), frames=49, photons=600, flaws=Flaws(haze=1, drift_nm=drift))
+        for drift in ((0, 0), (100, 80))
+    )
+    calibration = run(still.frames).calibration
+    result = run(drifting.frames, calibration=calibration)
+    assert band_score(result.image, drifting) > band_score(run(drifting.frames).image, drifting) - 0.01
+    assert "drift" in result.fit.terms
+    assert "motion" in codes(run(drifting.frames, calibration=calibration, method="linear"))
+
+
+def test_a_scan_is_calibrated_as_the_camera_saw_it_whatever_the_specimen_did():
+    still, drifting = (
+        run(small_scene(shape=(96, 96), photons=3000, flaws=Flaws(drift_nm=drift)).frames).calibration.light
+        for drift in ((0, 0), (100, 80))
+    )
+    steps = np.exp(2j * np.pi * np.subtract(still.shifts, drifting.shifts) @ basis_of(np.array(still.waves)).T)
+    assert abs(np.angle(steps / steps.mean(0))).max() < 0.1
+
+
+def test_the_linear_image_under_a_diffuser_in_haze_has_a_clean_rim():
+    scene = small_scene(shape=(96, 96), frames=49, illumination="diffuser", photons=2000, flaws=Flaws(haze=2))
+    result = run(scene.frames, method="linear")
+    assert band_score(result.image, scene) > band_score(result.widefield_deconvolved, scene) + 0.1
+
+
+def test_angles_in_another_order_are_not_taken_for_dim_light():
+    result = run(np.roll(stack(), 3, 0), calibration=scope())
+    assert codes(result) == []
+    assert band_score(result.image, specimen()) > band_score(run(stack()).image, specimen()) - 0.02
+
+
+def test_two_dim_angles_speak_for_a_third_that_the_specimen_hides():
+    assert _verdict(np.array([7.0, 6.5, 0.5]), 11) == (False, True)
+    assert _verdict(np.array([40.0, 35, 0.5]), 30) == _verdict(np.array([7.0, 1, 0.5]), 11) == (False, False)

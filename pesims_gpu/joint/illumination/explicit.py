@@ -49,6 +49,16 @@ class Explicit(Light):
         return {"widefield-deconvolved": region.field.deconvolved(region.tile), **estimate}
 
     def fit_region(self, region: CalibrationRegion, known: Illumination | None) -> tuple[Self, Fitted]:
+        """Between sparse objects the initial estimate may keep the haze. A poor fit then competes with one in haze."""
+        light, fitted = self._fit_region(region, known)
+        least, most = tuning.MISFIT_OF_HAZE
+        if not self.sectioned or light.parameters.hazy or not least < fitted.misfit < most:
+            return light, fitted
+        hazy = dataclasses.replace(self, parameters=dataclasses.replace(self.parameters, in_focus=tuning.IN_FOCUS / 2))
+        other = hazy._fit_region(region, known)
+        return other if other[1].misfit - 1 < (fitted.misfit - 1) / 2 else (light, fitted)
+
+    def _fit_region(self, region: CalibrationRegion, known: Illumination | None) -> tuple[Self, Fitted]:
         region = region.holding(pupil.reach(self.parameters.pupil, region.context.optics), self.finest)
         context, lighting = region.context, self.lighting(region.tile, region.recorded)
         start = self._start(region.field, region.tile, region.estimate if self.sectioned else None)

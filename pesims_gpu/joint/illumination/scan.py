@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import scipy.spatial
 
 from ...arrays import Array
 from ...backends import fourier
@@ -16,6 +17,7 @@ from ...backends.forward import Model, Sums, reading_places, reading_response
 from ...calibration import Illumination
 from ...dataflow.damage import Damage
 from ...planning.grids import fast_length
+from ...preprocess.aperture import scaled
 from ...preprocess.transfer import illumination_otf
 from ...preprocess.wave_search import FEWEST_SPOTS
 from .. import tuning
@@ -36,6 +38,18 @@ from .registration import from_phases, kinship, register
 RATE = 2.6
 
 
+def _believed_band(parameters: Parameters, cutoff: float) -> float:
+    """The share of the light's stated `cutoff` up to which the pattern is fitted.
+
+    Nothing pins down light that is both too fine for the detection's aperture and too fine for the scan's step. In a
+    thick specimen, whose depths see different patterns, the fit would use it to draw a grid around bright objects.
+    """
+    if not parameters.hazy:
+        return 1.0
+    step = np.median(scipy.spatial.KDTree(parameters.shifts).query(parameters.shifts, [3])[0])
+    return float(min(max(parameters.pupil[0], 0.5 / (step * cutoff + 1e-9)), 1))
+
+
 class _Lighting(Lighting):
     """The pattern is a positive source, blurred so that it is band-limited."""
 
@@ -54,7 +68,9 @@ class _Lighting(Lighting):
         self._shape: Any = tuple(map(fast_length, self._origin - shifts.min(0) / grids.pitch + grids.fine + ROOM))
         self._extent: Any = tuple(self._shape * grids.pitch)
         self._coarse: Any = tuple(fast_length(RATE * optics.illumination_cutoff * n) for n in self._extent)
-        self._otf = backend.xp.maximum(illumination_otf(backend, optics, self._shape, self._extent), 0)
+        band = _believed_band(parameters, optics.illumination_cutoff)
+        believed = scaled(optics, band) if band < 1 else optics
+        self._otf = backend.xp.maximum(illumination_otf(backend, believed, self._shape, self._extent), 0)
         self._response = fourier.outer(backend, *map(reading_response, fourier.frequencies(self._shape, self._shape)))
         self._source = Positive(backend, backend.xp.ones(self._coarse, backend.real))
         self.suit(contrast)
@@ -202,5 +218,5 @@ class Scan(Explicit):
         return not self.sparse
 
     def calibration(self, damage: Damage) -> Illumination:
-        shifts = dict(zip(damage.kept.tolist(), map(tuple, self.parameters.shifts.tolist()), strict=True))
+        shifts = dict(zip(damage.kept.tolist(), map(tuple, self.parameters.on_the_camera.tolist()), strict=True))
         return super().calibration(damage)._replace(shifts=tuple(map(shifts.get, range(damage.count))))

@@ -25,6 +25,11 @@ from . import evidence
 from .sets import find_sets
 
 
+def _spacing(coherence: float, limits: tuple[float, float]) -> float:
+    """Of nodes. The less the bands follow the central one, the closer they are."""
+    return float(np.exp(np.interp(coherence, (tuning.INCOHERENT, tuning.COHERENT), np.log(limits))))
+
+
 class WaveLighting(Lighting):
     """Without `amplitudes` it fits them too. Their sizes are the `strengths`, which are kept.
 
@@ -51,10 +56,9 @@ class WaveLighting(Lighting):
         self.amplitudes = np.zeros((tile.count, len(waves)), complex) if amplitudes is None else amplitudes
         self._held, self._sets_are_known = self.amplitudes != 0 if held is None else held, held is not None
         # What the bands do not share is mostly smooth, and would be drawn as hatching. The background takes it.
-        self.restless = float(
-            np.exp(np.interp(coherence, (tuning.INCOHERENT, tuning.COHERENT), np.log(tuning.RESTLESS_SPACING)))
-        )
-        self._on_data, self._on_fine = (tile.nodes(each, tuning.ENVELOPE_SPACING) for each in (grids.data, grids.fine))
+        self.restless = _spacing(coherence, tuning.RESTLESS_SPACING)
+        spacing = _spacing(coherence, tuning.ENVELOPE_SPACING)
+        self._on_data, self._on_fine = (tile.nodes(each, spacing) for each in (grids.data, grids.fine))
         self._envelopes = np.ones((len(waves), *self._on_data.shape), complex)
         self._weight = tile.inside / tile.xp.sqrt(tile.variance())
         self._is_bent, self.uneven = True, uneven
