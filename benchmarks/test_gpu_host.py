@@ -9,6 +9,7 @@ import pytest
 from pesims_gpu import Reconstructor
 from pesims_gpu.backends.cuda.kernels import Kernels
 from pesims_gpu.joint import steps
+from pesims_gpu.joint.illumination import scan
 from pesims_gpu.simulation import simulate
 from tests.cuda import nogpu
 
@@ -42,8 +43,13 @@ def card(emulated, monkeypatch):
 
 
 def test_launches_and_host_time_for_a_large_stack(benchmark, record, large, card, monkeypatch):
-    """The screening and the calibration are computed, since they decide what follows. Later kernels are skipped."""
-    fit_field, marks = steps.fit_field, []
+    """The screening and the calibration are computed, since they decide what follows. Later kernels are skipped.
+
+    Made-up numbers stand in for their results. Those would show holes in the light, which this stack does not have, and
+    the tiles would take twice the steps. So that one answer is given here, after the kernels that ask it.
+    """
+    fit_field, doubtful, marks = steps.fit_field, scan._Lighting.doubtful, []
+    monkeypatch.setattr(scan._Lighting, "doubtful", lambda *arguments: (doubtful(*arguments), None)[1])
 
     def now():
         return time.perf_counter() - card.busy_ns / 1e9, card.traffic.total() / BYTES_PER_SECOND
@@ -96,3 +102,4 @@ def test_traffic_of_a_later_window(benchmark, record, card, method):
         predicted_device_seconds=traffic / BYTES_PER_SECOND,
     )
     assert counts["launches"] <= {"linear": 40, "auto": 450}[method]
+    assert counts["waits"] <= {"linear": 3, "auto": 6}[method]
