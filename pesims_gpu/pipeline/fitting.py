@@ -9,6 +9,7 @@ import numpy as np
 from ..calibration import Calibration, Illumination
 from ..errors import InputError
 from ..joint import steps as joint
+from ..joint import tuning
 from ..joint.steps import Field, NoFit, RegionFit
 from ..methods.common import Outcome
 from ..reduced import steps as reduced
@@ -17,10 +18,10 @@ from ..result import DataWarning
 from ..settings import NOT_LINEAR
 from .planner import Role
 
-#: Times the noise, over two PSF widths. At rest, simulated fringes reach 1.15, and simulated scans 1.3.
-RESTLESS = {"waves": 1.25, "scan": 1.4}
-#: The real scan of a thick cell reaches 1.8.
-RESTLESS_IN_HAZE = RESTLESS | {"scan": 2.0}
+#: Times the noise, over two PSF widths. At rest, simulated fringes reach 1.15, and real or simulated scans 1.9.
+RESTLESS = {"waves": 1.25, "scan": 2.0}
+#: Without haze, a scan at rest stays below this, or else leaves a negligible share of what the light changes.
+RESTLESS_CLEAR_SCAN = 1.4
 NOT_THERE = NoFit("the calibrated pattern is not in the frames")
 UNCONFIRMED = DataWarning(
     "unconfirmed-light",
@@ -49,7 +50,9 @@ def _is_restless(field: Field, found: RegionFit, whole: Outcome) -> bool:
     assert whole.fit is not None
     backend, size = field.context.backend, max(round(2 / field.context.optics.detection_cutoff), 1)
     blocks = backend.download(backend.reduce_blocks(size, "sum", whole.fit.residual_map)) / size**2
-    most = (RESTLESS_IN_HAZE if found.light.parameters.hazy else RESTLESS)[found.light.name]
+    most = RESTLESS[found.light.name]
+    if not found.light.parameters.hazy:
+        most = min(most, max(RESTLESS_CLEAR_SCAN, 1 + tuning.MOST_UNEXPLAINED * found.fitted.power))
     return bool(blocks[1:-1, 1:-1].max(initial=0) > most)
 
 
